@@ -1,0 +1,26 @@
+"""Settings and fixtures for the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxrates
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def market_data():
+    """The folder of publishers' market files, which are not part of the project."""
+    default = Path(__file__).parent.parent / "shared" / "data"
+    folder = Path(os.environ.get("JAXRATES_MARKET_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("no real market files: set JAXRATES_MARKET_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _docstring_names(doctest_namespace):
+    doctest_namespace["jxr"] = jaxrates

@@ -1,0 +1,132 @@
+"""The one piece of code that maps a kernel, written for one case, over a batch."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.numerics.inputs import check_type, is_traced, to_device, warn_of_float32
+from jaxrates.numerics.value import Spec, Value, batch_shape_of, is_valid, leaf_specs
+
+ValueT = TypeVar("ValueT", bound=Value)
+
+
+def map_batch(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `kernel` on each case of the broadcast batch. Results have the batch axes first.
+
+    A leaf is mapped only along the axes that it has, so work on a shared one is done once.
+    """
+    shape = batch_shape_of(arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    dtype = _precision(arguments)
+
+    squeezed, mapped_axes = [], []
+    for leaf, (_, spec) in zip(leaves, leaf_specs(arguments), strict=True):
+        leaf = jnp.asarray(leaf, dtype)
+        own = leaf.shape[: leaf.ndim - spec.rank]
+        squeezed.append(leaf.squeeze([axis for axis, size in enumerate(own) if size == 1]))
+        mapped_axes.append([size != 1 for size in (1,) * (len(shape) - len(own)) + own])
+
+    def call(*leaves: Array) -> Any:
+        return kernel(*structure.unflatten(leaves))
+
+    for axis in reversed(range(len(shape))):
+        in_axes = tuple(0 if mapped[axis] else None for mapped in mapped_axes)
+        call = jax.vmap(call, in_axes, axis_size=shape[axis])
+    return call(*squeezed)
+
+
+def _precision(arguments: tuple[Any, ...]) -> Any:
+    """The widest type among the values' leaves. Plain arguments, such as a maturity, follow it."""
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Value))
+    leaves = jax.tree.leaves([node for node in nodes if isinstance(node, Value)])
+    dtype = jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32)
+    if dtype == jnp.float32:
+        warn_of_float32()
+    return dtype
+
+
+def batched(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel, map it over its positional arguments' batch, and spoil invalid members.
+
+    Its keyword-only arguments are static.
+    """
+    parameters = inspect.signature(kernel).parameters.values()
+    static = [
+        parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY
+    ]
+
+    @functools.wraps(kernel)
+    def over_batch(*arguments: Any, **options: Any) -> Any:
+        def one_case(*case: Any) -> Any:
+            return nan_unless(is_valid(case), kernel(*case, **options))
+
+        return map_batch(one_case, *arguments)
+
+    return jax.jit(over_batch, static_argnames=static)
+
+
+def nan_unless(valid: Array, tree: Any) -> Any:
+    """NaN (or False) in place of an invalid result. A product, so that its gradient is NaN too."""
+
+    def spoil(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf * jnp.where(valid, 1, jnp.nan).astype(leaf.dtype)
+        return leaf & valid if leaf.dtype == bool else leaf
+
+    return jax.tree.map(spoil, tree)
+
+
+def stack(values: Iterable[ValueT]) -> ValueT:
+    """Make one batch, along a new first axis, from values of the same kind.
+
+    Shorter schedules are padded with flows that are worth nothing, and shorter curves with
+    missing pillars.
+
+    >>> bonds = [jxr.Bond.fixed_rate(maturity=years, coupon=0.04) for years in (2, 5, 30)]
+    >>> jxr.stack(bonds).batch_shape
+    (3,)
+    """
+    values = list(values)
+    if not values:
+        raise ValueError("stack needs at least one value, but the list is empty.")
+    structure = jax.tree.structure(values[0])
+    for index, value in enumerate(values):
+        check_type(f"Item {index}", value, Value, "a curve, model, instrument or quotes")
+        if jax.tree.structure(value) != structure:
+            raise TypeError(
+                "stack needs values of one kind, with the same settings, but item 0 is "
+                f"{values[0]!r} and item {index} is {value!r}."
+            )
+    shape = np.broadcast_shapes(*map(batch_shape_of, values))
+    columns = zip(*map(jax.tree.leaves, values), strict=True)
+    pairs = zip(columns, leaf_specs(values[0]), strict=True)
+    return structure.unflatten([_stack_leaves(column, spec, shape) for column, (_, spec) in pairs])
+
+
+def _stack_leaves(leaves: tuple[Any, ...], spec: Spec, shape: tuple[int, ...]) -> Array:
+    xp: Any = jnp if is_traced(leaves) else np  # NumPy compiles nothing for each new length
+    arrays = [xp.asarray(leaf) for leaf in leaves]
+    core = tuple(map(max, zip(*(a.shape[a.ndim - spec.rank :] for a in arrays), strict=True)))
+
+    def pad(array: Any) -> Any:
+        own = array.shape[array.ndim - spec.rank :]
+        if own != core:
+            widths = [(0, 0)] * (array.ndim - spec.rank)
+            widths += [(0, wanted - size) for wanted, size in zip(core, own, strict=True)]
+            if spec.padding in ("zero", "nan"):
+                array = xp.pad(
+                    array, widths, constant_values=np.nan if spec.padding == "nan" else 0
+                )
+            else:
+                array = xp.pad(array, widths, mode="edge")
+            if spec.padding == "extend":
+                array = array + np.maximum(np.arange(1, core[-1] + 1) - own[-1], 0).astype("f4")
+        return xp.broadcast_to(array, shape + core)
+
+    return to_device(xp.stack([pad(array) for array in arrays]))

@@ -1,0 +1,178 @@
+"""Turning what users pass into arrays, and refusing what is wrong."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+
+ArrayLike: TypeAlias = Any
+"""A number, a nested list, a NumPy or JAX array, a pandas object, or any array with DLPack."""
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(name: str, value: ArrayLike) -> Any:
+    """A NumPy float array if `value` is concrete, and otherwise a traced one.
+
+    Keeping concrete input on the host lets it be checked, and shape a schedule, even under `jit`.
+    """
+    if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
+        traced = jax.numpy.asarray(value)
+        return traced.astype(_float_type(traced.dtype))
+    try:
+        if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
+            value = np.from_dlpack(value)
+        elif hasattr(value, "to_numpy") and hasattr(value, "isna"):
+            value = value.to_numpy(na_value=np.nan) if value.isna().values.any() else value
+        array = np.asarray(value)
+        if value is None or array.dtype.kind in "USMmc":
+            raise TypeError
+        if array.dtype == object and any(isinstance(item, str) for item in array.flat):
+            raise TypeError
+        floats = array.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a real number or a rectangular array of them, not {_brief(value)}."
+        ) from None
+    return np.where(value.mask, np.nan, floats) if np.ma.is_masked(value) else floats
+
+
+def as_concrete(name: str, value: ArrayLike) -> np.ndarray:
+    """A float64 NumPy array of a value that decides a shape."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} decides the length of a schedule, so it must be concrete, but it is traced. "
+            "Build the schedule outside the transformed function, or close over its dates."
+        )
+    return as_floats(name, value).astype(np.float64)
+
+
+def to_device(array: Any) -> Array:
+    """A strongly typed JAX array, which stays concrete under `jit` if `array` is."""
+    if isinstance(array, jax.Array):
+        return array
+    with jax.ensure_compile_time_eval():
+        # A copy, since JAX may share a host buffer that the caller goes on to change.
+        return jax.device_put(np.array(array, dtype=_float_type(array.dtype)))
+
+
+def _float_type(dtype: Any) -> Any:
+    return np.float32 if dtype == np.float32 else jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, type):
+        return f"the class {value.__name__}"
+    if isinstance(value, str | int | float | list | tuple | None):
+        text = repr(value)
+        return text if len(text) <= 60 else text[:57] + "..."
+    dtype = getattr(value, "dtype", None)
+    return type(value).__name__ + (f" of {dtype}" if dtype is not None else "")
+
+
+class Requirement(NamedTuple):
+    """A condition, and what to say where it fails: `message` has a `{}` for each of `shown`."""
+
+    holds: Any
+    message: str
+    shown: tuple[Any, ...] = ()
+
+    def complaint(self) -> str | None:
+        """The message for the first failure, or None if there is none or it cannot be known."""
+        if is_traced((self.holds, self.shown)) or np.all(self.holds):
+            return None
+        holds, *shown = np.broadcast_arrays(self.holds, *self.shown)
+        index = tuple(int(i) for i in np.unravel_index(np.argmin(holds), holds.shape))
+        text = self.message.format(*(f"{values[index]:.10g}" for values in shown))
+        first, stop, advice = text.partition(". ")
+        place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        return f"{first}{place}{stop}{advice}."
+
+    def enforce(self) -> None:
+        if complaint := self.complaint():
+            raise ValueError(complaint)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What one array must satisfy. `holds` uses only operators, so it suits NumPy and JAX alike.
+
+    A rule with a `suspicion` is not binding: breaking it warns, and names that likely cause.
+    """
+
+    allowed: str
+    holds: Callable[[Any], Any]
+    suspicion: str | None = None
+
+    def check(self, name: str, array: Any) -> None:
+        if is_traced(array):
+            return
+        holds = self.holds(array)
+        if self.suspicion is None:
+            Requirement(holds, f"{name} must be {self.allowed}, but is {{}}", (array,)).enforce()
+            return
+        message = f"{name} is usually {self.allowed}, but is {{}}. {self.suspicion}"
+        if complaint := Requirement(holds, message, (array,)).complaint():
+            warn(complaint)
+
+
+def _ordered(array: Any, compare: Callable[[Any, Any], Any]) -> Any:
+    xp = array.__array_namespace__()
+    first = xp.ones_like(array[..., :1], dtype=bool)
+    return xp.concat([first, compare(array[..., 1:], array[..., :-1])], axis=-1)
+
+
+FINITE = Rule("finite", lambda x: abs(x) < np.inf)
+FINITE_OR_MISSING = Rule("finite, or NaN where missing", lambda x: abs(x) != np.inf)
+# These two let NaN pass, so that they also serve fields in which it means "missing".
+NON_NEGATIVE = Rule("zero or more", lambda x: ~(x < 0))
+POSITIVE = Rule("positive", lambda x: ~(x <= 0))
+INCREASING = Rule("strictly increasing", lambda x: _ordered(x, lambda b, a: b > a))
+SORTED = Rule("in ascending order", lambda x: _ordered(x, lambda b, a: b >= a))
+
+
+def checked(name: str, value: ArrayLike, *rules: Rule, missing: bool = False) -> Any:
+    """`as_floats`, with the rules enforced if the value is concrete."""
+    array = as_floats(name, value)
+    for rule in (FINITE_OR_MISSING if missing else FINITE, *rules):
+        rule.check(name, array)
+    return array
+
+
+def check_type(name: str, value: Any, kinds: Any, expected: str) -> None:
+    if not isinstance(value, kinds):
+        raise TypeError(f"{name} must be {expected}, not {_brief(value)}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not isinstance(value, str | int) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, but is {_brief(value)}.")
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the library this is called."""
+    level, frame = 1, sys._getframe()
+    inside = ("jaxrates.", "equinox.", "jax.")
+    while frame.f_back and (
+        frame.f_globals.get("__name__", "").startswith(inside)
+        or frame.f_code.co_name == "__init__"  # dataclasses generate these
+    ):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+@functools.cache
+def warn_of_float32() -> None:
+    warn(
+        "jaxrates is running in float32, which keeps about six digits. For full accuracy, call "
+        'jax.config.update("jax_enable_x64", True) first, and pass float64 arrays.'
+    )

@@ -1,0 +1,46 @@
+"""A parameter that changes in steps."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.numerics.inputs import INCREASING, POSITIVE
+from jaxrates.numerics.value import Number, Row, Value, numbers
+
+
+class Piecewise(Value):
+    """A step function of time: `values[i]` holds up to `times[i]`, and one more after the last.
+
+    At a knot it takes the later value. `times` has shape `(*batch, n)` and is in years; `values`
+    has shape `(*batch, n + 1)`.
+
+    >>> sigma = jxr.Piecewise([1, 5], [0.008, 0.010, 0.009])
+    >>> model = jxr.HoLee(curve=jxr.Curve.flat(0.03), sigma=sigma)
+    """
+
+    times: Row = numbers(POSITIVE, INCREASING, rank=1, padding="extend")
+    values: Row = numbers(rank=1)
+
+    def complete(self) -> None:
+        knots, values = self.times.shape[-1], self.values.shape[-1]
+        if values != knots + 1:
+            raise ValueError(
+                f"Piecewise needs one more value than times, but has {values} values and "
+                f"{knots} times. The extra value holds after the last time."
+            )
+
+
+Parameter = Number | Piecewise
+
+
+def value_at(parameter: Array | Piecewise, t: Array) -> Array:
+    if not isinstance(parameter, Piecewise):
+        return parameter
+    return parameter.values[jnp.sum(parameter.times <= t[..., None], axis=-1)]
+
+
+def knots_of(*parameters: Array | Piecewise) -> Array | None:
+    """The sorted times at which any of the parameters changes, or None if all are constant."""
+    times = [p.times for p in parameters if isinstance(p, Piecewise) and p.times.size]
+    if not times:
+        return None
+    return times[0] if len(times) == 1 else jnp.sort(jnp.concatenate(times))

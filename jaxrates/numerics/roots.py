@@ -1,0 +1,90 @@
+"""Roots of one equation, differentiated implicitly and never through the iterations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.numerics.special import epsilon
+
+Function = Callable[[Array], Array]
+_MAX_STEPS = 80
+
+
+def find_root(
+    function: Function, guess: Array, lower: Any, upper: Any, *, guide: Function
+) -> tuple[Array, Array]:
+    """The zero of `function` between two limits, and whether there is one.
+
+    The search follows `guide`, which has the same zero, is negative below it and positive above,
+    and should be nearly linear; it may be infinite. Derivatives come from `function`. If the
+    zero lies beyond a limit, that limit is returned, with zero derivatives. The unknown should
+    be scaled to about 1.
+    """
+
+    def solve(_: Function, guess: Array) -> Array:
+        return _safeguarded_newton(guide, guess, lower, upper)
+
+    def tangent_solve(linear: Function, tangent: Array) -> Array:
+        slope = linear(jnp.ones_like(tangent))
+        flat = jnp.abs(slope) < jnp.finfo(slope.dtype).tiny ** 0.45
+        return tangent * jnp.where(flat, 0, 1 / jnp.where(flat, 1, slope))
+
+    root = lax.custom_root(function, lax.stop_gradient(guess), solve, tangent_solve)
+    found = (root > lower) & (root < upper)
+    return jnp.where(found, root, lax.stop_gradient(root)), found
+
+
+def _safeguarded_newton(function: Function, guess: Array, lower: Any, upper: Any) -> Array:
+    # Convergence is quadratic, so the error left after a step this small is near rounding.
+    tolerance = epsilon(guess) ** 0.4
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, below, above, _, count = state
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        below, above = jnp.where(value < 0, x, below), jnp.where(value > 0, x, above)
+        # With no slope to follow, head for the limit on the root's side.
+        headlong = jnp.where(value > 0, -jnp.inf, jnp.where(value < 0, jnp.inf, x))
+        newton = jnp.where((slope > 0) & jnp.isfinite(value), x - value / slope, headlong)
+        midpoint = (jnp.maximum(below, lower) + jnp.minimum(above, upper)) / 2
+        trusted = (newton >= below) & (newton <= above)
+        new = jnp.clip(jnp.where(trusted, newton, midpoint), lower, upper)
+        return new, below, above, jnp.abs(new - x), count + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[3] > tolerance) & (state[4] < _MAX_STEPS)
+
+    far = jnp.full_like(guess, jnp.inf)
+    return lax.while_loop(unfinished, step, (guess, -far, far, far, jnp.asarray(0)))[0]
+
+
+def exponential_sum_root(
+    weights: Array, slopes: Array, offsets: Any, lower: Any, upper: Any
+) -> tuple[Array, Array, Array]:
+    """Solve Σ weights·exp(−slopes·z − offsets) = 0, where the slopes ascend.
+
+    The root is unique if the weights change sign once. Returns it, whether it lies between the
+    limits, and the sign of the sum below it.
+    """
+    order = jnp.arange(weights.shape[-1])
+    last_positive = jnp.max(jnp.where(weights > 0, order, -1))
+    last_negative = jnp.max(jnp.where(weights < 0, order, -1))
+    sign = jnp.where(last_positive > last_negative, 1, -1).astype(weights.dtype)
+
+    def terms(z: Array) -> Array:
+        exponents = -slopes * z - offsets
+        largest = lax.stop_gradient(jnp.max(jnp.where(weights == 0, -jnp.inf, exponents)))
+        return weights * jnp.exp(jnp.where(exponents > largest, 0, exponents - largest))
+
+    def log_balance(z: Array) -> Array:
+        """Exactly linear for two terms, and nearly so for more."""
+        signed = sign * terms(z)
+        early = jnp.sum(jnp.where(sign * weights < 0, -signed, 0))
+        late = jnp.sum(jnp.where(sign * weights > 0, signed, 0))
+        return jnp.log(early / late)
+
+    guess = jnp.zeros((), weights.dtype)
+    root, found = find_root(lambda z: jnp.sum(terms(z)), guess, lower, upper, guide=log_balance)
+    return root, found, sign
