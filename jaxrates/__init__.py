@@ -1,0 +1,51 @@
+"""Short-rate models in JAX: batched, differentiable pricing, Greeks and calibration.
+
+The names below are the whole public API. The submodules are private.
+"""
+
+from jaxrates.curves.curve import Curve
+from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
+from jaxrates.instruments.bonds import Bond, Consol, ZeroBond
+from jaxrates.instruments.caps import Cap, Floor
+from jaxrates.instruments.exercise import European
+from jaxrates.instruments.floating import Floater, Swap
+from jaxrates.instruments.options import BondOption, Swaption
+from jaxrates.models.cir import CIR
+from jaxrates.models.ho_lee import HoLee
+from jaxrates.models.hull_white import HullWhite
+from jaxrates.models.merton import Merton
+from jaxrates.models.real_world import RealWorld, to_real_world, to_risk_neutral
+from jaxrates.models.shifted_cir import ShiftedCIR
+from jaxrates.models.vasicek import Vasicek
+from jaxrates.numerics.batching import stack
+from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.pricing.closed_form import ClosedForm
+from jaxrates.pricing.implied import implied_volatility, price_from_volatility
+from jaxrates.pricing.price import price, valuation
+from jaxrates.pricing.rates import (
+    affine_coefficients,
+    discount,
+    forward_rate,
+    long_rate,
+    par_yield,
+    swap_rate,
+    zero_rate,
+)
+from jaxrates.pricing.shape import curve_shape
+from jaxrates.pricing.short_rate import (
+    drift_theta,
+    feller_condition,
+    liquidity_premium,
+    short_rate_law,
+    stationary_law,
+)
+from jaxrates.pricing.volatilities import (
+    bond_volatility,
+    forward_drift,
+    forward_volatility,
+    yield_volatility,
+)
+from jaxrates.risk.greeks import expected_return, greeks
+from jaxrates.risk.par_risk import par_key_rates
+from jaxrates.risk.yields import accrued_interest, classical_duration, yield_to_maturity
+from jaxrates.market import read_yields

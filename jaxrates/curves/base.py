@@ -1,0 +1,83 @@
+"""What every curve can do, and how a curve's or a model's fields are declared."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.numerics.inputs import Rule
+from jaxrates.numerics.special import derivative
+from jaxrates.numerics.value import Value, nested, numbers
+
+LogDiscount: TypeAlias = Callable[[Array], Array]
+"""ln P at each of an array of maturities."""
+
+DECIMAL_RATE = Rule(
+    "between -1 and 1",
+    lambda x: ~(abs(x) > 1),
+    suspicion="Rates are decimals, not percent: 4.2% is 0.042",
+)
+NORMAL_VOLATILITY = Rule(
+    "below 0.1",
+    lambda x: ~(x > 0.1),
+    suspicion="It is an absolute (normal) volatility as a decimal, so 80 bp is 0.008; "
+    "this looks like a Black volatility, a percentage or basis points",
+)
+BLACK_VOLATILITY = Rule(
+    "below 5",
+    lambda x: ~(x > 5),
+    suspicion="Volatilities are decimals, not percent: 20% is 0.2",
+)
+
+
+class AbstractCurve(Value):
+    """Today's discount factors. Methods act on one case, at any array of maturities."""
+
+    @abc.abstractmethod
+    def log_discount(self, maturity: Array) -> Array:
+        """ln P(0, maturity)."""
+
+    @abc.abstractmethod
+    def long_rate(self) -> Array:
+        """The limit of the zero rate at long maturities."""
+
+    def kinks(self) -> Array:
+        """The times at which the curve is not smooth."""
+        return jnp.zeros(0, jnp.float32)
+
+
+def instantaneous_forward(log_discount: LogDiscount, maturity: Array) -> Array:
+    return -derivative(log_discount, maturity)
+
+
+def curve_field(*, optional: bool = False, kw_only: bool = True) -> Any:
+    if optional:
+        expected = "a curve or None"
+        return nested(AbstractCurve, type(None), expected=expected, default=None, kw_only=kw_only)
+    return nested(AbstractCurve, expected="a curve, such as Curve.flat(0.03)", kw_only=kw_only)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What `calibrate` knows about a parameter.
+
+    Attributes:
+        lower, upper: its default bounds.
+        power: set if ln P is linear in this power of it, jointly with the others so marked.
+        follows_rates: whether its bounds widen where the market's rates lie near or beyond them.
+        typical: a value to start from when the guess is poor.
+    """
+
+    lower: float
+    upper: float
+    power: int | None = None
+    follows_rates: bool = False
+    typical: float | None = None
+
+
+def parameter(fit: Fit, *rules: Rule, kw_only: bool = True, **spec: Any) -> Any:
+    """Declare a field that `calibrate` may change."""
+    return numbers(*rules, role=fit, kw_only=kw_only, **spec)

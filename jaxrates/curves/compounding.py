@@ -1,0 +1,53 @@
+"""Conversions between continuously compounded rates and the market's other conventions."""
+
+from typing import Any, Literal, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.numerics.inputs import Requirement, check_choice, is_traced
+from jaxrates.numerics.special import decay_integral, log1p_ratios
+
+Compounding: TypeAlias = (
+    Literal["continuous", "simple", "annual", "semiannual", "quarterly", "monthly"] | int
+)
+_PER_YEAR = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
+
+
+def check_compounding(compounding: Compounding) -> None:
+    if not (type(compounding) is int and compounding > 0):
+        name = "compounding, unless it is a whole number of periods a year,"
+        check_choice(name, compounding, ("continuous", "simple", *_PER_YEAR))
+
+
+def _period(compounding: Any, term: Any) -> Any:
+    return term if compounding == "simple" else 1 / _PER_YEAR.get(compounding, compounding)
+
+
+def from_continuous(rate: Array, term: Any, compounding: Compounding) -> Array:
+    """The rate that grows to the same amount over `term` years."""
+    if compounding == "continuous":
+        return rate
+    return decay_integral(-_period(compounding, term) * jnp.ones_like(rate), rate)
+
+
+def to_continuous(name: str, rate: Any, term: Any, compounding: Compounding) -> Any:
+    """The inverse of `from_continuous`. A rate with no continuous equal is refused."""
+    check_compounding(compounding)
+    if compounding == "continuous":
+        return rate
+    growth = rate * _period(compounding, term)
+    message = f"{name} must leave a positive amount after one period, but is {{}}"
+    Requirement(~(growth <= -1), message, (rate,)).enforce()
+    if is_traced(growth):
+        # Infinity marks the curve as invalid, where NaN would pass for a missing quote.
+        missing = jnp.isnan(growth)
+        ratio = log1p_ratios(jnp.where(missing, 0, growth))[0]
+        return jnp.where(growth <= -1, -jnp.inf, jnp.where(missing, jnp.nan, _known(rate) * ratio))
+    safe = np.where(growth == 0, 1, growth)
+    return rate * np.where(growth == 0, 1, np.log1p(safe) / safe)
+
+
+def _known(rate: Array) -> Array:
+    return jnp.where(jnp.isnan(rate), 0, rate)

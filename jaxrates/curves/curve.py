@@ -1,0 +1,174 @@
+"""The curve through a set of pillars."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
+from jaxrates.curves.compounding import Compounding, to_continuous
+from jaxrates.curves.dates import concrete_time
+from jaxrates.curves.interpolation import SCHEMES, Interpolation, interpolate
+from jaxrates.curves.par import MAX_PILLARS, ParBonds, Pillars, bootstrap
+from jaxrates.numerics.inputs import (
+    INCREASING,
+    NON_NEGATIVE,
+    POSITIVE,
+    ArrayLike,
+    Requirement,
+    check_choice,
+    checked,
+    is_traced,
+)
+from jaxrates.numerics.polynomial import PiecewisePolynomial
+from jaxrates.numerics.value import Row, check_same_length, numbers
+
+
+class Curve(AbstractCurve):
+    """A discount curve through pillars. Build one with its class methods.
+
+    Its leaves are `maturities` (years) and their continuously compounded zero `rates`, both of
+    shape `(*batch, pillars)`. A rate of NaN is missing: the curve is the one without that pillar.
+
+    | `interpolation` | Between pillars | After the last |
+    |---|---|---|
+    | `"log_linear"` | constant forward rate | its forward rate |
+    | `"linear_zero"` | linear zero rate, constant before the first | its zero rate |
+    | `"cubic"` | natural cubic spline in ln P | its forward rate |
+    | `"monotone_convex"` | Hagan and West (2006) | its forward rate |
+
+    >>> curve = jxr.Curve.from_zero_rates([1, 2], [0.03, 0.04])
+    >>> print(f"{jxr.forward_rate(curve, 1.5):.4f}")
+    0.0500
+    """
+
+    maturities: Row = numbers(NON_NEGATIVE, INCREASING, rank=1, padding="extend")
+    rates: Row = numbers(DECIMAL_RATE, rank=1, missing=True, padding="nan")
+    interpolation: Interpolation = eqx.field(static=True, default="log_linear")
+
+    @classmethod
+    def flat(cls, rate: ArrayLike, *, compounding: Compounding = "continuous") -> Self:
+        """The same zero rate, of shape `(*batch,)`, at every maturity."""
+        if compounding == "simple":
+            raise ValueError("A flat curve cannot have simple compounding. Use from_zero_rates.")
+        rate = checked("Curve's rate", rate)
+        return cls.from_zero_rates([1.0], rate[..., None], compounding=compounding)
+
+    @classmethod
+    def from_zero_rates(
+        cls,
+        maturities: ArrayLike,
+        rates: ArrayLike,
+        *,
+        interpolation: Interpolation = "log_linear",
+        compounding: Compounding = "continuous",
+    ) -> Self:
+        """The curve through zero rates, quoted as decimals with the given compounding."""
+        if compounding != "continuous":
+            maturities, rates = _pillars(maturities, "rates", rates)
+            rates = to_continuous("Curve's rates", rates, maturities, compounding)
+        return cls(maturities, rates, interpolation)
+
+    @classmethod
+    def from_discounts(
+        cls,
+        maturities: ArrayLike,
+        discounts: ArrayLike,
+        *,
+        interpolation: Interpolation = "log_linear",
+    ) -> Self:
+        """The curve through discount factors. One at maturity zero must be 1."""
+        maturities, discounts = _pillars(maturities, "discounts", discounts)
+        POSITIVE.check("Curve's discounts", discounts)
+        xp = jnp if is_traced((maturities, discounts)) else np
+        today, missing = maturities == 0, xp.isnan(discounts)
+        message = "Curve's discount at maturity zero must be 1, but is {}"
+        possible = missing | xp.where(today, discounts == 1, discounts > 0)
+        Requirement(possible, message, (discounts,)).enforce()
+        rates = -xp.log(xp.where(missing, 1, discounts)) / xp.where(today, 1, maturities)
+        rates = xp.where(possible, xp.where(today | missing, np.nan, rates), np.inf)
+        return cls(maturities, rates, interpolation)
+
+    @classmethod
+    def from_par_yields(
+        cls,
+        maturities: ArrayLike,
+        yields: ArrayLike,
+        frequency: ArrayLike = 2,
+        *,
+        interpolation: Interpolation = "log_linear",
+    ) -> Self:
+        """The curve on which bonds that pay these yields, `frequency` times a year, cost par.
+
+        Coupons count back from maturity, and a short first period pays the yield times its
+        length. The curve reprices the yields to 1e-12 and is differentiable in them. The
+        maturities must be concrete.
+
+        >>> curve = jxr.Curve.from_par_yields([0.5, 2, 10], [0.05, 0.045, 0.04])
+        >>> print(f"{jxr.par_yield(curve, 10):.10f}")
+        0.0400000000
+        """
+        check_choice("Curve's interpolation", interpolation, SCHEMES)
+        maturities = concrete_time("Curve's maturities", maturities)
+        maturities, yields = _pillars(maturities, "yields", yields)
+        INCREASING.check("Curve's maturities", maturities)
+        DECIMAL_RATE.check("Curve's yields", yields)
+        if not 0 < maturities.shape[-1] <= MAX_PILLARS:
+            raise ValueError(
+                f"A bootstrap takes 1 to {MAX_PILLARS} pillars, but has {maturities.shape[-1]}."
+            )
+        pillars = Pillars(maturities, yields)
+        bonds = ParBonds.maturing_at("Curve", maturities, frequency)
+        rates, errors = bootstrap(pillars, bonds, interpolation=interpolation)
+        if not is_traced(rates):
+            misses = np.nan_to_num(np.abs(errors), nan=np.inf)
+            worst = misses == misses.max(axis=-1, keepdims=True)
+            message = (
+                "No curve reprices the par yield {} at maturity {}. "
+                "Check that the yields are decimals, and that none is mistyped"
+            )
+            Requirement(~(np.isinf(rates) & worst), message, (yields, maturities)).enforce()
+        template = cls(maturities, np.zeros(maturities.shape[-1]), interpolation)
+        curve = eqx.tree_at(lambda curve: curve.rates, template, rates)
+        if not is_traced(curve):
+            for requirement in jax.tree.map(np.asarray, curve).requirements():
+                requirement.enforce()
+        return curve
+
+    def complete(self) -> None:
+        check_choice("Curve's interpolation", self.interpolation, SCHEMES)
+        check_same_length(self, "maturities", "rates")
+
+    def requirements(self) -> Iterable[Requirement]:
+        quoted = ((self.rates == self.rates) & (self.maturities > 0)).any(axis=-1)
+        # In a batch, a day with no quotes at all is let through, and gives NaN by itself.
+        yield Requirement(quoted.any(), "Curve needs a rate at a positive maturity, but has none")
+
+    def _integral(self) -> PiecewisePolynomial:
+        return interpolate(self.maturities, self.rates, self.interpolation)
+
+    def log_discount(self, maturity: Array) -> Array:
+        return -self._integral()(maturity)
+
+    def long_rate(self) -> Array:
+        return self._integral().coefficients[1][-1]
+
+    def kinks(self) -> Array:
+        starts = self._integral().starts
+        return jnp.where(jnp.isinf(starts), 0, starts)
+
+
+def _pillars(maturities: ArrayLike, name: str, quotes: ArrayLike) -> tuple[Array, Array]:
+    maturities = checked("Curve's maturities", maturities, NON_NEGATIVE)
+    quotes = checked(f"Curve's {name}", quotes, missing=True)
+    maturities, quotes = (a.reshape(1) if a.ndim == 0 else a for a in (maturities, quotes))
+    if maturities.shape[-1] != quotes.shape[-1]:
+        raise ValueError(
+            f"Curve needs as many {name} as maturities on the last axis, "
+            f"but has {quotes.shape[-1]} and {maturities.shape[-1]}."
+        )
+    return maturities, quotes

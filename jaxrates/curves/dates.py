@@ -1,0 +1,71 @@
+"""Regular payment dates, laid out on the host because they decide shapes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrates.numerics.inputs import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    ArrayLike,
+    Requirement,
+    Rule,
+    as_concrete,
+)
+
+SAME_TIME = 1e-6
+"""Times closer than this, in years, coincide."""
+
+MAX_PERIODS = 100_000
+MAX_DATES = 200_000_000
+
+
+def concrete_time(name: str, value: ArrayLike, rule: Rule = NON_NEGATIVE) -> np.ndarray:
+    array = as_concrete(name, value)
+    FINITE.check(name, array)
+    rule.check(name, array)
+    return array
+
+
+class Periods(NamedTuple):
+    """Periods that count back from their end, padded after it with periods of no length."""
+
+    edges: np.ndarray  # (*batch, n + 1); the first may lie before the start
+    count: np.ndarray  # (*batch,)
+
+    @property
+    def real(self) -> np.ndarray:
+        return np.arange(1, self.edges.shape[-1]) <= self.count[..., None]
+
+    @property
+    def final(self) -> np.ndarray:
+        return np.arange(1, self.edges.shape[-1]) == self.count[..., None]
+
+
+def count_back(owner: str, start: Any, end: np.ndarray, frequency: ArrayLike) -> Periods:
+    """The fewest whole periods before `end` that reach back to `start`; at least one."""
+    frequency = concrete_time(f"{owner}'s frequency", frequency, POSITIVE)
+    # Dates held in float32 are only good to their own rounding error.
+    slack = np.where(end == end.astype(np.float32), np.maximum(SAME_TIME, 2e-7 * end), SAME_TIME)
+    count = np.maximum(np.ceil((end - start - slack) * frequency), 1)
+    message = f"{owner} may have at most {MAX_PERIODS} periods, but would have {{}}"
+    Requirement(count <= MAX_PERIODS, f"{message}. Times are in years", (count,)).enforce()
+    longest = int(count.max(initial=1))
+    if count.size * longest > MAX_DATES:
+        raise ValueError(
+            f"{owner} may have at most {MAX_DATES} dates in one batch, but would have "
+            f"{count.size} schedules padded to {longest}. Split the batch."
+        )
+    remaining = np.maximum(count[..., None] - np.arange(longest + 1), 0)
+    return Periods(end[..., None] - remaining / frequency[..., None], count)
+
+
+def regular_edges(owner: str, start: ArrayLike, end: ArrayLike, frequency: ArrayLike) -> np.ndarray:
+    """The edges of the periods from `start` to `end`. Any short period comes first."""
+    start, end = concrete_time(f"{owner}'s start", start), concrete_time(f"{owner}'s end", end)
+    message = f"{owner}'s end must come after its start, but they are {{}} and {{}}"
+    Requirement(end > start + SAME_TIME, message, (end, start)).enforce()
+    edges = count_back(owner, start, end, frequency).edges
+    edges[..., 0] = start
+    return edges

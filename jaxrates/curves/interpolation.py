@@ -1,0 +1,160 @@
+"""Interpolation between a curve's pillars. Each scheme gives −ln P as a piecewise polynomial."""
+
+import functools
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.numerics.polynomial import PiecewisePolynomial
+from jaxrates.numerics.special import epsilon
+
+Interpolation: TypeAlias = Literal["log_linear", "linear_zero", "cubic", "monotone_convex"]
+
+
+class _Nodes(NamedTuple):
+    """Time zero, then the pillars that have a rate, then harmless padding for those that do not."""
+
+    times: Array
+    rates: Array
+    count: Array  # of real intervals
+
+    @property
+    def integrals(self) -> Array:
+        return self.times * self.rates
+
+    @property
+    def lengths(self) -> Array:
+        return jnp.diff(self.times)
+
+    @property
+    def mean_forwards(self) -> Array:
+        return jnp.diff(self.integrals) / self.lengths
+
+    @property
+    def real(self) -> Array:
+        return jnp.arange(self.times.size - 1) < self.count
+
+
+# A scheme gives its pieces' starts and coefficients, each of shape (intervals, pieces in each),
+# and the forward rate beyond the last pillar.
+_Pieces: TypeAlias = tuple[Array, tuple[Array, ...], Array]
+
+
+def _log_linear(nodes: _Nodes) -> _Pieces:
+    forwards = nodes.mean_forwards
+    return nodes.times[:-1], (nodes.integrals[:-1], forwards), forwards[nodes.count - 1]
+
+
+def _linear_zero(nodes: _Nodes) -> _Pieces:
+    starts, slopes = nodes.times[:-1], jnp.diff(nodes.rates) / nodes.lengths
+    coefficients = (nodes.integrals[:-1], nodes.rates[:-1] + slopes * starts, slopes)
+    return starts, coefficients, nodes.rates[nodes.count]
+
+
+def _cubic(nodes: _Nodes) -> _Pieces:
+    """The natural spline. Its ends fall out of giving absent intervals no weight."""
+    lengths, means = nodes.lengths, nodes.mean_forwards
+    weights = jnp.where(nodes.real, 1 / lengths, 0)
+    before, after = jnp.pad(weights, (1, 0)), jnp.pad(weights, (0, 1))
+    diagonal = jnp.where(before + after > 0, 2 * (before + after), 1)
+    right = 3 * (jnp.pad(weights * means, (1, 0)) + jnp.pad(weights * means, (0, 1)))
+    forwards = lax.linalg.tridiagonal_solve(before, diagonal, after, right[:, None])[:, 0]
+    higher = _hermite(forwards[:-1] - means, forwards[1:] - means, lengths)
+    return nodes.times[:-1], (nodes.integrals[:-1], forwards[:-1], *higher), forwards[nodes.count]
+
+
+def _hermite(g0: Array, g1: Array, length: Array) -> tuple[Array, Array]:
+    """The square and cube terms when the forward starts g0 and ends g1 above its mean."""
+    return -(2 * g0 + g1) / length, (g0 + g1) / length**2
+
+
+def _monotone_convex(nodes: _Nodes) -> _Pieces:
+    """Hagan and West (2006). The forward is one parabola, or two that meet at their vertex."""
+    lengths, means, forwards = nodes.lengths, nodes.mean_forwards, _node_forwards(nodes)
+    g0, g1 = forwards[:-1] - means, forwards[1:] - means
+    flat = jnp.abs(g0) + jnp.abs(g1) <= 64 * epsilon(means) * jnp.max(jnp.abs(nodes.integrals))
+    single = flat | ((2 * g0 + g1) * (g0 + 2 * g1) < 0) | (g0 == -2 * g1) | (g1 == -2 * g0)
+
+    # The vertex lies a fraction `split` of the way along, at `vertex` above the mean forward.
+    same_sign, starts_flat = g0 * g1 >= 0, jnp.abs(g1) > jnp.abs(g0)
+    span = jnp.where(single, 1, jnp.where(same_sign, g0 + g1, g1 - g0))
+    split = jnp.where(same_sign, g1, jnp.where(starts_flat, g1 + 2 * g0, 3 * g1)) / span
+    vertex = jnp.where(same_sign, -g0 * split, jnp.where(starts_flat, g0, g1))
+    split = jnp.where(single, 1, jnp.clip(split, 0, 1))
+    first, second = split * lengths, (1 - split) * lengths
+    tiny = epsilon(means) ** 0.5
+    safe_first, safe_second = (jnp.where(part < tiny, 1, part) for part in (first, second))
+
+    square, cube = _hermite(g0, g1, lengths)
+    square = jnp.where(single, square, (vertex - g0) / safe_first)
+    cube = jnp.where(single, cube, (g0 - vertex) / (3 * safe_first**2))
+    at_vertex = nodes.integrals[:-1] + first * (means + (g0 + 2 * vertex) / 3)
+    halves = (
+        (nodes.integrals[:-1], at_vertex),
+        (forwards[:-1], means + vertex),
+        (square, jnp.zeros_like(square)),
+        (cube, (g1 - vertex) / (3 * safe_second**2)),
+    )
+    starts = jnp.stack([nodes.times[:-1], nodes.times[1:] - second], axis=-1)
+    return starts, tuple(jnp.stack(pair, axis=-1) for pair in halves), forwards[nodes.count]
+
+
+def _node_forwards(nodes: _Nodes) -> Array:
+    """Forwards at the nodes, held where the curve keeps the sign of the mean forwards beside them."""
+    lengths, means = jnp.pad(nodes.lengths, 1, "edge"), jnp.pad(nodes.mean_forwards, 1, "edge")
+    index = jnp.arange(nodes.times.size)
+    last = index == nodes.count
+    left, right = means[:-1], jnp.where(last, means[:-1], means[1:])
+
+    def collar(forwards: Array) -> Array:
+        lowest = 2 * jnp.minimum(jnp.maximum(left, right), 0)
+        highest = 2 * jnp.maximum(jnp.minimum(left, right), 0)
+        return jnp.where(
+            forwards > highest, highest, jnp.where(forwards < lowest, lowest, forwards)
+        )
+
+    inner = collar((lengths[1:] * left + lengths[:-1] * right) / (lengths[:-1] + lengths[1:]))
+    neighbour = jnp.where(index == 0, jnp.roll(inner, -1), jnp.roll(inner, 1))
+    return jnp.where((index == 0) | last, collar(left - (neighbour - left) / 2), inner)
+
+
+SCHEMES: dict[str, Callable[[_Nodes], _Pieces]] = {
+    "log_linear": _log_linear,
+    "linear_zero": _linear_zero,
+    "cubic": _cubic,
+    "monotone_convex": _monotone_convex,
+}
+
+
+def _nodes(maturities: Array, rates: Array) -> _Nodes:
+    known = ~jnp.isnan(rates)
+    present = known & (maturities > 0)
+    count, index = jnp.sum(present), jnp.arange(rates.size)
+    # The k-th pillar with a rate is the first at which the running count exceeds k.
+    method = "compare_all" if rates.size <= 64 else "scan"
+    order = jnp.searchsorted(jnp.cumsum(present), index, side="right", method=method)
+    times = maturities.at[order].get(mode="clip") + jnp.where(index < count, 0, index + 1)
+    kept = jnp.where(present, rates, 0).at[order].get(mode="clip")
+    overnight = jnp.where(known[:1] & ~present[:1], rates[:1], kept[:1])
+    return _Nodes(jnp.pad(times, (1, 0)), jnp.concatenate([overnight, kept]), count)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def interpolate(maturities: Array, rates: Array, scheme: Interpolation) -> PiecewisePolynomial:
+    """−ln P through the pillars, skipping those whose rate is NaN."""
+    nodes = _nodes(maturities, rates)
+    starts, coefficients, last_forward = SCHEMES[scheme](nodes)
+    per_interval = starts.size // rates.size
+    place = jnp.arange(starts.size + 1) - per_interval * nodes.count
+
+    def extend(pieces: Array, beyond: Array | float) -> Array:
+        return jnp.where(place < 0, jnp.pad(pieces.ravel(), (0, 1)), beyond)
+
+    tail = (nodes.integrals[nodes.count], last_forward, 0.0, 0.0)
+    return PiecewisePolynomial(
+        extend(starts, jnp.where(place == 0, nodes.times[nodes.count], jnp.inf)),
+        tuple(map(extend, coefficients, tail)),
+    )

@@ -1,0 +1,73 @@
+"""Smooth curves with a few parameters."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, Fit, parameter
+from jaxrates.numerics.inputs import POSITIVE
+from jaxrates.numerics.special import decay_integral
+from jaxrates.numerics.value import Number
+
+_LEVEL = Fit(-0.05, 0.25, power=1, follows_rates=True)
+_LOADING = Fit(-0.5, 0.5, power=1, follows_rates=True)
+_SCALE = Fit(0.05, 30.0)
+
+
+def _hump_integral(scale: Array, maturity: Array) -> Array:
+    return decay_integral(1 / scale, maturity) - maturity * jnp.exp(-maturity / scale)
+
+
+class NelsonSiegel(AbstractCurve):
+    """The forward curve f(T) = level + (slope + curvature·T/scale)·exp(−T/scale).
+
+    These are β₀, β₁, β₂ and τ of Nelson and Siegel (1987), each of shape `(*batch,)`. The first
+    three are decimals and `scale` is in years.
+
+    >>> curve = jxr.NelsonSiegel(level=0.04, slope=-0.01, curvature=0.02, scale=2)
+    >>> print(f"{jxr.forward_rate(curve, 0):.4f} {jxr.long_rate(curve):.4f}")
+    0.0300 0.0400
+    """
+
+    level: Number = parameter(_LEVEL, DECIMAL_RATE, kw_only=False)
+    slope: Number = parameter(_LOADING, kw_only=False)
+    curvature: Number = parameter(_LOADING, kw_only=False)
+    scale: Number = parameter(_SCALE, POSITIVE, kw_only=False)
+
+    def log_discount(self, maturity: Array) -> Array:
+        return -(
+            self.level * maturity
+            + self.slope * decay_integral(1 / self.scale, maturity)
+            + self.curvature * _hump_integral(self.scale, maturity)
+        )
+
+    def long_rate(self) -> Array:
+        return self.level
+
+
+class Svensson(AbstractCurve):
+    """`NelsonSiegel` with a second hump, curvature2·(T/scale2)·exp(−T/scale2), in the forwards.
+
+    The fields are β₀, β₁, β₂, β₃, τ₁ and τ₂ of Svensson (1994), each of shape `(*batch,)`.
+
+    >>> curve = jxr.Svensson(0.04, -0.01, 0.02, -0.03, scale=2, scale2=10)
+    >>> print(f"{jxr.zero_rate(curve, 0):.4f}")
+    0.0300
+    """
+
+    level: Number = parameter(_LEVEL, DECIMAL_RATE, kw_only=False)
+    slope: Number = parameter(_LOADING, kw_only=False)
+    curvature: Number = parameter(_LOADING, kw_only=False)
+    curvature2: Number = parameter(_LOADING, kw_only=False)
+    scale: Number = parameter(_SCALE, POSITIVE, kw_only=False)
+    scale2: Number = parameter(_SCALE, POSITIVE, kw_only=False)
+
+    def log_discount(self, maturity: Array) -> Array:
+        return -(
+            self.level * maturity
+            + self.slope * decay_integral(1 / self.scale, maturity)
+            + self.curvature * _hump_integral(self.scale, maturity)
+            + self.curvature2 * _hump_integral(self.scale2, maturity)
+        )
+
+    def long_rate(self) -> Array:
+        return self.level

@@ -1,0 +1,139 @@
+"""Floating-rate periods, and the linear contracts made of them."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount, curve_field
+from jaxrates.curves.dates import regular_edges
+from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
+from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement, Rule, as_floats
+from jaxrates.numerics.value import Number, Row, numbers
+
+
+def _to_sign(name: str, flag: ArrayLike) -> Any:
+    array = as_floats(name, flag)
+    return array - (array == 0).astype(array.dtype)
+
+
+def sign_field(*, kw_only: bool = False) -> Any:
+    """A flag kept as ±1, so that one batch can mix both sides."""
+    rule = Rule("True or False (or ±1)", lambda x: abs(x) == 1)
+    return numbers(rule, convert=_to_sign, default=True, kw_only=kw_only)
+
+
+def edges_field() -> Any:
+    return numbers(NON_NEGATIVE, SORTED, rank=1)
+
+
+class AbstractFloating(AbstractInstrument):
+    """Adjoining periods whose simple rate is set at the start and paid at the end.
+
+    Such a coupon is worth the same as `growth` at the period's start less 1 at its end. The growth
+    is 1 if the discount curve also projects, and otherwise the spread between the two.
+    """
+
+    times: eqx.AbstractVar[Array]
+    projection: eqx.AbstractVar[AbstractCurve | None]
+
+    def complete(self) -> None:
+        if self.times.shape[-1] < 2:
+            raise ValueError(
+                f"{type(self).__name__}'s times are the edges of its periods, so it needs at "
+                f"least two, but has {self.times.shape[-1]}."
+            )
+
+    def requirements(self) -> list[Requirement]:
+        start, end = self.times[..., 0], self.times[..., -1]
+        message = f"{type(self).__name__} must end after it starts, but runs from {{}} to {{}}"
+        return [Requirement(end > start, message, (start, end))]
+
+    def growth(self, today: LogDiscount) -> Array:
+        if self.projection is None:
+            return jnp.ones_like(self.times[1:])
+        return jnp.exp(jnp.diff(today(self.times) - self.projection.log_discount(self.times)))
+
+    def legs(self, today: LogDiscount, included: Any = np.True_) -> tuple[Array, Array]:
+        """The amounts at `times` that equal the floating leg, and a fixed leg with a rate of 1."""
+        weights = jnp.broadcast_to(included, self.times[1:].shape).astype(self.times.dtype)
+        floating = jnp.pad(weights * self.growth(today), (0, 1)) - jnp.pad(weights, (1, 0))
+        return floating, jnp.pad(weights * jnp.diff(self.times), (1, 0))
+
+
+class Swap(AbstractFloating):
+    """Pays (if `payer`) or receives `fixed_rate` against the floating rate.
+
+    `times`, of shape `(*batch, periods + 1)`, holds the edges of both legs' periods. `projection`
+    is a curve for the floating rate, which stays at a fixed spread to the model's own.
+
+    >>> swap = jxr.Swap.regular(start=1, end=6, fixed_rate=0.02, frequency=1)
+    >>> print(f"{jxr.swap_rate(jxr.Curve.flat(0.03, compounding='annual'), swap):.6f}")
+    0.030000
+    """
+
+    times: Row = edges_field()
+    fixed_rate: Number = numbers(DECIMAL_RATE)
+    payer: Number = sign_field(kw_only=True)
+    projection: AbstractCurve | None = curve_field(optional=True)
+
+    @classmethod
+    def regular(
+        cls,
+        *,
+        start: ArrayLike = 0.0,
+        end: ArrayLike,
+        fixed_rate: ArrayLike,
+        frequency: ArrayLike = 1,
+        payer: ArrayLike = True,
+        projection: AbstractCurve | None = None,
+    ) -> Self:
+        """Periods count back from `end`, so any short one is first. Dates must be concrete."""
+        times = regular_edges("Swap", start, end, frequency)
+        return cls(times, fixed_rate, payer=payer, projection=projection)
+
+    def flows(self, today: LogDiscount, included: Any = np.True_) -> Flows:
+        floating, fixed = self.legs(today, included)
+        return Flows(self.times, self.payer * (floating - self.fixed_rate * fixed))
+
+    def rate_and_annuity(self, today: LogDiscount, included: Any = np.True_) -> tuple[Array, Array]:
+        floating, annuity = (
+            Flows(self.times, leg).value(today) for leg in self.legs(today, included)
+        )
+        return floating / jnp.where(annuity == 0, 1, annuity), annuity
+
+    def schedule(self, today: LogDiscount) -> Schedule:
+        return Schedule(flows=self.flows(today))
+
+
+class Floater(AbstractFloating):
+    """A note that pays the floating rate plus `spread`, and 1 at its end.
+
+    `times` and `projection` are as for `Swap`.
+
+    >>> print(f"{jxr.price(jxr.Curve.flat(0.05), jxr.Floater.regular(end=5)):.6f}")
+    1.000000
+    """
+
+    times: Row = edges_field()
+    spread: Number = numbers(DECIMAL_RATE, default=0.0)
+    projection: AbstractCurve | None = curve_field(optional=True)
+
+    @classmethod
+    def regular(
+        cls,
+        *,
+        start: ArrayLike = 0.0,
+        end: ArrayLike,
+        spread: ArrayLike = 0.0,
+        frequency: ArrayLike = 4,
+        projection: AbstractCurve | None = None,
+    ) -> Self:
+        """Periods count back from `end`, so any short one is first. Dates must be concrete."""
+        return cls(regular_edges("Floater", start, end, frequency), spread, projection=projection)
+
+    def schedule(self, today: LogDiscount) -> Schedule:
+        floating, fixed = self.legs(today)
+        return Schedule(flows=Flows(self.times, (floating + self.spread * fixed).at[-1].add(1)))

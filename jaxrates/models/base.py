@@ -1,0 +1,98 @@
+"""What a model can do. Engines ask for one of these capabilities, and never name a model.
+
+Methods act on one case, and are elementwise in their times. They work on the model's own state x.
+In a curve-fitted model that is the short rate less a shift, so its drift needs no θ(t).
+"""
+
+import abc
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import AbstractCurve
+from jaxrates.numerics.laws import AbstractLaw
+from jaxrates.numerics.value import Value
+
+
+class AbstractModel(Value):
+    """dx = state_drift(t, x) dt + state_diffusion(t, x) dW, in the risk-neutral world."""
+
+    volatilities: ClassVar[tuple[str, ...]] = ("sigma",)
+    """The parameters that vega shifts."""
+
+    @abc.abstractmethod
+    def initial_state(self) -> Array: ...
+
+    @abc.abstractmethod
+    def state_drift(self, t: Array, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def state_diffusion(self, t: Array, x: Array) -> Array: ...
+
+    def short_rate(self, t: Array, x: Array) -> Array:
+        return x
+
+    def state_of(self, t: Array, short_rate: Array) -> Array:
+        """The inverse of `short_rate`."""
+        return short_rate
+
+    def lowest_state(self) -> float:
+        return -jnp.inf
+
+    def risk_drift(self, t: Array, x: Array) -> Array:
+        """What one unit of the market price of risk adds to the drift in the real world."""
+        return self.state_diffusion(t, x)
+
+    def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
+        """The model of this kind whose drift has that much `risk_drift` added, and if one exists.
+
+        A curve-fitted model has none, since it would no longer fit its curve.
+        """
+        return self, market_price_of_risk == 0
+
+    def fitted_curve(self) -> AbstractCurve | None:
+        """The curve that the model reprices by construction, if any."""
+        return getattr(self, "curve", None)
+
+    def kinks(self) -> Array:
+        """The times at which the curve or a parameter is not smooth."""
+        curve = self.fitted_curve()
+        return jnp.zeros(0, jnp.float32) if curve is None else curve.kinks()
+
+
+class AbstractBondModel(AbstractModel):
+    """A model with a closed-form zero bond."""
+
+    @abc.abstractmethod
+    def log_bond(self, t: Array, x: Array, maturity: Array) -> Array:
+        """ln P(t, maturity) in state x."""
+
+    @abc.abstractmethod
+    def long_rate(self) -> Array:
+        """The limit of today's zero rate at long maturities."""
+
+    def log_discount(self, maturity: Array) -> Array:
+        """ln P(0, maturity)."""
+        if (curve := self.fitted_curve()) is not None:
+            return curve.log_discount(maturity)
+        x = self.initial_state()
+        return self.log_bond(jnp.zeros_like(x), x, maturity)
+
+
+class AbstractAffineModel(AbstractBondModel):
+    """A model in which ln P is linear in x, with an exact transition and so closed-form options."""
+
+    @abc.abstractmethod
+    def rate_loading(self, t: Array, maturity: Array) -> Array:
+        """B(t, maturity) = −∂ ln P/∂x."""
+
+    @abc.abstractmethod
+    def transition(
+        self, t: Array, x: Array, end: Array, market_price_of_risk: Array
+    ) -> AbstractLaw:
+        """The law of the state at `end`, given x at t, in the world with this price of risk."""
+
+    @abc.abstractmethod
+    def forward_transition(self, t: Array, x: Array, end: Array) -> AbstractLaw:
+        """The same law, with the zero bond that matures at `end` as numeraire."""

@@ -1,0 +1,53 @@
+"""The Cox-Ingersoll-Ross model."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.models.square_root import AbstractSquareRootModel
+from jaxrates.numerics.inputs import NON_NEGATIVE
+from jaxrates.numerics.special import safe_sqrt
+from jaxrates.numerics.value import Number
+
+RATE = Fit(0.0, 0.25, power=1, follows_rates=True, typical=0.03)
+SPEED = Fit(0.01, 5.0, typical=0.2)
+SIGMA = Fit(0.001, 0.5, typical=0.06)
+
+
+class CIR(AbstractSquareRootModel):
+    """dr = speed (level − r) dt + sigma √r dW (Cox, Ingersoll and Ross 1985).
+
+    Each parameter has shape `(*batch,)`. The rate may reach zero: the Feller condition
+    2·speed·level ≥ sigma² is not required.
+
+    >>> model = jxr.CIR(r0=0.02, speed=0.06, level=0.09, sigma=0.5)
+    >>> print(f"{jxr.discount(model, 5):.12f}")
+    0.910245970885
+    """
+
+    r0: Number = parameter(RATE, NON_NEGATIVE, DECIMAL_RATE)
+    speed: Number = parameter(SPEED)
+    level: Number = parameter(RATE, DECIMAL_RATE)
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+
+    def log_bond(self, t: Array, x: Array, maturity: Array) -> Array:
+        return self.factor_log_bond(maturity - t, x)
+
+    def long_rate(self) -> Array:
+        gamma, inflow = safe_sqrt(self.speed**2 + 2 * self.sigma**2), self.speed * self.level
+        bounded = (self.speed > 0) | (self.sigma > 0)
+        # 2/(speed + γ), written each way so that it does not cancel.
+        plus = jnp.where(self.speed > 0, self.speed + gamma, 1)
+        square = jnp.where(self.sigma > 0, self.sigma**2, 1)
+        loading = jnp.where(self.speed > 0, 2 / plus, (gamma - self.speed) / square)
+        still = self.state_drift(0 * self.r0, self.r0) == 0
+        return jnp.where(bounded, inflow * loading, jnp.where(still, self.r0, jnp.inf))
+
+    def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
+        speed, inflow = self.speed - market_price_of_risk * self.sigma, self.speed * self.level
+        level = jnp.where(speed == 0, self.level, inflow / jnp.where(speed == 0, 1, speed))
+        changed = eqx.tree_at(lambda model: (model.speed, model.level), self, (speed, level))
+        return changed, (speed != 0) | (inflow == 0)

@@ -1,0 +1,27 @@
+"""The Ho-Lee model."""
+
+from jax import Array
+
+from jaxrates.curves.base import NORMAL_VOLATILITY, AbstractCurve, curve_field, parameter
+from jaxrates.models.gaussian import AbstractFittedGaussian
+from jaxrates.models.hull_white import SIGMA
+from jaxrates.numerics.inputs import NON_NEGATIVE
+from jaxrates.numerics.piecewise import Parameter, Piecewise
+
+
+class HoLee(AbstractFittedGaussian):
+    """dr = θ(t) dt + sigma dW, with θ fitted to `curve` (Ho and Lee 1986, in continuous time).
+
+    `sigma` has shape `(*batch,)`, or is `Piecewise`.
+
+    >>> model = jxr.HoLee(curve=jxr.Curve.flat(0.04), sigma=0.01)
+    >>> print(f"{jxr.yield_volatility(model, 30):.4f}")
+    0.0100
+    """
+
+    curve: AbstractCurve = curve_field()
+    sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, NORMAL_VOLATILITY, kinds=(Piecewise,))
+
+    @property
+    def speed(self) -> Array:  # type: ignore[override]
+        return self.initial_state() * 0

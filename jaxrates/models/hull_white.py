@@ -1,0 +1,23 @@
+"""The Hull-White model."""
+
+from jaxrates.curves.base import NORMAL_VOLATILITY, AbstractCurve, Fit, curve_field, parameter
+from jaxrates.models.gaussian import AbstractFittedGaussian
+from jaxrates.numerics.inputs import NON_NEGATIVE
+from jaxrates.numerics.piecewise import Parameter, Piecewise
+
+SIGMA = Fit(0.00001, 0.1, typical=0.01)
+
+
+class HullWhite(AbstractFittedGaussian):
+    """dr = (θ(t) − speed·r) dt + sigma dW, with θ fitted to `curve` (Hull and White 1990).
+
+    `speed` (per year, of any sign) and `sigma` have shape `(*batch,)`, or are `Piecewise`.
+
+    >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.1, sigma=0.01)
+    >>> print(f"{jxr.zero_rate(model, 7):.4f}")
+    0.0400
+    """
+
+    curve: AbstractCurve = curve_field()
+    speed: Parameter = parameter(Fit(-0.2, 3.0, typical=0.05), kinds=(Piecewise,))
+    sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, NORMAL_VOLATILITY, kinds=(Piecewise,))

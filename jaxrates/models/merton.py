@@ -1,0 +1,37 @@
+"""Merton's model."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.models.gaussian import AbstractEquilibriumGaussian
+from jaxrates.models.vasicek import RATE, SIGMA
+from jaxrates.numerics.inputs import NON_NEGATIVE
+from jaxrates.numerics.value import Number
+
+
+class Merton(AbstractEquilibriumGaussian):
+    """dr = drift dt + sigma dW (Merton 1973). Each parameter has shape `(*batch,)`.
+
+    >>> model = jxr.Merton(r0=0.03, drift=0.002, sigma=0)
+    >>> print(f"{jxr.zero_rate(model, 10):.4f}")
+    0.0400
+    """
+
+    r0: Number = parameter(RATE, DECIMAL_RATE)
+    drift: Number = parameter(Fit(-0.1, 0.1, power=1, typical=0.0))
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+
+    @property
+    def speed(self) -> Array:  # type: ignore[override]
+        return jnp.zeros_like(self.r0)
+
+    def state_drift(self, t: Array, x: Array) -> Array:
+        return self.drift * jnp.ones_like(x)
+
+    def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
+        drift = self.drift + market_price_of_risk * self.sigma
+        return eqx.tree_at(lambda model: model.drift, self, drift), jnp.asarray(True)

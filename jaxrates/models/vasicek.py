@@ -1,0 +1,39 @@
+"""The Vasicek model."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.models.gaussian import AbstractEquilibriumGaussian
+from jaxrates.numerics.inputs import NON_NEGATIVE
+from jaxrates.numerics.value import Number
+
+RATE = Fit(-0.05, 0.25, power=1, follows_rates=True, typical=0.03)
+SIGMA = Fit(0.0005, 0.1, power=2, typical=0.01)
+
+
+class Vasicek(AbstractEquilibriumGaussian):
+    """dr = speed (level − r) dt + sigma dW (Vasicek 1977).
+
+    Each parameter has shape `(*batch,)`. `speed` is per year, and may be zero or negative.
+
+    >>> model = jxr.Vasicek(r0=0.03, speed=0, level=0.05, sigma=0.01)
+    >>> print(f"{jxr.discount(model, 30):.12f}")
+    0.637628151622
+    """
+
+    r0: Number = parameter(RATE, DECIMAL_RATE)
+    speed: Number = parameter(Fit(0.01, 5.0, typical=0.2))
+    level: Number = parameter(RATE, DECIMAL_RATE)
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+
+    def state_drift(self, t: Array, x: Array) -> Array:
+        return self.speed * (self.level - x)
+
+    def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
+        added, idle = market_price_of_risk * self.sigma, self.speed == 0
+        level = self.level + added / jnp.where(idle, 1, self.speed)
+        return eqx.tree_at(lambda model: model.level, self, level), ~idle | (added == 0)

@@ -1,0 +1,1 @@
+"""The engines, and the verbs that give prices and rates."""

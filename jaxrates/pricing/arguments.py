@@ -1,0 +1,98 @@
+"""Checks of the arguments that the verbs share."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
+from jaxrates.curves.dates import SAME_TIME
+from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.models.base import AbstractBondModel, AbstractModel
+from jaxrates.models.deterministic import as_model
+from jaxrates.models.real_world import RealWorld
+from jaxrates.numerics.inputs import (
+    NON_NEGATIVE,
+    ArrayLike,
+    Requirement,
+    check_type,
+    checked,
+    is_traced,
+)
+from jaxrates.numerics.value import batch_shape_of
+from jaxrates.pricing.engine import AbstractEngine
+
+Source: TypeAlias = AbstractCurve | AbstractModel
+"""Anything that gives discount factors."""
+
+CURVE_OR_MODEL = (AbstractCurve, AbstractBondModel)
+
+
+def check_source(source: Any, kinds: Any = CURVE_OR_MODEL, expected: str = "") -> None:
+    if isinstance(source, RealWorld):
+        raise TypeError(
+            "Prices and rates need risk-neutral dynamics, but this is a RealWorld. "
+            "Convert it with to_risk_neutral(real_world, market_price_of_risk)."
+        )
+    check_type("The first argument", source, kinds, expected or "a curve or a model")
+
+
+def check_engine(engine: Any) -> None:
+    check_type("engine", engine, AbstractEngine | None, "an engine, such as ClosedForm(), or None")
+
+
+def check_priceable(source: Any, instrument: Any, engine: Any) -> None:
+    check_source(source, (AbstractCurve, AbstractModel))
+    check_type("instrument", instrument, AbstractInstrument, "an instrument, such as ZeroBond(5.0)")
+    check_engine(engine)
+
+
+class Viewpoint(NamedTuple):
+    """A curve or a model, seen at time t when the short rate is `state` (None: as today)."""
+
+    source: Any
+    t: Array
+    state: Array | None
+
+    @property
+    def model(self) -> Any:
+        return as_model(self.source)
+
+    @property
+    def x(self) -> Array:
+        model = self.model
+        return model.initial_state() if self.state is None else model.state_of(self.t, self.state)
+
+    def log_discount(self, maturity: Array) -> Array:
+        return self.model.log_bond(self.t, self.x, maturity)
+
+    def reaches(self, maturity: Array) -> Array:
+        """What `viewpoint` checks, for values that were traced."""
+        known = self.state is not None or isinstance(self.source, AbstractCurve)
+        # A shifted model's floor is only known to the rounding error of its shift.
+        inside = self.x >= self.model.lowest_state() - 4 * jnp.finfo(self.t.dtype).eps
+        return (self.t >= 0) & (maturity >= self.t - SAME_TIME) & (known | (self.t == 0)) & inside
+
+
+def viewpoint(
+    source: Any, maturity: ArrayLike, t: ArrayLike, state: ArrayLike | None
+) -> tuple[Viewpoint, Array]:
+    """Check the arguments of `discount` and its kin, as far as they are concrete."""
+    t, maturity = checked("t", t, NON_NEGATIVE), checked("maturity", maturity)
+    if isinstance(source, AbstractCurve):
+        if state is not None:
+            raise TypeError("A curve has no state. Leave it out, or pass a model.")
+    elif state is None:
+        message = "A model needs state=, the short rate then, to be seen at t = {}"
+        Requirement(t == 0, message, (t,)).enforce()
+    else:
+        state = checked("state", state, DECIMAL_RATE)
+        if source.fitted_curve() is None:
+            lowest = source.lowest_state()
+            message = f"{type(source).__name__}'s state must be {lowest:g} or more, but is {{}}"
+            Requirement(state >= lowest, message, (state,)).enforce()
+    if t.ndim and not is_traced((t, maturity)):
+        batch_shape_of((t, maturity))
+    message = "maturity counts from today, so it must not come before t, but they are {} and {}"
+    Requirement(maturity >= t - SAME_TIME, message, (maturity, t)).enforce()
+    return Viewpoint(source, t, state), maturity

@@ -1,0 +1,88 @@
+"""Closed forms: discounted flows, and Jamshidian's decomposition of an option on them."""
+
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.instruments.schedule import Flows, Schedule
+from jaxrates.models.base import AbstractAffineModel, AbstractBondModel, AbstractModel
+from jaxrates.numerics.laws import AbstractLaw
+from jaxrates.numerics.quadrature import integrate_to_infinity
+from jaxrates.numerics.roots import exponential_sum_root
+from jaxrates.pricing.engine import AbstractEngine
+
+_WIDTHS = 40.0  # no law has any weight this far from its mean
+
+
+class ClosedForm(AbstractEngine):
+    """Exact prices: flows under any model with a closed-form bond, options under affine ones.
+
+    >>> model = jxr.Vasicek(r0=0.1, speed=0.1, level=0.1, sigma=0.02)
+    >>> bond = jxr.Bond([3.5, 4, 4.5, 5], [0.05, 0.05, 0.05, 1.05])
+    >>> put = jxr.BondOption(bond, jxr.European(3), strike=0.98, call=False)
+    >>> print(f"{jxr.price(model, put, jxr.ClosedForm()):.11f}")
+    0.00875125636
+    """
+
+    def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
+        if schedule.rights is None:
+            return isinstance(model, AbstractBondModel)
+        return isinstance(model, AbstractAffineModel) and not schedule.rights.exclusive
+
+    def value(self, model: AbstractModel, schedule: Schedule, t: Array, x: Array) -> Array:
+        affine = cast(AbstractAffineModel, model)  # as far as `supports` found it needed
+
+        def log_bond(maturity: Array) -> Array:
+            return affine.log_bond(t, x, maturity)
+
+        def right(expiry: Array, payoff: Flows) -> Array:
+            values = payoff.amounts * jnp.exp(log_bond(payoff.times))
+            loadings = affine.rate_loading(expiry, payoff.times)
+            return _positive_part(values, loadings, affine.forward_transition(t, x, expiry))
+
+        total = jnp.zeros_like(x)
+        if schedule.flows is not None:
+            total += schedule.flows.value(log_bond)
+        if (rights := schedule.rights) is not None:
+            total += rights.owner * jnp.sum(jax.vmap(right)(rights.times, rights.payoff))
+        if schedule.perpetuity is not None:
+            annuity = integrate_to_infinity(lambda u: jnp.exp(log_bond(u)), t, model.kinks())
+            total += schedule.perpetuity * annuity
+        return total
+
+    def error(self, model: AbstractModel, schedule: Schedule, t: Array, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+
+@jax.custom_jvp
+def _positive_part(values: Array, loadings: Array, law: AbstractLaw) -> Array:
+    """The right to take flows that are worth `values` today, by Jamshidian (1989).
+
+    Exercise pays on one side of a critical state. Each flow is then worth its value today times
+    the chance of that side, with that flow's zero bond as numeraire.
+    """
+    return _exercised(values, loadings, law, *_boundary(values, loadings, law))
+
+
+@_positive_part.defjvp
+def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The payoff is zero on the boundary, so moving it changes nothing to first order. Leaving
+    # that term out saves its cost, and its rounding error at low volatility. Higher derivatives
+    # still see the boundary move.
+    boundary = _boundary(*primals)
+    return jax.jvp(lambda *arguments: _exercised(*arguments, *boundary), primals, tangents)
+
+
+def _boundary(values: Array, loadings: Array, law: AbstractLaw) -> tuple[Array, Array]:
+    slopes, offsets = law.tilt(loadings)
+    lowest = -_WIDTHS - jnp.max(jax.lax.stop_gradient(slopes))
+    critical, _, side = exponential_sum_root(values, slopes, offsets, lowest, _WIDTHS)
+    return critical, side
+
+
+def _exercised(
+    values: Array, loadings: Array, law: AbstractLaw, critical: Array, side: Array
+) -> Array:
+    return jnp.sum(values * law.tilted_probability(loadings, critical, side))

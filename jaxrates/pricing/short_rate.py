@@ -1,0 +1,141 @@
+"""The short rate's law and drift."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import instantaneous_forward
+from jaxrates.models.base import AbstractAffineModel
+from jaxrates.models.real_world import RealWorld
+from jaxrates.models.square_root import AbstractSquareRootModel
+from jaxrates.numerics.batching import batched, nan_unless
+from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, Requirement, check_type, checked
+from jaxrates.numerics.laws import AbstractLaw
+from jaxrates.numerics.special import derivative
+from jaxrates.pricing.arguments import Viewpoint, check_source, viewpoint
+
+Dynamics = AbstractAffineModel | RealWorld
+
+
+def short_rate_law(
+    model: Dynamics, time: ArrayLike, *, t: ArrayLike = 0.0, state: ArrayLike | None = None
+) -> AbstractLaw:
+    """The law of the short rate at `time`, seen from today or from `state` at t.
+
+    It has `.mean`, `.variance` and `.std`, of shape `(*batch,)`, and `.cdf(r)` and `.pdf(r)`. It
+    is normal in a Gaussian model and a scaled non-central χ² in a square-root one. A model gives
+    the risk-neutral law, and a `RealWorld` the real one.
+
+    >>> law = jxr.short_rate_law(jxr.Merton(r0=0.02, drift=0, sigma=0.01), 4)
+    >>> print(f"{law.mean:.3f} {law.std:.3f} {law.cdf(0):.3f}")
+    0.020 0.020 0.159
+    """
+    model, risk_price = _split(model)
+    return _short_rate_law(*viewpoint(model, time, t, state), risk_price)
+
+
+def stationary_law(model: Dynamics) -> AbstractLaw:
+    """The limit of `short_rate_law` at long times: normal or gamma. The speed must be positive.
+
+    >>> law = jxr.stationary_law(jxr.Vasicek(r0=0.03, speed=0.5, level=0.05, sigma=0.01))
+    >>> print(f"{law.mean:.4f} {law.std:.4f}")
+    0.0500 0.0100
+    """
+    law, speed = _stationary_law(*_split(model))
+    message = "A stationary law needs a positive speed of mean reversion, but it is {}"
+    Requirement(~(speed <= 0), message, (speed,)).enforce()
+    return law
+
+
+def feller_condition(model: AbstractSquareRootModel | RealWorld) -> Array:
+    """Whether 2·speed·level ≥ sigma², so that a square-root process never reaches zero.
+
+    It is the same in the real world and the risk-neutral one.
+
+    >>> print(jxr.feller_condition(jxr.CIR(r0=0.02, speed=0.06, level=0.09, sigma=[0.1, 0.5])))
+    [ True False]
+    """
+    inner = model.model if isinstance(model, RealWorld) else model
+    check_type("model", inner, AbstractSquareRootModel, "a CIR or ShiftedCIR model")
+    return _feller_condition(inner)
+
+
+def drift_theta(model: AbstractAffineModel, t: ArrayLike) -> Array:
+    """θ(t), where the short rate's drift is θ(t) − speed·r. For inspection: no price uses it.
+
+    Where the curve's forward rate jumps, θ has a spike of no width, which this leaves out.
+
+    >>> print(f"{jxr.drift_theta(jxr.HoLee(curve=jxr.Curve.flat(0.04), sigma=0.01), 5):.4f}")
+    0.0005
+    """
+    check_source(model, AbstractAffineModel, "an affine model")
+    return _drift_theta(model, checked("t", t, NON_NEGATIVE))
+
+
+def liquidity_premium(
+    model: AbstractAffineModel, maturity: ArrayLike, market_price_of_risk: ArrayLike = 0.0
+) -> Array:
+    """Today's forward rate at `maturity`, less the real-world mean of the short rate then.
+
+    With no price of risk, what remains is the (negative) effect of convexity.
+
+    >>> model = jxr.Merton(r0=0.03, drift=0, sigma=0.01)
+    >>> print(f"{jxr.liquidity_premium(model, 10, -0.2):.4f}")  # −λσT − ½σ²T²
+    0.0150
+    """
+    check_source(model, AbstractAffineModel, "an affine model")
+    risk_price = checked("market_price_of_risk", market_price_of_risk)
+    return _liquidity_premium(*viewpoint(model, maturity, 0.0, None), risk_price)
+
+
+def _split(dynamics: Dynamics) -> tuple[AbstractAffineModel, ArrayLike]:
+    real = isinstance(dynamics, RealWorld)
+    model, risk_price = (dynamics.model, dynamics.market_price_of_risk) if real else (dynamics, 0.0)
+    check_type("model", model, AbstractAffineModel, "an affine model or a RealWorld")
+    return model, risk_price
+
+
+def _law(view: Viewpoint, time: Array, risk_price: Array) -> AbstractLaw:
+    of_state = view.model.transition(view.t, view.x, time, risk_price)
+    law = of_state.shifted(view.model.short_rate(time, jnp.zeros_like(time)))
+    return nan_unless(view.reaches(time), law)
+
+
+_short_rate_law = batched(_law)
+
+
+@batched
+def _stationary_law(model: AbstractAffineModel, risk_price: Array) -> tuple[AbstractLaw, Array]:
+    x = model.initial_state()
+    settled = 1e4 + jnp.max(model.kinks(), initial=0).astype(x.dtype)
+
+    def drift(x: Array) -> Array:
+        return model.state_drift(settled, x) + risk_price * model.risk_drift(settled, x)
+
+    speed = -derivative(drift, x)
+    forgotten = settled + 50 / jnp.where(speed > 0, speed, 1)  # e⁻⁵⁰ of the start is left
+    law = _law(
+        Viewpoint(model, jnp.zeros_like(x), None), jax.lax.stop_gradient(forgotten), risk_price
+    )
+    return nan_unless(speed > 0, law), speed
+
+
+@batched
+def _feller_condition(model: AbstractSquareRootModel) -> Array:
+    # Parameters typed to sit exactly on the boundary should not fail by rounding.
+    slack = 1 - 4 * jnp.finfo(model.sigma.dtype).eps
+    return 2 * model.speed * model.level >= slack * model.sigma**2
+
+
+@batched
+def _drift_theta(model: AbstractAffineModel, t: Array) -> Array:
+    x = model.state_of(t, jnp.zeros_like(t))
+    theta = derivative(lambda t: model.short_rate(t, x), t) + model.state_drift(t, x)
+    return nan_unless(t >= 0, theta)
+
+
+@batched
+def _liquidity_premium(view: Viewpoint, maturity: Array, risk_price: Array) -> Array:
+    return (
+        instantaneous_forward(view.log_discount, maturity) - _law(view, maturity, risk_price).mean
+    )

@@ -1,0 +1,161 @@
+"""Greeks, by differentiating the price."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.curve import Curve
+from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.deterministic import as_model
+from jaxrates.numerics.batching import batched
+from jaxrates.numerics.display import Readable, data_frame
+from jaxrates.numerics.inputs import ArrayLike, check_choice, checked
+from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.numerics.special import derivative
+from jaxrates.pricing.arguments import Source, check_priceable, check_source
+from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.price import prepare
+
+
+class Greeks(Readable):
+    """Sensitivities of each batch member, per unit change. One that does not apply is None.
+
+    Attributes:
+        price: the dirty value.
+        delta, gamma: first and second derivatives in the short rate, with the model's drift held.
+        duration: −delta/price, in years. It is 0 where the price is.
+        convexity: gamma/price, likewise.
+        vega: to an equal shift of every volatility parameter.
+        theta: per year, with the short rate held.
+        key_rates: to each zero rate of the model's curve, on a last axis.
+        model: the whole gradient, in the shape of the model.
+    """
+
+    price: Array
+    delta: Array
+    gamma: Array | None
+    duration: Array
+    convexity: Array | None
+    vega: Array | None
+    theta: Array
+    key_rates: Array | None
+    model: Any
+
+    def to_pandas(self) -> Any:
+        """A row for each batch member, and a column for each Greek and key rate."""
+        names = ("price", "delta", "gamma", "duration", "convexity", "vega", "theta", "key_rates")
+        columns = {name: getattr(self, name) for name in names}
+        return data_frame(self.price.shape, {k: v for k, v in columns.items() if v is not None})
+
+
+def greeks(
+    model: Source,
+    instrument: AbstractInstrument,
+    engine: AbstractEngine | None = None,
+    *,
+    order: int = 2,
+) -> Greeks:
+    """The price and its sensitivities, from one reverse pass. `order=1` leaves out gamma.
+
+    Given a curve in place of a model, delta and gamma are to a parallel shift of its zero rates.
+
+    >>> model = jxr.Vasicek(r0=0.03, speed=0.1, level=0.05, sigma=0.01)
+    >>> print(f"{jxr.greeks(model, jxr.ZeroBond(4)).duration:.2f}")  # B(0, 4)
+    3.30
+    """
+    check_priceable(model, instrument, engine)
+    check_choice("order", order, (1, 2))
+    return _greeks(model, instrument, engine, order=order)
+
+
+def expected_return(
+    model: AbstractModel,
+    instrument: AbstractInstrument,
+    market_price_of_risk: ArrayLike,
+    engine: AbstractEngine | None = None,
+) -> Array:
+    """The instrument's expected return per year over the next instant, in the real world.
+
+    It is r − λ × duration × the short rate's volatility, with λ as in `to_real_world`.
+
+    >>> model = jxr.Merton(r0=0.03, drift=0, sigma=0.01)
+    >>> print(f"{jxr.expected_return(model, jxr.ZeroBond(5), -0.2):.4f}")
+    0.0400
+    """
+    check_source(model, AbstractModel, "a model")
+    check_priceable(model, instrument, engine)
+    risk_price = checked("market_price_of_risk", market_price_of_risk)
+    return _expected_return(model, instrument, risk_price, engine)
+
+
+def _moved_value(
+    source: Source,
+    bump: Array,
+    t: Array,
+    instrument: AbstractInstrument,
+    engine: AbstractEngine | None,
+) -> Array:
+    """The value at time t, if the short rate is then `bump` above today's."""
+    model, schedule, engine = prepare(source, instrument, engine)
+    held = jax.lax.stop_gradient(model)
+    now = jnp.zeros_like(t)
+    rate = held.short_rate(now, held.initial_state())
+    move = held.state_of(t, rate + bump)
+    return engine.value(
+        model, schedule, t, model.initial_state() + (move - jax.lax.stop_gradient(move))
+    )
+
+
+def greeks_of_one(
+    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None, *, order: int
+) -> Greeks:
+    zero = jnp.zeros_like(as_model(source).initial_state())
+    price, (gradient, delta, theta) = jax.value_and_grad(_moved_value, (0, 1, 2))(
+        source, zero, zero, instrument, engine
+    )
+
+    def slope(bump: Array) -> Array:
+        return derivative(lambda bump: _moved_value(source, bump, zero, instrument, engine), bump)
+
+    def relative(change: Array) -> Array:
+        return jnp.where(price == 0, 0, change / jnp.where(price == 0, 1, price))
+
+    gamma = derivative(slope, zero) if order == 2 else None
+    model = gradient if isinstance(gradient, AbstractModel) else None
+    vegas = [getattr(model, name) for name in model.volatilities] if model else []
+    curve = model.fitted_curve() if model else gradient
+    return Greeks(
+        price=price,
+        delta=delta,
+        gamma=gamma,
+        duration=relative(-delta),
+        convexity=None if gamma is None else relative(gamma),
+        vega=sum(v.values.sum() if isinstance(v, Piecewise) else v for v in vegas)
+        if vegas
+        else None,
+        theta=theta,
+        key_rates=curve.rates if isinstance(curve, Curve) else None,
+        model=gradient,
+    )
+
+
+_greeks = batched(greeks_of_one)
+
+
+@batched
+def _expected_return(
+    model: AbstractModel,
+    instrument: AbstractInstrument,
+    risk_price: Array,
+    engine: AbstractEngine | None,
+) -> Array:
+    x = model.initial_state()
+    now = jnp.zeros_like(x)
+    rate_per_state = derivative(lambda x: model.short_rate(now, x), x)
+    duration = greeks_of_one(model, instrument, engine, order=1).duration
+    return (
+        model.short_rate(now, x) - risk_price * model.risk_drift(now, x) * rate_per_state * duration
+    )

@@ -1,0 +1,83 @@
+"""Risk to the par yields of a curve."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.curves.curve import Curve
+from jaxrates.curves.dates import SAME_TIME, concrete_time
+from jaxrates.curves.par import ParBonds, yields_at_pillars
+from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.models.base import AbstractModel
+from jaxrates.numerics.batching import batched, nan_unless
+from jaxrates.numerics.inputs import ArrayLike, Requirement, check_type, is_traced
+from jaxrates.numerics.linear import matmul
+from jaxrates.pricing.arguments import Source, check_priceable
+from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.price import value_one
+
+
+def par_key_rates(
+    model: Source,
+    instrument: AbstractInstrument,
+    engine: AbstractEngine | None = None,
+    *,
+    frequency: ArrayLike = 2,
+    maturities: ArrayLike | None = None,
+) -> Array:
+    """The price's derivative in the par yield at each pillar of the model's curve, on a last axis.
+
+    It equals differentiating through `Curve.from_par_yields` with the same `frequency`, and is 0
+    at a missing pillar. Coupon dates must be concrete: if the curve is traced, as under `jit`,
+    repeat its pillars in `maturities`.
+
+    >>> curve = jxr.Curve.from_par_yields([1, 2, 5], [0.0, 0.0, 0.0])
+    >>> risk = jxr.par_key_rates(curve, jxr.Bond.fixed_rate(maturity=2, coupon=0))
+    >>> print(abs(risk).round(6))
+    [0. 2. 0.]
+    """
+    check_priceable(model, instrument, engine)
+    curve = _curve_of(model)
+    check_type(f"{type(model).__name__}'s curve", curve, Curve, "a Curve, which has pillars")
+    if maturities is None and is_traced(curve.maturities):
+        raise TypeError(
+            "par_key_rates needs concrete coupon dates, but the curve's pillars are traced. "
+            "Pass them as maturities=."
+        )
+    pillars = np.atleast_1d(
+        concrete_time("maturities", curve.maturities if maturities is None else maturities)
+    )
+    if pillars.shape[-1] != curve.maturities.shape[-1]:
+        raise ValueError(
+            f"maturities must be the curve's {curve.maturities.shape[-1]} pillars, "
+            f"but there are {pillars.shape[-1]}."
+        )
+    message = "maturities must be the curve's pillars, but {} stands for {}"
+    Requirement(
+        _coincide(pillars, curve.maturities), message, (pillars, curve.maturities)
+    ).enforce()
+    bonds = ParBonds.maturing_at("par_key_rates", pillars, frequency)
+    return _par_key_rates(model, instrument, engine, bonds)
+
+
+def _curve_of(source: Source) -> Curve:
+    return source.fitted_curve() if isinstance(source, AbstractModel) else source  # type: ignore[return-value]
+
+
+def _coincide(times: Array | np.ndarray, others: Array) -> Array:
+    return abs(times - others) <= SAME_TIME * (1 + others)
+
+
+@batched
+def _par_key_rates(
+    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None, bonds: ParBonds
+) -> Array:
+    curve = _curve_of(source)
+    missing = jnp.isnan(curve.rates)
+    to_zero_rates = _curve_of(jax.grad(value_one)(source, instrument, engine)).rates
+    jacobian = jax.jacfwd(yields_at_pillars)(
+        jnp.where(missing, 0, curve.rates), missing, curve.maturities, bonds, curve.interpolation
+    )
+    same = _coincide(matmul(bonds.redemptions, bonds.dates), curve.maturities).all()
+    return nan_unless(same, jnp.linalg.solve(jacobian.T, to_zero_rates))
