@@ -49,3 +49,6 @@ from jaxrates.risk.greeks import expected_return, greeks
 from jaxrates.risk.par_risk import par_key_rates
 from jaxrates.risk.yields import accrued_interest, classical_duration, yield_to_maturity
 from jaxrates.market import read_yields
+from jaxrates.calibration.calibrate import calibrate
+from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuotes, PriceQuotes
+from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes

@@ -69,13 +69,15 @@ class Fit:
         power: set if ln P is linear in this power of it, jointly with the others so marked.
         follows_rates: whether its bounds widen where the market's rates lie near or beyond them.
         typical: a value to start from when the guess is poor.
+        knee: a scan's steps in it are even below this value, and proportional above.
     """
 
     lower: float
     upper: float
     power: int | None = None
     follows_rates: bool = False
-    typical: float | None = None
+    typical: float = 0.0
+    knee: float = 0.05
 
 
 def parameter(fit: Fit, *rules: Rule, kw_only: bool = True, **spec: Any) -> Any:

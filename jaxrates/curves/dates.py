@@ -17,6 +17,9 @@ from jaxrates.numerics.inputs import (
 SAME_TIME = 1e-6
 """Times closer than this, in years, coincide."""
 
+INSTANT = 1e-12
+"""Stands in for a maturity of zero, so that a yield there is the short rate."""
+
 MAX_PERIODS = 100_000
 MAX_DATES = 200_000_000
 

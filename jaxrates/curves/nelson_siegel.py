@@ -10,7 +10,7 @@ from jaxrates.numerics.value import Number
 
 _LEVEL = Fit(-0.05, 0.25, power=1, follows_rates=True)
 _LOADING = Fit(-0.5, 0.5, power=1, follows_rates=True)
-_SCALE = Fit(0.05, 30.0)
+_SCALE = Fit(0.05, 30.0, typical=2.0)
 
 
 def _hump_integral(scale: Array, maturity: Array) -> Array:

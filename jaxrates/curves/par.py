@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrates.curves.dates import MAX_DATES, count_back
+from jaxrates.curves.dates import INSTANT, MAX_DATES, count_back
 from jaxrates.curves.interpolation import Interpolation, interpolate
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.inputs import ArrayLike
@@ -19,7 +19,6 @@ from jaxrates.numerics.value import Row, Value, numbers
 
 MAX_PILLARS = 1000
 _MAX_STEPS = 60
-_INSTANT = 1e-9  # a par yield of maturity zero is the short rate, which this reaches
 
 
 class ParBonds(Value):
@@ -32,7 +31,7 @@ class ParBonds(Value):
     @classmethod
     def maturing_at(cls, owner: str, maturities: np.ndarray, frequency: ArrayLike) -> Self:
         """The bonds on the last axis of `maturities`. A short first period pays its share."""
-        periods = count_back(owner, 0.0, np.maximum(maturities, _INSTANT), frequency)
+        periods = count_back(owner, 0.0, np.maximum(maturities, INSTANT), frequency)
         paid, final = periods.edges[..., 1:], periods.final
         lengths = np.diff(paid, prepend=0)
 
@@ -58,6 +57,7 @@ class ParBonds(Value):
     def yields(self, log_discounts: Array) -> Array:
         """Each bond's par yield, given ln P at `dates`."""
         annuities = matmul(self.accruals, jnp.exp(log_discounts))
+        annuities = jnp.where(annuities == 0, 1, annuities)  # a bond that is only padding
         return -jnp.expm1(matmul(self.redemptions, log_discounts)) / annuities
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -16,10 +17,11 @@ from jaxrates.numerics.value import Spec, Value, batch_shape_of, is_valid, leaf_
 ValueT = TypeVar("ValueT", bound=Value)
 
 
-def map_batch(kernel: Callable[..., Any], *arguments: Any) -> Any:
+def map_batch(kernel: Callable[..., Any], *arguments: Any, chunk: int | None = None) -> Any:
     """Call `kernel` on each case of the broadcast batch. Results have the batch axes first.
 
-    A leaf is mapped only along the axes that it has, so work on a shared one is done once.
+    A leaf is mapped only along the axes that it has, so work on a shared one is done once. A batch
+    larger than `chunk` runs that many cases at a time, which bounds its memory.
     """
     shape = batch_shape_of(arguments)
     leaves, structure = jax.tree.flatten(arguments)
@@ -35,10 +37,43 @@ def map_batch(kernel: Callable[..., Any], *arguments: Any) -> Any:
     def call(*leaves: Array) -> Any:
         return kernel(*structure.unflatten(leaves))
 
+    if chunk is not None and math.prod(shape) > chunk:
+        return _map_in_chunks(call, squeezed, mapped_axes, shape, chunk)
     for axis in reversed(range(len(shape))):
         in_axes = tuple(0 if mapped[axis] else None for mapped in mapped_axes)
         call = jax.vmap(call, in_axes, axis_size=shape[axis])
     return call(*squeezed)
+
+
+def _map_in_chunks(
+    call: Callable[..., Any],
+    leaves: list[Array],
+    mapped_axes: list[list[bool]],
+    shape: tuple[int, ...],
+    chunk: int,
+) -> Any:
+    size = math.prod(shape)
+    chunks = -(-size // chunk)
+    chunk = -(-size // chunks)
+
+    def split(leaf: Array, mapped: list[bool]) -> Array:
+        core = leaf.shape[sum(mapped) :]
+        leaf = jnp.expand_dims(leaf, [axis for axis, has in enumerate(mapped) if not has])
+        flat = jnp.broadcast_to(leaf, shape + core).reshape(size, *core)
+        # Repeating the last case fills the last chunk, so that one program serves for all.
+        padded = jnp.pad(flat, [(0, chunks * chunk - size)] + [(0, 0)] * len(core), mode="edge")
+        return padded.reshape(chunks, chunk, *core)
+
+    def one_case(own: dict[int, Array]) -> Any:
+        return call(*(own.get(index, leaf) for index, leaf in enumerate(leaves)))
+
+    def join(result: Array) -> Array:
+        core = result.shape[2:]
+        return result.reshape(chunks * chunk, *core)[:size].reshape(shape + core)
+
+    pairs = enumerate(zip(leaves, mapped_axes, strict=True))
+    own = {index: split(leaf, mapped) for index, (leaf, mapped) in pairs if any(mapped)}
+    return jax.tree.map(join, jax.lax.map(jax.vmap(one_case), own))
 
 
 def _precision(arguments: tuple[Any, ...]) -> Any:

@@ -14,7 +14,7 @@ class Readable(eqx.Module):
     """A frozen pytree that prints its numbers, where Equinox would print only their shapes."""
 
     def __repr__(self) -> str:
-        shown = (field.name for field in dataclasses.fields(self) if field.repr)
+        shown = (field.name for field in dataclasses.fields(self) if field.name[0] != "_")
         parts = [f"{name}={_text(getattr(self, name))}" for name in shown]
         return _enclose(f"{type(self).__name__}(", parts, ")")
 

@@ -1,9 +1,88 @@
-"""Small dense linear algebra."""
+"""Small dense linear algebra.
+
+Systems have their own axes first, and any further axes run over many systems at once. Small ones
+are written out element by element, which vectorises over those axes where LAPACK would loop.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+_WRITTEN_OUT = 6
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A product in full precision: a GPU's default would round the factors to ten bits."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A sum over a short first axis, as one fused expression."""
+    return functools.reduce(operator.add, terms)
+
+
+def solve_definite(matrix: Array, right: Array, free: Array) -> Array:
+    """Solve a positive definite system for the `free` unknowns, with the others held at zero."""
+    n = len(right)
+    if n > _WRITTEN_OUT:
+        identity = jnp.expand_dims(jnp.eye(n, dtype=right.dtype), range(2, matrix.ndim))
+        matrix = jnp.where(free[:, None] & free[None], matrix, identity)
+        last = jnp.moveaxis(matrix, (0, 1), (-2, -1)), jnp.moveaxis(right * free, 0, -1)[..., None]
+        return jnp.moveaxis(jnp.linalg.solve(*last)[..., 0], -1, 0)
+
+    rows = [{j: matrix[i, j] for j in range(i, n)} | {n: right[i]} for i in range(n)]
+    inverses = []
+    for i, row in enumerate(rows):
+        inverses.append(jnp.where(free[i], 1 / row[i], 0))
+        for k in range(i + 1, n):
+            factor = row[k] * inverses[i]
+            rows[k] = {j: entry - factor * row[j] for j, entry in rows[k].items()}
+    solution: dict[int, Array] = {}
+    for i in reversed(range(n)):
+        known = sum(rows[i][j] * value for j, value in solution.items())
+        solution[i] = (rows[i][n] - known) * inverses[i]
+    return jnp.stack([solution[i] for i in range(n)])
+
+
+def minimise_in_box(
+    curvature: Array, gradient: Array, lower: Array, upper: Array, damping: Array | float
+) -> tuple[Array, Array]:
+    """The x in a box around zero that minimises gradient·x + ½ x·curvature·x, and the fall there.
+
+    The curvature's diagonal is first scaled by 1 + damping. This is the primal active-set
+    method: stop at the first bound in the way, and let go of one that pulls inward.
+    """
+    n = len(gradient)
+    identity = jnp.expand_dims(jnp.eye(n, dtype=bool), range(2, curvature.ndim))
+    # An unknown that nothing depends on gets any positive curvature, and so stays at zero.
+    matrix = jnp.where(identity, jnp.where(curvature > 0, curvature * (1 + damping), 1), curvature)
+    scale = jnp.stack([lax.rsqrt(matrix[i, i]) for i in range(n)])
+
+    def slope_at(x: Array) -> Array:
+        return gradient + total(matrix[:, j] * x[j] for j in range(n))
+
+    def pull_inward(x: Array, slope: Array) -> Array:
+        return jnp.where(x <= lower, -slope, slope) * scale * (lower < upper)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, slope, free, _, count = state
+        step = -solve_definite(matrix, slope, free)
+        wall = jnp.where(step > 0, upper, lower)
+        room = jnp.where(step == 0, jnp.inf, (wall - x) / step)
+        nearest = functools.reduce(jnp.minimum, room)
+        blocked = (room == nearest) & (nearest < 1)
+        x = jnp.where(blocked, wall, jnp.clip(x + jnp.minimum(nearest, 1) * step, lower, upper))
+        slope = slope_at(x)
+        pull = jnp.where(free, 0, pull_inward(x, slope))
+        strongest = functools.reduce(jnp.maximum, pull)
+        released = (pull == strongest) & (strongest > 0) & (nearest >= 1)
+        return x, slope, free & ~blocked | released, jnp.any(blocked | released), count + 1
+
+    zero = jnp.zeros_like(gradient)
+    free = ((lower < 0) & (upper > 0)) | (pull_inward(zero, gradient) > 0)
+    start = (zero, gradient, free, jnp.asarray(True), jnp.asarray(0))
+    x, slope, *_ = lax.while_loop(lambda s: s[3] & (s[4] < 2 * n + 2), advance, start)
+    return x, -total(x * (gradient + slope)) / 2

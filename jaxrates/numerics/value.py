@@ -213,7 +213,7 @@ def is_valid(tree: Any) -> Array:
         checks += [requirement.holds for requirement in node.requirements()]
         for name, spec in specs(type(node)).items():
             item = getattr(node, name)
-            if spec.rank == 0 and (_is_value(item) or not spec.numeric):
+            if _is_value(item) or not spec.numeric:
                 checks.append(is_valid(item))
             if spec.numeric and item is not None:
                 array = item.values if _is_value(item) else item

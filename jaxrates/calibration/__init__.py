@@ -1,0 +1,1 @@
+"""Quotes, and the fit of a model to them."""

@@ -1,0 +1,135 @@
+"""Quoted rates and yield volatilities.
+
+In every kind of quotes, the last axis runs over one market and any axes before it over many
+markets. NaN is a missing quote. `weights` multiply the squared errors.
+"""
+
+import abc
+from collections.abc import Callable
+from dataclasses import InitVar
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, NORMAL_VOLATILITY
+from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
+from jaxrates.curves.dates import INSTANT, concrete_time
+from jaxrates.curves.par import ParBonds
+from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, Rule
+from jaxrates.numerics.value import Row, Value, check_same_length, nested, numbers
+from jaxrates.pricing.arguments import Viewpoint
+from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.volatilities import of_yield
+
+
+class DiscountForm(NamedTuple):
+    """Quotes that depend on today's discount factors alone."""
+
+    dates: Array
+    quotes_from: Callable[[Array], Array]  # takes ln P at the dates
+
+
+def quoted_field(*rules: Rule) -> Any:
+    return numbers(*rules, rank=1, missing=True, padding="nan")
+
+
+class AbstractQuotes(Value):
+    """One market's quotes of one kind, or a batch of markets. Methods act on one market."""
+
+    weights: Row = numbers(NON_NEGATIVE, rank=1, default=1.0, kw_only=True, kinds=(type(None),))
+
+    quoted: eqx.AbstractClassVar[str]
+    """The name of the field that holds the market's figures."""
+
+    def complete(self) -> None:
+        length = getattr(self, self.quoted).shape[-1]
+        if self.weights is None or self.weights.shape[-1] == 1:
+            self.weights = (1.0 if self.weights is None else self.weights) * np.ones(length, "f4")
+        check_same_length(self, self.quoted, "weights")
+
+    def market(self) -> Array:
+        return getattr(self, self.quoted)
+
+    @abc.abstractmethod
+    def implied_by(self, source: Any, engine: AbstractEngine | None) -> Array:
+        """What a curve or model says that the quotes should be."""
+
+    def discount_form(self) -> DiscountForm | None:
+        return None
+
+
+class AbstractRateQuotes(AbstractQuotes):
+    """A figure for each of a list of maturities."""
+
+    def complete(self) -> None:
+        check_same_length(self, "maturities", self.quoted)
+        super().complete()
+
+    def implied_by(self, source: Any, engine: AbstractEngine | None) -> Array:
+        dates, quotes_from = self.discount_form()  # type: ignore[misc]
+        return quotes_from(source.log_discount(dates))
+
+
+class ZeroRateQuotes(AbstractRateQuotes):
+    """Zero `rates`, as decimals, at `maturities` in years. Both have shape `(*batch, quotes)`.
+
+    >>> quotes = jxr.ZeroRateQuotes([1, 5, 10], [0.03, float("nan"), 0.04], weights=[1, 1, 2])
+    """
+
+    maturities: Row = numbers(NON_NEGATIVE, rank=1)
+    rates: Row = quoted_field(DECIMAL_RATE)
+    compounding: Compounding = eqx.field(static=True, default="continuous", kw_only=True)
+    quoted = "rates"
+
+    def complete(self) -> None:
+        check_compounding(self.compounding)
+        super().complete()
+
+    def discount_form(self) -> DiscountForm:
+        dates = jnp.maximum(self.maturities, INSTANT)
+        return DiscountForm(
+            dates, lambda logs: from_continuous(-logs / dates, dates, self.compounding)
+        )
+
+
+class ParYieldQuotes(AbstractRateQuotes):
+    """The `yields` of par bonds that pay `frequency` times a year, as `par_yield` defines them.
+
+    Shapes are as for `ZeroRateQuotes`. The maturities must be concrete.
+
+    >>> jxr.ParYieldQuotes([0.5, 2, 10], [[0.05, 0.045, 0.04], [0.051, 0.044, 0.041]]).batch_shape
+    (2,)
+    """
+
+    maturities: Row = numbers(NON_NEGATIVE, rank=1)
+    yields: Row = quoted_field(DECIMAL_RATE)
+    frequency: InitVar[ArrayLike] = 2
+    _bonds: ParBonds = nested(ParBonds, expected="left out", default=None, kw_only=True)
+    quoted = "yields"
+
+    def __post_init__(self, frequency: ArrayLike) -> None:  # type: ignore[override]
+        maturities = np.atleast_1d(concrete_time("ParYieldQuotes's maturities", self.maturities))
+        self._bonds = ParBonds.maturing_at("ParYieldQuotes", maturities, frequency)
+        super().__post_init__()
+
+    def discount_form(self) -> DiscountForm:
+        return DiscountForm(self._bonds.dates, self._bonds.yields)
+
+
+class YieldVolQuotes(AbstractRateQuotes):
+    """Absolute volatilities of zero rates, per √year. Shapes are as for `ZeroRateQuotes`.
+
+    >>> quotes = jxr.YieldVolQuotes([1, 5, 10], [0.0095, 0.0085, 0.0075])
+    """
+
+    maturities: Row = numbers(NON_NEGATIVE, rank=1)
+    vols: Row = quoted_field(NON_NEGATIVE, NORMAL_VOLATILITY)
+    quoted = "vols"
+
+    def implied_by(self, source: Any, engine: AbstractEngine | None) -> Array:
+        today = Viewpoint(source, jnp.zeros((), self.vols.dtype), None)
+        return jax.vmap(lambda maturity: of_yield(today, maturity))(self.maturities)

@@ -1,0 +1,151 @@
+"""A global search that makes a fit to the yield curve independent of its starting guess.
+
+Such fits have several minima. But ln P is linear in most parameters, once one or two others (a
+speed, a time scale) are given, and yields or prices are nearly linear in ln P close to the market's
+curve. So those few are scanned on a grid, the rest are solved exactly within their bounds, and
+the grid's best local minima become starting points.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrates.calibration.driver import Box
+from jaxrates.calibration.problem import Problem
+from jaxrates.numerics.linear import matmul, minimise_in_box, solve_definite, total
+from jaxrates.numerics.special import decay_integral, epsilon
+
+GRID = {0: (), 1: (96,), 2: (32, 24)}
+"""Points along each scanned parameter, by how many there are."""
+STARTS = {0: 1, 1: 3, 2: 3}
+
+_REFERENCE_SPEEDS = (0.0, 0.1, 0.4, 1.5, 6.0)
+
+
+class LinearMarket(NamedTuple):
+    """Weighted residuals ≈ offset + apply(ln P at `dates`), near a smooth curve through the quotes."""
+
+    dates: Array
+    offset: Array
+    apply: Callable[[Array], Array]  # maps (dates, k) to (quotes, k)
+    rates: Array  # that curve's zero rates, and 0 at dates that no quote depends on
+
+
+def linearise(problem: Problem) -> LinearMarket | None:
+    """The part of the market that depends on discount factors alone, if any."""
+    parts = [(q, form) for q in problem.quotes if (form := q.discount_form()) is not None]
+    if not parts:
+        return None
+    dates = jnp.concatenate([form.dates for _, form in parts])
+    ends = np.cumsum([form.dates.size for _, form in parts])[:-1]
+    market, weights = Problem(problem.guess, tuple(q for q, _ in parts), None, ()).market()
+
+    def residuals(logs: Array) -> Array:
+        pieces = zip(parts, jnp.split(logs, ends), strict=True)
+        implied = jnp.concatenate([form.quotes_from(piece) for (_, form), piece in pieces])
+        return jnp.sqrt(weights) * (implied - market)
+
+    logs = _reference_curve(residuals, dates)
+    if market.size <= 64:  # a dense Jacobian turns the whole scan into one matrix product
+        at_reference, jacobian = residuals(logs), jax.jacrev(residuals)(logs)
+        apply = lambda columns: matmul(jacobian, columns)  # noqa: E731
+    else:
+        at_reference, linear = jax.linearize(residuals, logs)
+        apply = jax.vmap(linear, 1, 1)
+    matters = jax.grad(lambda logs: residuals(logs).sum())(logs) != 0
+    rates = jnp.where(matters & (dates > 0), -logs / dates, 0)
+    return LinearMarket(dates, at_reference - apply(logs[:, None])[:, 0], apply, rates)
+
+
+def _reference_curve(residuals: Callable[[Array], Array], dates: Array) -> Array:
+    """ln P of a sum of exponential forward curves, fitted by a few Gauss-Newton steps."""
+    basis = -decay_integral(jnp.asarray(_REFERENCE_SPEEDS, dates.dtype), dates[:, None])
+    size = len(_REFERENCE_SPEEDS)
+    # A light penalty on all but the flat part keeps it sensible when quotes are few.
+    penalty = jnp.diag(jnp.asarray([1e-12] + [1e-5] * (size - 1), dates.dtype))
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        factors, _, count = state
+        jacobian, errors = jax.jacfwd(lambda f: (residuals(matmul(basis, f)),) * 2, has_aux=True)(
+            factors
+        )
+        gram = matmul(jacobian.T, jacobian)
+        ridge = penalty * gram[0, 0]
+        slope = matmul(errors, jacobian) + matmul(ridge, factors)
+        step = jnp.nan_to_num(solve_definite(gram + ridge, slope, jnp.ones(size, bool)))
+        return factors - step, jnp.max(jnp.abs(matmul(basis, step))), count + 1
+
+    start = (jnp.zeros(size, dates.dtype), jnp.ones((), dates.dtype), 0)
+    factors, _, _ = lax.while_loop(lambda s: (s[1] > 0.02) & (s[2] < 30), advance, start)
+    return matmul(basis, factors)
+
+
+def scan(problem: Problem, market: LinearMarket, box: Box, scanned_box: Box) -> tuple[Array, Array]:
+    """The best local minima, best first, and how many of them are real.
+
+    `scanned_box` has the same bounds for the scanned unknowns as `box`, but is shared by more of a
+    batch, and so is the table of ln P over the grid.
+    """
+    fits = problem.fits()
+    linear = np.array([i for i, fit in enumerate(fits) if fit.power], int)
+    scanned = [i for i, fit in enumerate(fits) if not fit.power]
+    shape = GRID[len(scanned)]
+    axes = [
+        _axis(fits[i], *(b[i] for b in scanned_box), n) for i, n in zip(scanned, shape, strict=True)
+    ]
+    grid = jnp.zeros((int(np.prod(shape)), len(fits)), market.dates.dtype)
+    for index, values in zip(scanned, jnp.meshgrid(*axes, indexing="ij"), strict=True):
+        grid = grid.at[:, index].set(values.ravel())
+
+    # ln P where the linear unknowns are zero, and its change when each in turn is 1.
+    corners = jnp.asarray(np.vstack([np.eye(len(fits))[linear], np.zeros(len(fits))]), grid.dtype)
+    log_discounts = jax.vmap(jax.vmap(lambda u: problem.model(u).log_discount(market.dates)))
+    table = log_discounts(corners[:, None] + grid)
+    table = table.at[:-1].add(-table[-1])
+    columns = market.apply(table.reshape(-1, market.dates.size).T).reshape(-1, *table.shape[:2])
+
+    lower, upper = (bound[linear, None] for bound in box)
+    origin = jnp.clip(0, lower, upper)
+    design = [columns[:, j] for j in range(linear.size)]
+    errors = (
+        market.offset[:, None]
+        + columns[:, -1]
+        + sum(c * o for c, o in zip(design, origin, strict=True))
+    )
+    loss = _dot(errors, errors) / 2
+    if design:
+        curvature = jnp.array([[_dot(a, b) for b in design] for a in design])
+        gradient = jnp.array([_dot(a, errors) for a in design])
+        step, fall = minimise_in_box(
+            curvature, gradient, lower - origin, upper - origin, 16 * epsilon(loss)
+        )
+        grid, loss = grid.at[:, linear].set((origin + step).T), loss - fall
+
+    best, count = _local_minima(jnp.where(jnp.isnan(loss), jnp.inf, loss).reshape(shape))
+    return grid[best], count
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return total(a * b) if len(a) <= 16 else jnp.sum(a * b, axis=0)
+
+
+def _axis(fit, lower: Array, upper: Array, points: int) -> Array:
+    # A user's very wide bounds are scanned only where a minimum is plausible.
+    ends = jnp.clip(jnp.array([-fit.upper / 10, 10 * fit.upper], lower.dtype), lower, upper)
+    return fit.knee * jnp.sinh(jnp.linspace(*jnp.arcsinh(ends / fit.knee), points))
+
+
+def _local_minima(loss: Array) -> tuple[Array, Array]:
+    if loss.ndim == 0:
+        return jnp.zeros(1, int), jnp.asarray(1)
+    padded = jnp.pad(loss, 1, constant_values=jnp.inf)
+    lowest = jnp.isfinite(loss)
+    for corner in itertools.product(range(3), repeat=loss.ndim):
+        lowest &= loss <= lax.dynamic_slice(padded, corner, loss.shape)
+    scores, best = lax.top_k(jnp.where(lowest, -loss, -jnp.inf).ravel(), STARTS[loss.ndim])
+    return best, jnp.maximum(jnp.sum(scores > -jnp.inf), 1)
