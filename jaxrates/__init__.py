@@ -3,6 +3,9 @@
 The names below are the whole public API. The submodules are private.
 """
 
+from jaxrates.calibration.calibrate import calibrate
+from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuotes, PriceQuotes
+from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
 from jaxrates.instruments.bonds import Bond, Consol, ZeroBond
@@ -10,6 +13,7 @@ from jaxrates.instruments.caps import Cap, Floor
 from jaxrates.instruments.exercise import European
 from jaxrates.instruments.floating import Floater, Swap
 from jaxrates.instruments.options import BondOption, Swaption
+from jaxrates.market import read_yields
 from jaxrates.models.cir import CIR
 from jaxrates.models.ho_lee import HoLee
 from jaxrates.models.hull_white import HullWhite
@@ -48,7 +52,68 @@ from jaxrates.pricing.volatilities import (
 from jaxrates.risk.greeks import expected_return, greeks
 from jaxrates.risk.par_risk import par_key_rates
 from jaxrates.risk.yields import accrued_interest, classical_duration, yield_to_maturity
-from jaxrates.market import read_yields
-from jaxrates.calibration.calibrate import calibrate
-from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuotes, PriceQuotes
-from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CIR",
+    "BlackVolQuotes",
+    "Bond",
+    "BondOption",
+    "Cap",
+    "ClosedForm",
+    "Consol",
+    "Curve",
+    "European",
+    "Floater",
+    "Floor",
+    "HoLee",
+    "HullWhite",
+    "Merton",
+    "NelsonSiegel",
+    "NormalVolQuotes",
+    "ParYieldQuotes",
+    "Piecewise",
+    "PriceQuotes",
+    "RealWorld",
+    "ShiftedCIR",
+    "Svensson",
+    "Swap",
+    "Swaption",
+    "Vasicek",
+    "YieldVolQuotes",
+    "ZeroBond",
+    "ZeroRateQuotes",
+    "accrued_interest",
+    "affine_coefficients",
+    "bond_volatility",
+    "calibrate",
+    "classical_duration",
+    "curve_shape",
+    "discount",
+    "drift_theta",
+    "expected_return",
+    "feller_condition",
+    "forward_drift",
+    "forward_rate",
+    "forward_volatility",
+    "greeks",
+    "implied_volatility",
+    "liquidity_premium",
+    "long_rate",
+    "par_key_rates",
+    "par_yield",
+    "price",
+    "price_from_volatility",
+    "read_yields",
+    "short_rate_law",
+    "stack",
+    "stationary_law",
+    "swap_rate",
+    "to_real_world",
+    "to_risk_neutral",
+    "valuation",
+    "yield_to_maturity",
+    "yield_volatility",
+    "zero_rate",
+]

@@ -20,6 +20,12 @@ class Flows(NamedTuple):
     def value(self, log_discount: LogDiscount) -> Array:
         return jnp.sum(self.amounts * jnp.exp(log_discount(self.times)), axis=-1)
 
+    def padded(self) -> "Flows":
+        """With empty flows up to a multiple of four: XLA's CPU code vectorises no other short axis."""
+        count = self.times.shape[-1]
+        widths = [(0, 0)] * (self.times.ndim - 1) + [(0, -count % 4 if 2 < count < 16 else 0)]
+        return Flows(jnp.pad(self.times, widths, mode="edge"), jnp.pad(self.amounts, widths))
+
     def from_date(self, date: Array) -> "Flows":
         """The same flows, with any that lie before `date` (and are worth nothing) moved onto it."""
         return Flows(jnp.where(self.times < date, date, self.times), self.amounts)

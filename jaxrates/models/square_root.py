@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxrates.numerics.inputs import Requirement
 from jaxrates.numerics.special import (
     SERIES_RADIUS,
     decay_integral,
+    elementwise,
     log1p_ratios,
     safe_sqrt,
     series_length,
@@ -29,7 +29,7 @@ class Riccati(NamedTuple):
     slope: Array  # B′
 
 
-@jax.jit
+@elementwise
 def riccati(speed: Array, sigma: Array, term: Array) -> Riccati:
     """Accurate, and smooth in its parameters, down to speed = sigma = 0.
 

@@ -1,27 +1,29 @@
 """Roots of one equation, differentiated implicitly and never through the iterations."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.special import epsilon
 
 Function = Callable[[Array], Array]
+Guide = Callable[[Array], tuple[Array, Array]]
 _MAX_STEPS = 80
 
 
 def find_root(
-    function: Function, guess: Array, lower: Any, upper: Any, *, guide: Function
+    function: Function, guess: Array, lower: Any, upper: Any, *, guide: Guide
 ) -> tuple[Array, Array]:
     """The zero of `function` between two limits, and whether there is one.
 
-    The search follows `guide`, which has the same zero, is negative below it and positive above,
-    and should be nearly linear; it may be infinite. Derivatives come from `function`. If the
-    zero lies beyond a limit, that limit is returned, with zero derivatives. The unknown should
-    be scaled to about 1.
+    The search follows `guide`: the value and slope of a function that has the same zero, is
+    negative below it and positive above, and is nearly linear, though it may be infinite.
+    Derivatives come from `function`. If the zero lies beyond a limit, that limit is returned,
+    with zero derivatives. The unknown should be scaled to about 1.
     """
 
     def solve(_: Function, guess: Array) -> Array:
@@ -37,13 +39,13 @@ def find_root(
     return jnp.where(found, root, lax.stop_gradient(root)), found
 
 
-def _safeguarded_newton(function: Function, guess: Array, lower: Any, upper: Any) -> Array:
+def _safeguarded_newton(guide: Guide, guess: Array, lower: Any, upper: Any) -> Array:
     # Convergence is quadratic, so the error left after a step this small is near rounding.
     tolerance = epsilon(guess) ** 0.4
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, below, above, _, count = state
-        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        value, slope = guide(x)
         below, above = jnp.where(value < 0, x, below), jnp.where(value > 0, x, above)
         # With no slope to follow, head for the limit on the root's side.
         headlong = jnp.where(value > 0, -jnp.inf, jnp.where(value < 0, jnp.inf, x))
@@ -61,7 +63,7 @@ def _safeguarded_newton(function: Function, guess: Array, lower: Any, upper: Any
 
 
 def exponential_sum_root(
-    weights: Array, slopes: Array, offsets: Any, lower: Any, upper: Any
+    weights: Array, slopes: Array, offsets: Array, lower: Any, upper: Any
 ) -> tuple[Array, Array, Array]:
     """Solve Σ weights·exp(−slopes·z − offsets) = 0, where the slopes ascend.
 
@@ -73,18 +75,24 @@ def exponential_sum_root(
     last_negative = jnp.max(jnp.where(weights < 0, order, -1))
     sign = jnp.where(last_positive > last_negative, 1, -1).astype(weights.dtype)
 
-    def terms(z: Array) -> Array:
-        exponents = -slopes * z - offsets
-        largest = lax.stop_gradient(jnp.max(jnp.where(weights == 0, -jnp.inf, exponents)))
-        return weights * jnp.exp(jnp.where(exponents > largest, 0, exponents - largest))
+    # Measured from the first term, exponents near the root are moderate.
+    slopes, offsets = slopes - slopes[0], offsets - offsets[0]
+    ceiling = 0.4 * math.log(jnp.finfo(weights.dtype).max)
 
-    def log_balance(z: Array) -> Array:
+    def factors(z: Array) -> Array:
+        return jnp.exp(jnp.minimum(-slopes * z - offsets, ceiling))
+
+    # Its rows weigh the early terms and the late ones, and then each by its slope.
+    row = jnp.arange(4)[:, None]
+    table = jnp.maximum(jnp.where(row % 2, sign, -sign) * weights, 0) * jnp.where(row < 2, 1, slopes)
+
+    def log_balance(z: Array) -> tuple[Array, Array]:
         """Exactly linear for two terms, and nearly so for more."""
-        signed = sign * terms(z)
-        early = jnp.sum(jnp.where(sign * weights < 0, -signed, 0))
-        late = jnp.sum(jnp.where(sign * weights > 0, signed, 0))
-        return jnp.log(early / late)
+        sums = matmul(table, factors(z))
+        return jnp.log(sums[0] / sums[1]), sums[3] / sums[1] - sums[2] / sums[0]
 
-    guess = jnp.zeros((), weights.dtype)
-    root, found = find_root(lambda z: jnp.sum(terms(z)), guess, lower, upper, guide=log_balance)
+    def total(z: Array) -> Array:
+        return jnp.sum(weights * factors(z))
+
+    root, found = find_root(total, jnp.zeros((), weights.dtype), lower, upper, guide=log_balance)
     return root, found, sign

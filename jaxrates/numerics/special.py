@@ -1,16 +1,19 @@
 """Functions whose textbook formulas cancel near zero, made smooth through it.
 
 Each switches to a series there. The branch not taken is fed a harmless argument, because
-`jnp.where` would otherwise let its infinities into the gradient.
+`jnp.where` would otherwise let its infinities into the gradient. Each ends in a division or a
+root, because XLA stores the results of those, and recomputes anything cheaper at every use.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 SERIES_RADIUS = 0.5
 LOG_SERIES_RADIUS = 0.25
@@ -34,22 +37,59 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
     return total
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def power_series(coefficients: tuple[float, ...], x: Array) -> Array:
+    """`horner` with constant coefficients, whose derivative is again one such chain."""
+    return horner(coefficients, x) * jnp.ones_like(x)
+
+
+@power_series.defjvp
+def _power_series_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> Any:
+    slopes = tuple(n * c for n, c in enumerate(coefficients))[1:] or (0.0,)
+    return power_series(coefficients, *primals), power_series(slopes, *primals) * tangents[0]
+
+
+def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile an elementwise function, and differentiate it through its partial derivatives.
+
+    Reverse mode then stores one array for each argument and not one for each operation, and
+    forward mode does the work once for all its directions.
+    """
+
+    def jvp(primals: Any, tangents: Any) -> Any:
+        changes = []
+        for i, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero):
+
+                def of_one(x: Array, i: int = i) -> Any:
+                    return compiled(*primals[:i], x, *primals[i + 1 :])
+
+                slopes = derivative(of_one, primals[i])
+                changes.append(jax.tree.map(functools.partial(jnp.multiply, tangent), slopes))
+        return wrapped(*primals), jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *changes)
+
+    compiled = jax.jit(function)
+    wrapped = jax.custom_jvp(compiled)
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped
+
+
 def _exp_remainder(x: Array, order: int) -> Array:
     """Σ (−x)ⁿ/(n + order)!, for |x| within the series' radius."""
     terms = range(series_length(x, 15 - order))
-    return horner([(-1) ** n / math.factorial(n + order) for n in terms], x)
+    return power_series(tuple((-1) ** n / math.factorial(n + order) for n in terms), x)
 
 
-@jax.jit
+@elementwise
 def decay_integral(speed: Array, time: Array) -> Array:
     """B = (1 − e^(−speed·time))/speed, which is `time` at speed 0."""
     x = speed * time
     small = jnp.abs(x) < SERIES_RADIUS
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    return time * jnp.where(small, _exp_remainder(near, 1), (1 - jnp.exp(-far)) / far)
+    return time * jnp.where(small, _exp_remainder(near, 1), 1 - jnp.exp(-far)) / far
 
 
-@jax.jit
+@elementwise
 def decay_areas(speed: Array, time: Array) -> tuple[Array, Array]:
     """∫B and ∫B² from 0 to `time`, where B is the `decay_integral`."""
     x = speed * time
@@ -60,13 +100,12 @@ def decay_areas(speed: Array, time: Array) -> tuple[Array, Array]:
     second = 0.5 - near * third
     near_square = second - third - near * second * second / 2
 
-    inverse = 1 / far
-    mean = (1 - jnp.exp(-far)) * inverse
-    far_area = (1 - mean) * inverse
-    far_square = (far_area - mean * mean / 2) * inverse
+    spent = 1 - jnp.exp(-far)
+    far_area = far - spent
+    far_square = far_area - spent * spent / 2
     return (
-        time * time * jnp.where(small, second, far_area),
-        time * time * time * jnp.where(small, near_square, far_square),
+        time * time * jnp.where(small, second, far_area) / (far * far),
+        time * time * time * jnp.where(small, near_square, far_square) / (far * far * far),
     )
 
 
@@ -74,26 +113,32 @@ def log1p_remainder_series(x: Array) -> Array:
     """(x − ln(1 + x))/x², for real or complex |x| within the series' radius."""
     inverse = 1 / (2 + x)
     q = x * inverse  # ln(1 + x) = 2 artanh(q)
-    tail = horner([2 / (2 * n + 3) for n in range(series_length(x, 9))], q * q)
+    tail = power_series(tuple(2 / (2 * n + 3) for n in range(series_length(x, 9))), q * q)
     return inverse * (1 - q * inverse * tail)
 
 
-@jax.jit
+@elementwise
 def log1p_ratios(x: Array) -> tuple[Array, Array]:
     """ln(1 + x)/x and (x − ln(1 + x))/x², which are 1 and ½ at zero."""
     small = jnp.abs(x) < LOG_SERIES_RADIUS
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    remainder, ratio = log1p_remainder_series(near), jnp.log(1 + far) / far
+    remainder, log = log1p_remainder_series(near), jnp.log(1 + far)
     return (
-        jnp.where(small, 1 - near * remainder, ratio),
-        jnp.where(small, remainder, (1 - ratio) / far),
+        jnp.where(small, 1 - near * remainder, log) / far,
+        jnp.where(small, remainder, far - log) / (far * far),
     )
 
 
+@jax.custom_jvp
 def safe_sqrt(x: Array) -> Array:
     """√x, but 0 with finite derivatives of every order where x is negligible."""
-    negligible = x < epsilon(x) ** 2
-    return jnp.where(negligible, 0, jnp.sqrt(jnp.where(negligible, 1, x)))
+    return jnp.sqrt(jnp.where(x < epsilon(x) ** 2, 0, x))
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = safe_sqrt(*primals)
+    return root, tangents[0] * (jnp.where(root == 0, 0, 0.5) / jnp.where(root == 0, 1, root))
 
 
 def normal_cdf(x: Array) -> Array:

@@ -64,6 +64,8 @@ class Viewpoint(NamedTuple):
         return model.initial_state() if self.state is None else model.state_of(self.t, self.state)
 
     def log_discount(self, maturity: Array) -> Array:
+        if self.state is None and isinstance(self.source, AbstractModel):
+            return self.model.log_discount(maturity)
         return self.model.log_bond(self.t, self.x, maturity)
 
     def reaches(self, maturity: Array) -> Array:

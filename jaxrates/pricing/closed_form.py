@@ -1,6 +1,6 @@
 """Closed forms: discounted flows, and Jamshidian's decomposition of an option on them."""
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxrates.models.base import AbstractAffineModel, AbstractBondModel, Abstrac
 from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.quadrature import integrate_to_infinity
 from jaxrates.numerics.roots import exponential_sum_root
-from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.engine import AbstractEngine, Origin
 
 _WIDTHS = 40.0  # no law has any weight this far from its mean
 
@@ -31,29 +31,28 @@ class ClosedForm(AbstractEngine):
             return isinstance(model, AbstractBondModel)
         return isinstance(model, AbstractAffineModel) and not schedule.rights.exclusive
 
-    def value(self, model: AbstractModel, schedule: Schedule, t: Array, x: Array) -> Array:
-        affine = cast(AbstractAffineModel, model)  # as far as `supports` found it needed
+    def value(self, origin: Origin, schedule: Schedule) -> Array:
+        model, t, x, _ = origin
 
-        def log_bond(maturity: Array) -> Array:
-            return affine.log_bond(t, x, maturity)
+        def discount(maturity: Array) -> Array:
+            return jnp.exp(origin.log_discount(maturity))
 
         def right(expiry: Array, payoff: Flows) -> Array:
-            values = payoff.amounts * jnp.exp(log_bond(payoff.times))
-            loadings = affine.rate_loading(expiry, payoff.times)
-            return _positive_part(values, loadings, affine.forward_transition(t, x, expiry))
+            values = payoff.amounts * discount(payoff.times)
+            loadings = model.rate_loading(expiry, payoff.times)
+            return _positive_part(values, loadings, model.forward_transition(t, x, expiry))
 
         total = jnp.zeros_like(x)
         if schedule.flows is not None:
-            total += schedule.flows.value(log_bond)
+            total += schedule.flows.padded().value(origin.log_discount)
         if (rights := schedule.rights) is not None:
-            total += rights.owner * jnp.sum(jax.vmap(right)(rights.times, rights.payoff))
+            total += rights.owner * jnp.sum(jax.vmap(right)(rights.times, rights.payoff.padded()))
         if schedule.perpetuity is not None:
-            annuity = integrate_to_infinity(lambda u: jnp.exp(log_bond(u)), t, model.kinks())
-            total += schedule.perpetuity * annuity
+            total += schedule.perpetuity * integrate_to_infinity(discount, t, model.kinks())
         return total
 
-    def error(self, model: AbstractModel, schedule: Schedule, t: Array, x: Array) -> Array:
-        return jnp.zeros_like(x)
+    def error(self, origin: Origin, schedule: Schedule) -> Array:
+        return jnp.zeros_like(origin.x)
 
 
 @jax.custom_jvp

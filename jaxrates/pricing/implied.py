@@ -3,6 +3,7 @@
 import math
 from typing import Literal, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -134,6 +135,9 @@ class MarketFormula:
         def log_ratio(log_volatility: Array) -> Array:
             return jnp.log(jnp.maximum(self.time_value(jnp.exp(log_volatility)), 0) / target)
 
+        def guide(log_volatility: Array) -> tuple[Array, Array]:
+            return jax.jvp(log_ratio, (log_volatility,), (jnp.ones_like(log_volatility),))
+
         def error(log_volatility: Array) -> Array:
             return self.time_value(jnp.exp(log_volatility)) / lax.stop_gradient(target) - (
                 target / lax.stop_gradient(target)
@@ -141,7 +145,7 @@ class MarketFormula:
 
         limits = (2 * math.log(noise), math.log(_LARGEST))
         guess = jnp.clip(jnp.log(lax.stop_gradient(self._guess(target))), *limits)
-        log_volatility, _ = find_root(error, guess, *limits, guide=log_ratio)
+        log_volatility, _ = find_root(error, guess, *limits, guide=guide)
         reached = jnp.where(positive, log_volatility < limits[1], price >= self.intrinsic - noise)
         volatility = jnp.where(positive, jnp.exp(log_volatility), 0)
         return nan_unless(reached & (self.lowest > 0), volatility)

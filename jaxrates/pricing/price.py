@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import AbstractCurve
@@ -13,7 +12,7 @@ from jaxrates.numerics.batching import batched
 from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.pricing.arguments import Source, check_priceable
 from jaxrates.pricing.closed_form import ClosedForm
-from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.engine import AbstractEngine, Origin
 
 _ENGINES: tuple[type[AbstractEngine], ...] = (ClosedForm,)
 """In order of preference."""
@@ -83,8 +82,7 @@ def value_one(
 ) -> Array:
     """`price` for one case."""
     model, schedule, engine = prepare(source, instrument, engine)
-    x = model.initial_state()
-    return engine.value(model, schedule, jnp.zeros_like(x), x)
+    return engine.value(Origin.today(model), schedule)
 
 
 _price = batched(value_one)
@@ -95,6 +93,5 @@ def _valuation(
     source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
 ) -> Valuation:
     model, schedule, engine = prepare(source, instrument, engine)
-    x = model.initial_state()
-    origin = (model, schedule, jnp.zeros_like(x), x)
-    return Valuation(engine.value(*origin), engine.error(*origin))
+    origin = Origin.today(model)
+    return Valuation(engine.value(origin, schedule), engine.error(origin, schedule))

@@ -16,7 +16,7 @@ from jaxrates.numerics.inputs import ArrayLike, check_choice, checked
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import derivative
 from jaxrates.pricing.arguments import Source, check_priceable, check_source
-from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.engine import AbstractEngine, Origin
 from jaxrates.pricing.price import prepare
 
 
@@ -104,9 +104,8 @@ def _moved_value(
     now = jnp.zeros_like(t)
     rate = held.short_rate(now, held.initial_state())
     move = held.state_of(t, rate + bump)
-    return engine.value(
-        model, schedule, t, model.initial_state() + (move - jax.lax.stop_gradient(move))
-    )
+    x = model.initial_state() + (move - jax.lax.stop_gradient(move))
+    return engine.value(Origin(model, t, x), schedule)
 
 
 def greeks_of_one(

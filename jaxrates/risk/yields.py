@@ -62,7 +62,7 @@ def _classical(
     life = jnp.where(times[-1] > 0, times[-1], 1)
     weights, slopes = jnp.concatenate([-price[None], amounts]), jnp.pad(times / life, (1, 0))
     growth, found, _ = exponential_sum_root(
-        weights, slopes, 0.0, -700.0, 700.0 * jnp.maximum(life, 1)
+        weights, slopes, 0 * slopes, -700.0, 700.0 * jnp.maximum(life, 1)
     )
     rate = growth / life
     macaulay = jnp.sum(times * amounts * jnp.exp(-rate * times)) / price
