@@ -5,29 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxrates.calibration.levenberg_marquardt import levenberg_marquardt
-from jaxrates.calibration.problem import Point, Problem
+from jaxrates.calibration.problem import Box, Point, Problem
+from jaxrates.calibration.trust_region import trust_region
 from jaxrates.numerics.linear import matmul, minimise_in_box
 from jaxrates.numerics.special import epsilon
-
-
-class Box(NamedTuple):
-    lower: Array
-    upper: Array
-
-    def clip(self, unknowns: Array) -> Array:
-        return jnp.clip(unknowns, self.lower, self.upper)
-
-    def touched(self, unknowns: Array) -> tuple[Array, Array]:
-        """Which unknowns lie on their lower bound, and which on their upper."""
-        slack = max(1e-9, 2 * epsilon(unknowns))
-        width = jnp.minimum(self.upper - self.lower, 1) * 1e-9
-        return (
-            unknowns <= self.lower + width + slack * jnp.abs(self.lower),
-            unknowns >= self.upper - width - slack * jnp.abs(self.upper),
-        )
 
 
 class Outcome(NamedTuple):
@@ -72,13 +56,30 @@ def _whitened(start: Point, box: Box) -> _Chart:
     )
 
 
-def _reachable_fall(point: Point, box: Box) -> Array:
-    """How far one more Gauss-Newton step would lower the loss. It is zero at a bounded optimum.
+def _default_optimizer(problem: Problem, box: Box) -> Any:
+    fits = problem.fits()
+    knees = jnp.asarray([fit.knee ** (1 + fit.squared) for fit in fits], box.lower.dtype)
+    linear = np.array([problem.separable() and fit.linear for fit in fits])
+    (which,) = np.nonzero(linear)
 
-    Slight damping discounts directions that the quotes do not determine.
-    """
-    room = (box.lower - point.unknowns, box.upper - point.unknowns)
-    return minimise_in_box(point.curvature, point.gradient, *room, epsilon(point.loss) ** 0.5)[1]
+    def settle(unknowns: Array) -> Array:
+        if not which.size:
+            return unknowns
+        point = problem.point(unknowns, linear_only=True)
+        room = ((bound - unknowns)[which] for bound in box)
+        step, _ = minimise_in_box(point.curvature, point.gradient, *room, 16 * epsilon(unknowns))
+        return box.clip(unknowns + jnp.zeros_like(unknowns).at[which].set(step))
+
+    return trust_region(box, knees, linear, settle)
+
+
+class _Run(NamedTuple):
+    params: Array
+    state: Any
+    best: Point
+    fall: Array  # in the loss, that one more step from the best point could bring
+    steps: Array
+    fruitless: Array  # steps since the last improvement
 
 
 def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps: int) -> Outcome:
@@ -86,47 +87,50 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
     import optax  # slow to import, and only a fit needs it
 
     if optimizer is None:
-        optimizer, chart = levenberg_marquardt(*box), _Chart(start, lambda u: u, 1.0)
+        optimizer, patience = _default_optimizer(problem, box), 8
+        chart = _Chart(start, lambda params: params, 1.0)
     else:
-        optimizer, chart = (
-            optax.with_extra_args_support(optimizer),
-            _whitened(problem.point(start), box),
-        )
+        optimizer, patience = optax.with_extra_args_support(optimizer), max_steps
+        chart = _whitened(problem.point(start), box)
 
     market, weights = problem.market()
     size, rounding = jnp.sum(weights * market**2) / 2, epsilon(start)
 
-    def negligible(fall: Array, loss: Array, digits: float) -> Array:
+    def reachable_fall(point: Point) -> Array:
+        """Zero at a bounded optimum. The damping is about the curvature that Gauss-Newton omits."""
+        damping = 0.01 * jnp.sqrt(point.loss / (size + point.loss + rounding**2)) + 64 * rounding
+        room = (bound - point.unknowns for bound in box)
+        return minimise_in_box(point.curvature, point.gradient, *room, damping)[1]
+
+    def close(run: _Run, tolerance: float) -> Array:
+        loss = run.best.loss
         # The loss itself is only known to the rounding of the quotes, times the residuals.
-        noise = 64 * rounding * jnp.sqrt(size * loss) + (256 * rounding) ** 2 * size
-        return fall <= 10**-digits * loss + 10 ** (-2 * digits) * size + noise
+        noise = 16 * rounding * jnp.sqrt(size * loss) + (64 * rounding) ** 2 * size
+        return jnp.isfinite(loss) & (run.fall <= tolerance * (loss + tolerance * size) + noise)
 
     def value_fn(params: Array, curvature: Array | None = None) -> Array:
+        # optax's line searches insist that this take every extra argument of `update`.
         return problem.loss(chart.to_unknowns(params)) / chart.unit
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        params, state, best, _, steps = carry
-        unknowns, pull_back = jax.vjp(chart.to_unknowns, params)
+    def advance(run: _Run) -> _Run:
+        unknowns, pull_back = jax.vjp(chart.to_unknowns, run.params)
         point = problem.point(box.clip(unknowns))
-        improved = point.loss < best.loss
-        best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), point, best)
+        improved = point.loss < run.best.loss
+        best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), point, run.best)
         (grad,) = pull_back(point.gradient / chart.unit)
         extra = {"value": point.loss / chart.unit, "grad": grad, "value_fn": value_fn}
-        updates, state = optimizer.update(grad, state, params, curvature=point.curvature, **extra)
-        moved = optax.apply_updates(params, updates)
-        return moved, state, best, _reachable_fall(best, box), steps + 1
+        updates, state = optimizer.update(grad, run.state, run.params, curvature=point.curvature, **extra)
+        params = optax.apply_updates(run.params, updates)
+        fruitless = jnp.where(improved, 0, run.fruitless + 1)
+        return _Run(params, state, best, reachable_fall(best), run.steps + 1, fruitless)
 
-    def unfinished(carry: tuple[Any, ...]) -> Array:
-        _, _, best, fall, steps = carry
-        done = jnp.isfinite(best.loss) & negligible(fall, best.loss, 12)
-        hopeless = jnp.isinf(best.loss) & (steps >= 0)
-        return ~done & ~hopeless & (steps < max_steps)
+    def unfinished(run: _Run) -> Array:
+        hopeless = (jnp.isinf(run.best.loss) & (run.steps >= 0)) | (run.fruitless > patience)
+        return ~close(run, 1e-12) & ~hopeless & (run.steps < max_steps)
 
     nothing, _, steps = Outcome.empty(problem, start)
-    carry = (chart.origin, optimizer.init(chart.origin), nothing, nothing.loss, steps)
-    _, _, best, fall, steps = lax.while_loop(unfinished, advance, carry)
+    run = _Run(chart.origin, optimizer.init(chart.origin), nothing, nothing.loss, steps, 0 * steps)
+    run = lax.while_loop(unfinished, advance, run)
     # Where no quote responds at all, a zero gradient says nothing.
-    responsive = jnp.trace(best.curvature) > rounding**2 * best.loss
-    return Outcome(
-        best, jnp.isfinite(best.loss) & responsive & negligible(fall, best.loss, 6), steps
-    )
+    responsive = jnp.trace(run.best.curvature) > rounding**2 * run.best.loss
+    return Outcome(run.best, responsive & close(run, 1e-6), run.steps)

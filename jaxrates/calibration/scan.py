@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrates.calibration.driver import Box
-from jaxrates.calibration.problem import Problem
+from jaxrates.calibration.problem import Box, Problem
+from jaxrates.curves.base import Fit
 from jaxrates.numerics.linear import matmul, minimise_in_box, solve_definite, total
 from jaxrates.numerics.special import decay_integral, epsilon
 
@@ -36,11 +36,9 @@ class LinearMarket(NamedTuple):
     rates: Array  # that curve's zero rates, and 0 at dates that no quote depends on
 
 
-def linearise(problem: Problem) -> LinearMarket | None:
-    """The part of the market that depends on discount factors alone, if any."""
+def linearise(problem: Problem) -> LinearMarket:
+    """The part of the market that depends on discount factors alone."""
     parts = [(q, form) for q in problem.quotes if (form := q.discount_form()) is not None]
-    if not parts:
-        return None
     dates = jnp.concatenate([form.dates for _, form in parts])
     ends = np.cumsum([form.dates.size for _, form in parts])[:-1]
     market, weights = Problem(problem.guess, tuple(q for q, _ in parts), None, ()).market()
@@ -92,8 +90,8 @@ def scan(problem: Problem, market: LinearMarket, box: Box, scanned_box: Box) -> 
     batch, and so is the table of ln P over the grid.
     """
     fits = problem.fits()
-    linear = np.array([i for i, fit in enumerate(fits) if fit.power], int)
-    scanned = [i for i, fit in enumerate(fits) if not fit.power]
+    linear = np.array([i for i, fit in enumerate(fits) if fit.linear], int)
+    scanned = [i for i, fit in enumerate(fits) if not fit.linear]
     shape = GRID[len(scanned)]
     axes = [
         _axis(fits[i], *(b[i] for b in scanned_box), n) for i, n in zip(scanned, shape, strict=True)
@@ -134,10 +132,12 @@ def _dot(a: Array, b: Array) -> Array:
     return total(a * b) if len(a) <= 16 else jnp.sum(a * b, axis=0)
 
 
-def _axis(fit, lower: Array, upper: Array, points: int) -> Array:
+def _axis(fit: Fit, lower: Array, upper: Array, points: int) -> Array:
+    lower, upper = (jnp.sqrt(end) if fit.squared else end for end in (lower, upper))
     # A user's very wide bounds are scanned only where a minimum is plausible.
     ends = jnp.clip(jnp.array([-fit.upper / 10, 10 * fit.upper], lower.dtype), lower, upper)
-    return fit.knee * jnp.sinh(jnp.linspace(*jnp.arcsinh(ends / fit.knee), points))
+    values = fit.knee * jnp.sinh(jnp.linspace(*jnp.arcsinh(ends / fit.knee), points))
+    return values**2 if fit.squared else values
 
 
 def _local_minima(loss: Array) -> tuple[Array, Array]:
@@ -147,5 +147,8 @@ def _local_minima(loss: Array) -> tuple[Array, Array]:
     lowest = jnp.isfinite(loss)
     for corner in itertools.product(range(3), repeat=loss.ndim):
         lowest &= loss <= lax.dynamic_slice(padded, corner, loss.shape)
-    scores, best = lax.top_k(jnp.where(lowest, -loss, -jnp.inf).ravel(), STARTS[loss.ndim])
-    return best, jnp.maximum(jnp.sum(scores > -jnp.inf), 1)
+    scores, best = jnp.where(lowest, loss, jnp.inf).ravel(), []
+    for _ in range(STARTS[loss.ndim]):  # far cheaper than the sort behind lax.top_k
+        best.append(jnp.argmin(scores))
+        scores = jnp.where(jnp.arange(scores.size) == best[-1], jnp.inf, scores)
+    return jnp.stack(best), jnp.clip(jnp.sum(lowest), 1, len(best))

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.calibration.driver import Box, Outcome, minimise
-from jaxrates.calibration.problem import Problem, parameters_of, values_of
+from jaxrates.calibration.driver import Outcome, minimise
+from jaxrates.calibration.problem import Box, Problem, parameters_of, values_of
 from jaxrates.calibration.scan import GRID, linearise, scan
-from jaxrates.models.base import AbstractModel
 
 Bounds = dict[str, tuple[Array, Array]]
 
@@ -66,13 +65,11 @@ def _box(problem: Problem, bounds: Bounds, widening: Array | float) -> Box:
 def _starts(problem: Problem, bounds: Bounds) -> tuple[Any, Array, Any, Any]:
     """The factor on the bounds of rates, the starting points, and how many must and may be tried."""
     fits = parameters_of(type(problem.guess))
-    fitted = isinstance(problem.guess, AbstractModel) and problem.guess.fitted_curve() is not None
-    scannable = not fitted and sum(not fit.power for fit in problem.fits()) in GRID
-    market = linearise(problem) if scannable else None
-    if market is None:
+    if not problem.separable() or sum(not fit.linear for fit in problem.fits()) not in GRID:
         typical = problem.pack({name: fit.typical for name, fit in fits.items()})
         return 1.0, jnp.stack([_guess(problem), typical]), 1, 2
 
+    market = linearise(problem)
     # Whole multiples keep the bounds still under small changes of the quotes.
     extent = jnp.maximum(market.rates.max() / 0.125, market.rates.min() / -0.025)
     widening = jnp.ceil(jnp.fmax(extent, 1))

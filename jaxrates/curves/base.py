@@ -66,15 +66,17 @@ class Fit:
 
     Attributes:
         lower, upper: its default bounds.
-        power: set if ln P is linear in this power of it, jointly with the others so marked.
+        squared: whether the search is over its square.
+        linear: whether ln P is linear in it (or its square), jointly with the others so marked.
         follows_rates: whether its bounds widen where the market's rates lie near or beyond them.
         typical: a value to start from when the guess is poor.
-        knee: a scan's steps in it are even below this value, and proportional above.
+        knee: a search's steps in it are even below this value, and proportional above.
     """
 
     lower: float
     upper: float
-    power: int | None = None
+    squared: bool = False
+    linear: bool = False
     follows_rates: bool = False
     typical: float = 0.0
     knee: float = 0.05

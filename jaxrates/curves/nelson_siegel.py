@@ -8,8 +8,8 @@ from jaxrates.numerics.inputs import POSITIVE
 from jaxrates.numerics.special import decay_integral
 from jaxrates.numerics.value import Number
 
-_LEVEL = Fit(-0.05, 0.25, power=1, follows_rates=True)
-_LOADING = Fit(-0.5, 0.5, power=1, follows_rates=True)
+_LEVEL = Fit(-0.05, 0.25, linear=True, follows_rates=True)
+_LOADING = Fit(-0.5, 0.5, linear=True, follows_rates=True)
 _SCALE = Fit(0.05, 30.0, typical=2.0)
 
 

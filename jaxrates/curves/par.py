@@ -56,9 +56,9 @@ class ParBonds(Value):
 
     def yields(self, log_discounts: Array) -> Array:
         """Each bond's par yield, given ln P at `dates`."""
-        annuities = matmul(self.accruals, jnp.exp(log_discounts))
+        annuities = matmul(jnp.exp(log_discounts), self.accruals.T)
         annuities = jnp.where(annuities == 0, 1, annuities)  # a bond that is only padding
-        return -jnp.expm1(matmul(self.redemptions, log_discounts)) / annuities
+        return -jnp.expm1(matmul(log_discounts, self.redemptions.T)) / annuities
 
 
 class Pillars(Value):

@@ -12,9 +12,9 @@ from jaxrates.numerics.inputs import NON_NEGATIVE
 from jaxrates.numerics.special import safe_sqrt
 from jaxrates.numerics.value import Number
 
-RATE = Fit(0.0, 0.25, power=1, follows_rates=True, typical=0.03)
+RATE = Fit(0.0, 0.25, linear=True, follows_rates=True, typical=0.03)
 SPEED = Fit(0.01, 5.0, typical=0.2)
-SIGMA = Fit(0.001, 0.5, typical=0.06)
+SIGMA = Fit(0.001, 0.5, squared=True, typical=0.06)
 
 
 class CIR(AbstractSquareRootModel):

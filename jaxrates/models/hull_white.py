@@ -5,7 +5,7 @@ from jaxrates.models.gaussian import AbstractFittedGaussian
 from jaxrates.numerics.inputs import NON_NEGATIVE
 from jaxrates.numerics.piecewise import Parameter, Piecewise
 
-SIGMA = Fit(0.00001, 0.1, typical=0.01)
+SIGMA = Fit(0.00001, 0.1, typical=0.01, knee=0.002)
 
 
 class HullWhite(AbstractFittedGaussian):

@@ -22,7 +22,7 @@ class Merton(AbstractEquilibriumGaussian):
     """
 
     r0: Number = parameter(RATE, DECIMAL_RATE)
-    drift: Number = parameter(Fit(-0.1, 0.1, power=1))
+    drift: Number = parameter(Fit(-0.1, 0.1, linear=True))
     sigma: Number = parameter(SIGMA, NON_NEGATIVE)
 
     @property

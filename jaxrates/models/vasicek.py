@@ -11,8 +11,8 @@ from jaxrates.models.gaussian import AbstractEquilibriumGaussian
 from jaxrates.numerics.inputs import NON_NEGATIVE
 from jaxrates.numerics.value import Number
 
-RATE = Fit(-0.05, 0.25, power=1, follows_rates=True, typical=0.03)
-SIGMA = Fit(0.0005, 0.1, power=2, typical=0.01)
+RATE = Fit(-0.05, 0.25, linear=True, follows_rates=True, typical=0.03)
+SIGMA = Fit(0.0005, 0.1, squared=True, linear=True, typical=0.01, knee=0.005)
 
 
 class Vasicek(AbstractEquilibriumGaussian):

@@ -1,5 +1,7 @@
 """A parameter that changes in steps."""
 
+from typing import TYPE_CHECKING, Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,7 +31,16 @@ class Piecewise(Value):
             )
 
 
-Parameter = Number | Piecewise
+if TYPE_CHECKING:
+
+    class Parameter:
+        """Like `Number`, but it may also hold a `Piecewise`."""
+
+        def __get__(self, instance: Any, owner: Any) -> Array | Piecewise: ...
+        def __set__(self, instance: Any, value: Any) -> None: ...
+
+else:
+    Parameter = Number | Piecewise
 
 
 def value_at(parameter: Array | Piecewise, t: Array) -> Array:

@@ -49,6 +49,11 @@ def _power_series_jvp(coefficients: tuple[float, ...], primals: Any, tangents: A
     return power_series(coefficients, *primals), power_series(slopes, *primals) * tangents[0]
 
 
+def stored(x: Array) -> Array:
+    """x itself, but computed once. It divides by a 1 that the compiler cannot see through."""
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+
+
 def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an elementwise function, and differentiate it through its partial derivatives.
 
@@ -64,7 +69,7 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
                 def of_one(x: Array, i: int = i) -> Any:
                     return compiled(*primals[:i], x, *primals[i + 1 :])
 
-                slopes = derivative(of_one, primals[i])
+                slopes = jax.tree.map(stored, derivative(of_one, primals[i]))
                 changes.append(jax.tree.map(functools.partial(jnp.multiply, tangent), slopes))
         return wrapped(*primals), jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *changes)
 

@@ -1,0 +1,1 @@
+"""jaxrates beside its peers. Run `python -m benchmarks`."""
