@@ -1,0 +1,6 @@
+"""Figures. matplotlib is optional, so it is imported only when one is drawn."""
+
+from jaxrates.plot.canvas import available, render
+from jaxrates.plot.fits import curve_figure, history_figure
+
+__all__ = ["available", "curve_figure", "history_figure", "render"]

@@ -1,0 +1,56 @@
+"""Blank figures in one style, and their bytes. Nothing here needs pyplot or a display."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+BLUE, ORANGE, INK, GREY = "#1f66a8", "#d9730d", "#222222", "#666666"
+_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}  # a title may hold a file name
+_LONGEST_TITLE = 64
+
+
+def available() -> bool:
+    try:
+        import matplotlib.figure  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def panels(heights: Sequence[float], title: str, subtitle: str) -> tuple["Figure", list["Axes"]]:
+    """Panels of these heights in inches, one above another, that share their horizontal axis."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, sum(heights) + 1.2))
+    axes = list(
+        figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False).flat
+    )
+    figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
+    if len(title) > _LONGEST_TITLE:
+        title = f"{title[: _LONGEST_TITLE - 24]}...{title[-21:]}"
+    above = axes[0].set_title(subtitle, loc="left", fontsize=9.5, color=GREY, pad=10, **_VERBATIM)
+    place: dict[str, Any] = {"xycoords": above, "textcoords": "offset points", "va": "bottom"}
+    axes[0].annotate(title, (0, 1), (0, 4), size=12, weight="bold", color=INK, **place, **_VERBATIM)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="#e8e8e8")
+        panel.set_axisbelow(True)
+        panel.tick_params(labelsize=9)
+        panel.ticklabel_format(axis="y", useOffset=False)
+    figure.align_ylabels(axes)
+    return figure, axes
+
+
+def render(figure: "Figure", kind: str) -> bytes:
+    """The figure as a file of this kind: `"png"`, `"svg"` or `"pdf"`."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # The font lacks many scripts, and a box in a title is not worth a warning for each letter.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
