@@ -1,0 +1,83 @@
+"""Reading the input, and writing results without ever leaving half a file."""
+
+import contextlib
+import itertools
+import os
+import secrets
+import shutil
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxrates.cli.terminal import CommandError, UsageError
+from jaxrates.market import YieldTable, read_yields
+
+
+@contextlib.contextmanager
+def _explained(action: str, path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CommandError(f"Cannot {action} {path or repr(path)}: {error.strerror}.") from None
+
+
+def read(path: str, **options: Any) -> YieldTable:
+    with _explained("read", path):
+        try:
+            return read_yields(path, **options)
+        except ValueError as error:
+            raise CommandError(str(error)) from None
+
+
+def suffix(path: str) -> str:
+    return os.path.splitext(path)[1].lower()
+
+
+def check_distinct(paths: dict[str, str | None]) -> None:
+    """No two of these paths, each under the name of its role, may lead to the same file."""
+    given = [(role, path) for role, path in paths.items() if path is not None]
+    for (first, one), (second, other) in itertools.combinations(given, 2):
+        try:
+            same = os.path.samefile(one, other)
+        except OSError:
+            same = os.path.realpath(one) == os.path.realpath(other)
+        if same:
+            raise UsageError(f"{second} {other} would overwrite {first}. Choose another name.")
+
+
+def check_destination(option: str, path: str, suffixes: Collection[str]) -> None:
+    """Refuse now what could otherwise fail only after the fit."""
+    if suffix(path) not in suffixes:
+        *others, last = suffixes
+        raise UsageError(f"{option} must end in {', '.join(others)} or {last}, but is {path!r}.")
+    target = Path(os.path.realpath(path))
+    with _explained("write", path):
+        if not target.parent.is_dir():
+            cause = f"there is no folder {target.parent}"
+        elif target.exists() and not target.is_file():
+            cause = "it is a folder" if target.is_dir() else "it is not a regular file"
+        elif not os.access(target.parent, os.W_OK | os.X_OK):
+            cause = "its folder is read-only"
+        elif target.exists() and not os.access(target, os.W_OK):
+            cause = "it is read-only"
+        else:
+            return
+    raise CommandError(f"Cannot write {path}: {cause}.")
+
+
+def write(path: str, content: bytes) -> None:
+    """Replace the file in one step. It keeps its permissions, and a link to it stays a link."""
+    target = Path(os.path.realpath(path))
+    # Not `tempfile`, whose files only their owner can read.
+    draft = target.with_name(f".jaxrates-{secrets.token_hex(8)}.tmp")
+    with _explained("write", path):
+        try:
+            with draft.open("xb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,140 @@
+"""From a table of yields to a fit for one day, or for each."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrates.calibration.calibrate import calibrate
+from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
+from jaxrates.cli import terminal, volatility
+from jaxrates.cli.blocks import in_blocks
+from jaxrates.cli.terminal import CommandError, UsageError
+from jaxrates.cli.vocabulary import Fits, Model, Quotes, counted
+from jaxrates.curves.curve import Curve
+from jaxrates.market import YieldTable
+from jaxrates.models.cir import CIR
+from jaxrates.models.hull_white import HullWhite
+from jaxrates.models.vasicek import Vasicek
+
+HULL_WHITE_GUESS: dict[str, Any] = {"speed": 0.05, "sigma": 0.01}
+
+
+def parse_date(text: str) -> np.datetime64:
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", text, re.ASCII):
+        with contextlib.suppress(ValueError):
+            return np.datetime64(text)
+    raise UsageError(f"--date must be a date written as YYYY-MM-DD, but is {text!r}.")
+
+
+def fit_day(table: YieldTable, model: Model, quotes: Quotes, date: np.datetime64 | None) -> Fits:
+    """The fit on `date`, or on the latest day that has quotes."""
+    day = _latest(table) if date is None else _find(table.dates, date)
+    recent = slice(np.searchsorted(table.dates, table.dates[day] - volatility.WINDOW), day + 1)
+    table = YieldTable(table.dates[recent], table.maturities, table.yields[recent])
+    markets = _Markets(table, model, quotes)
+    last = len(table.dates) - 1
+    if not markets.usable[last]:
+        raise CommandError(markets.obstacle(last))
+    return markets.fit(np.array([last]))
+
+
+def fit_every_day(table: YieldTable, model: Model, quotes: Quotes) -> Fits:
+    markets = _Markets(table, model, quotes)
+    if not markets.usable.any():
+        raise CommandError(f"No day can be fitted. {markets.obstacle(_latest(table))}")
+    with terminal.progress_bar(int(markets.usable.sum())) as advance:
+        return markets.fit(np.arange(len(table.dates)), advance)
+
+
+def _latest(table: YieldTable) -> int:
+    if not (days := np.flatnonzero(np.isfinite(table.yields).any(axis=1))).size:
+        raise CommandError("The file has dates, but not one yield.")
+    return int(days[-1])
+
+
+def _find(dates: np.ndarray, date: np.datetime64) -> int:
+    day = int(np.searchsorted(dates, date))
+    if date not in dates:
+        near = [str(each) for each in dates[max(day - 1, 0) : day + 1]]
+        nearest = f"dates are {near[0]} and {near[1]}" if near[1:] else f"date is {near[0]}"
+        raise CommandError(f"{date} is not in the file. Its nearest {nearest}.")
+    return day
+
+
+class _Markets:
+    """What the model is fitted to on each day, and which days have enough of it."""
+
+    def __init__(self, table: YieldTable, model: Model, quotes: Quotes) -> None:
+        self.table, self.model, self.quotes = table, model, quotes
+        self.history = volatility.history(table, quotes) if model is Model.HULL_WHITE else None
+        self.market = table.yields if self.history is None else self.history.vols
+        self.usable = np.isfinite(self.market).sum(axis=1) >= len(model.parameters)
+
+    def obstacle(self, day: int) -> str:
+        """Why a day is not usable."""
+        date, needed = self.table.dates[day], len(self.model.parameters)
+        quoted = np.isfinite(self.table.yields[day])
+        if self.history is None or quoted.sum() < needed:
+            return (
+                f"{date} has {counted(quoted.sum(), 'quote')}, but {self.model.label} needs "
+                f"{needed} maturities or more, one for each parameter."
+            )
+        if np.isnan(self.history.rates[day]).all():
+            return (
+                f"No curve reprices the par yields of {date}. "
+                "Check that none is mistyped, and check --unit."
+            )
+        changes = np.sort(self.history.changes[day, quoted])[-needed]
+        return (
+            f"Too little history: Hull-White needs {volatility.ENOUGH}, at {needed} maturities "
+            f"or more, but the year up to {date} has {counted(changes, 'change')}."
+        )
+
+    def fit(self, days: np.ndarray, advance: Callable[[int], None] = lambda count: None) -> Fits:
+        usable = self.usable[days]
+        guess, quotes = self._problem(days[usable])
+
+        def fit_block(block: np.ndarray) -> dict[str, Any]:
+            fit = calibrate(guess[block] if guess.batch_shape else guess, quotes[block])
+            return {
+                "residuals": fit.residuals,
+                "parameters": [getattr(fit.model, name) for name in self.model.parameters],
+                "at_bound": [fit.at_bound[name] for name in self.model.parameters],
+                "rmse": fit.rmse,
+                "converged": fit.converged,
+            }
+
+        def spread(values: np.ndarray) -> np.ndarray:
+            blank = False if values.dtype == bool else np.nan
+            full = np.full((len(days), *values.shape[1:]), blank)
+            full[usable] = values
+            return full
+
+        count = int(usable.sum())
+        size = int(np.clip(2 ** np.ceil(np.log2(count)), 8, 512))
+        found = jax.tree.map(
+            spread, in_blocks(fit_block, np.arange(count), size=size, done=advance)
+        )
+        for key in ("parameters", "at_bound"):  # as lists, since JAX sorts a dictionary's keys
+            found[key] = dict(zip(self.model.parameters, found[key], strict=True))
+        dates, maturities = self.table.dates[days], self.table.maturities
+        fits = Fits(self.model, self.quotes, dates, maturities, self.market[days], **found)
+        if not fits.fitted.any():
+            raise CommandError(
+                f"{self.model.label} has no finite fit to these yields. Check --unit."
+            )
+        return fits
+
+    def _problem(self, days: np.ndarray) -> tuple[Any, Any]:
+        """A guess and the quotes, built once for all days so that any warning comes once."""
+        maturities, market = self.table.maturities, self.market[days]
+        if self.history is not None:
+            curve = Curve.from_zero_rates(maturities, self.history.rates[days])
+            return HullWhite(curve=curve, **HULL_WHITE_GUESS), YieldVolQuotes(maturities, market)
+        kind = CIR if self.model is Model.CIR else Vasicek
+        quotes = ParYieldQuotes if self.quotes is Quotes.PAR else ZeroRateQuotes
+        return kind(r0=0.03, speed=0.3, level=0.04, sigma=0.02), quotes(maturities, market)

@@ -1,0 +1,61 @@
+"""What `--plot` shows of a set of fits."""
+
+import numpy as np
+
+from jaxrates import plot
+from jaxrates.cli.report import verdict
+from jaxrates.cli.terminal import CommandError
+from jaxrates.cli.vocabulary import Fits, Model, Quotes
+from jaxrates.curves.curve import Curve
+from jaxrates.models.cir import CIR
+from jaxrates.models.hull_white import HullWhite
+from jaxrates.models.vasicek import Vasicek
+from jaxrates.pricing.rates import par_yield, zero_rate
+from jaxrates.pricing.volatilities import yield_volatility
+
+SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def check_available() -> None:
+    if not plot.available():
+        raise CommandError("--plot needs matplotlib: pip install matplotlib")
+
+
+def draw(fits: Fits, source: str, suffix: str) -> bytes:
+    """The day's curve or, if there are several days, the parameters over time."""
+    title = f"{fits.model.label} fitted to {source}"
+    if len(fits.dates) > 1:
+        figure = plot.history_figure(
+            fits.dates,
+            fits.parameters,
+            fits.at_bound,
+            fits.rmse,
+            title=title,
+            subtitle=f"Each date's {fits.target} curve, {fits.dates[0]} to {fits.dates[-1]}",
+        )
+    else:
+        quoted = np.isfinite(fits.market[0])
+        maturities = fits.maturities[quoted]
+        grid = np.linspace(maturities[0] ** 0.5, maturities[-1] ** 0.5, 120) ** 2
+        parameters = ", ".join(
+            f"{name} {values[0]:z.4f}{' (at bound)' * bool(fits.at_bound[name][0])}"
+            for name, values in fits.parameters.items()
+        )
+        figure = plot.curve_figure(
+            maturities,
+            fits.market[0, quoted],
+            fits.residuals[0, quoted],
+            (grid, _model_curve(fits, grid)),
+            quantity=fits.target,
+            title=title,
+            subtitle=f"{fits.dates[0]}: {verdict(fits.rmse[0], fits.converged[0])}\n{parameters}",
+        )
+    return plot.render(figure, suffix.removeprefix("."))
+
+
+def _model_curve(fits: Fits, grid: np.ndarray) -> np.ndarray:
+    parameters = {name: values[0] for name, values in fits.parameters.items()}
+    if fits.model is Model.HULL_WHITE:  # whose volatilities do not depend on its curve
+        return np.asarray(yield_volatility(HullWhite(curve=Curve.flat(0), **parameters), grid))
+    model = (CIR if fits.model is Model.CIR else Vasicek)(**parameters)
+    return np.asarray((par_yield if fits.quotes is Quotes.PAR else zero_rate)(model, grid))

@@ -1,0 +1,95 @@
+"""Everything that reaches the terminal. Text is never read as markup."""
+
+import contextlib
+import io
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from rich import progress
+from rich.box import Box
+from rich.console import Console
+from rich.table import Table
+
+_WIDTH = 80
+# A rule under the header and nothing else, in characters that every terminal has.
+_RULED = Box("\n".join(["    ", "    ", " -- ", *["    "] * 5]), ascii=True)
+
+
+class CommandError(Exception):
+    """A failure that one line explains."""
+
+    exit_code = 1
+
+
+class UsageError(CommandError):
+    exit_code = 2
+
+
+def printable(text: str) -> str:
+    r"""Users' text with its control characters spelled out, so that they cannot act.
+
+    >>> print(printable("a\x1b[2J\n.csv"))
+    a\x1b[2J\n.csv
+    """
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def complain(kind: str, message: str) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def plain_messages() -> Iterator[None]:
+    """Show each distinct warning as one line, and escape what the terminal cannot encode."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := " ".join(str(message).split())) not in seen:
+            seen.add(text)
+            complain("warning", text)
+
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        warnings.showwarning = show
+        yield
+
+
+def _console() -> Console:
+    return Console(width=_WIDTH, markup=False, emoji=False, highlight=False)
+
+
+def line(text: str = "", style: str | None = None) -> None:
+    _console().print(text, style=style, soft_wrap=True)
+
+
+def heading(text: str) -> None:
+    line(f"\n{text}", "bold cyan")
+
+
+def paragraph(text: str) -> None:
+    line(textwrap.fill(text, _WIDTH - 1, break_on_hyphens=False))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, labels: int = 1) -> None:
+    """A blank line and a table, whose first `labels` columns are words and the rest numbers."""
+    grid = Table(box=_RULED, show_edge=False, pad_edge=False)
+    for index, name in enumerate(header):
+        grid.add_column(name, justify="left" if index < labels else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*row)
+    line()
+    _console().print(grid)
+
+
+@contextlib.contextmanager
+def progress_bar(days: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the days just done. Off a terminal, only the end is shown."""
+    columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
+    with progress.Progress("Fitting", *columns, console=Console(stderr=True)) as bar:
+        task = bar.add_task("", total=days)
+        yield lambda done: bar.advance(task, done)
