@@ -1,0 +1,29 @@
+"""Comparisons that the tests share."""
+
+import numpy as np
+import pytest
+
+
+def assert_close(actual, expected, *, atol=0.0, rtol=0.0, cases=None):
+    """Like NumPy's, but no tolerance is implied, NaN never passes, and the worst case is named."""
+    actual, expected = np.asarray(actual, float), np.asarray(expected, float)
+    assert actual.size, "nothing was compared"
+    assert np.broadcast_shapes(actual.shape, expected.shape) == actual.shape
+    expected = np.broadcast_to(expected, actual.shape)
+    excess = np.nan_to_num(abs(actual - expected) - atol - rtol * abs(expected), nan=np.inf)
+    worst = tuple(map(int, np.unravel_index(np.argmax(excess), excess.shape)))
+    assert excess[worst] <= 0, (
+        f"{np.sum(excess > 0)} of {excess.size} differ; at {worst}, {actual[worst]:.17g} "
+        f"should be {expected[worst]:.17g}" + ("" if cases is None else f" in {cases[worst[0]]}")
+    )
+
+
+def difference(function, step):
+    """The derivative at zero by central differences, with an error of order step⁴."""
+    near, far = (np.asarray(function(h)) - np.asarray(function(-h)) for h in (step, 2 * step))
+    return (8 * near - far) / (12 * step)
+
+
+def quick(names, *chosen):
+    """All the names as parameters, with all but the chosen ones marked slow."""
+    return [pytest.param(name, marks=() if name in chosen else pytest.mark.slow) for name in names]
