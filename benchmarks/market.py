@@ -35,10 +35,21 @@ def quantlib_curve(rates=ZERO_RATES):
 
 def quantlib_index(curve):
     currency = ql.USDCurrency()
-    return ql.IborIndex("annual", YEAR, 0, currency, CALENDAR, ql.Unadjusted, False, DAY_COUNT, curve)
+    return ql.IborIndex(
+        "annual", YEAR, 0, currency, CALENDAR, ql.Unadjusted, False, DAY_COUNT, curve
+    )
 
 
 def quantlib_payer_swaption(index, start, end, strike):
     dates = ql.Schedule([quantlib_date(years) for years in range(start, end + 1)])
-    swap = ql.VanillaSwap(ql.Swap.Payer, 1.0, dates, strike, DAY_COUNT, dates, index, 0.0, DAY_COUNT)
+    swap = ql.VanillaSwap(
+        ql.Swap.Payer, 1.0, dates, strike, DAY_COUNT, dates, index, 0.0, DAY_COUNT
+    )
     return ql.Swaption(swap, ql.EuropeanExercise(quantlib_date(start)))
+
+
+def our_swaption_grid():
+    """At-the-money payers, one for each of `NORMAL_VOLS`."""
+    dates = {"start": EXPIRIES, "end": EXPIRIES + TENORS}
+    strikes = jxr.swap_rate(our_curve(), jxr.Swap.regular(**dates, fixed_rate=0))
+    return jxr.Swaption(jxr.Swap.regular(**dates, fixed_rate=strikes), jxr.European(EXPIRIES))

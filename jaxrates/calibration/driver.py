@@ -119,7 +119,9 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
         best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), point, run.best)
         (grad,) = pull_back(point.gradient / chart.unit)
         extra = {"value": point.loss / chart.unit, "grad": grad, "value_fn": value_fn}
-        updates, state = optimizer.update(grad, run.state, run.params, curvature=point.curvature, **extra)
+        updates, state = optimizer.update(
+            grad, run.state, run.params, curvature=point.curvature, **extra
+        )
         params = optax.apply_updates(run.params, updates)
         fruitless = jnp.where(improved, 0, run.fruitless + 1)
         return _Run(params, state, best, reachable_fall(best), run.steps + 1, fruitless)

@@ -20,9 +20,10 @@ from jaxrates.curves.base import Fit
 from jaxrates.numerics.linear import matmul, minimise_in_box, solve_definite, total
 from jaxrates.numerics.special import decay_integral, epsilon
 
-GRID = {0: (), 1: (96,), 2: (32, 24)}
+GRID = {0: (), 1: (96,), 2: (32, 20)}
 """Points along each scanned parameter, by how many there are."""
-STARTS = {0: 1, 1: 3, 2: 3}
+STARTS = {0: 1, 1: 3, 2: 2}
+"""The most local minima that are then polished."""
 
 _REFERENCE_SPEEDS = (0.0, 0.1, 0.4, 1.5, 6.0)
 

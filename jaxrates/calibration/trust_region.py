@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxrates.calibration.problem import Box
-from jaxrates.numerics.linear import minimise_in_box, solve_definite, total
+from jaxrates.numerics.linear import is_definite, minimise_in_box, solve_definite, total
 from jaxrates.numerics.special import epsilon
 
 
@@ -40,6 +40,7 @@ class _Anchor(NamedTuple):
 
 class _State(NamedTuple):
     anchor: _Anchor
+    missing: Array  # from Gauss-Newton's curvature of the profile
     radius: Array
     promised: Array  # the fall in value that the last step predicted
 
@@ -66,16 +67,20 @@ def trust_region(
         reduced = columns[others]
         if linear.any():
             free = linear & (params > box.lower) & (params < box.upper) & (jnp.diag(curvature) > 0)
-            matrix = curvature * (1 + 16 * epsilon(params) * jnp.eye(linear.size, dtype=params.dtype))
+            matrix = curvature * (
+                1 + 16 * epsilon(params) * jnp.eye(linear.size, dtype=params.dtype)
+            )
             response = solve_definite(matrix[..., None], columns, free[:, None])
-            reduced -= total(curvature[others, i, None] * response[i] for i in np.flatnonzero(linear))
+            reduced -= total(
+                curvature[others, i, None] * response[i] for i in np.flatnonzero(linear)
+            )
         return _Profile(params[others], reduced[:, -1], reduced[:, :-1])
 
     def init(params: Array) -> _State:
         zero, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
         flat = jnp.outer(zero, zero)
         anchor = _Anchor(params, jnp.inf * one, zero, flat, profile_at(params, zero, flat))
-        return _State(anchor, (0.3 if linear.any() else 2.0) * one, one)
+        return _State(anchor, anchor.profile.curvature, (0.3 if linear.any() else 2.0) * one, one)
 
     def update(
         gradient: Array, state: _State, params: Array, *, value: Array, curvature: Array, **_: Any
@@ -89,35 +94,37 @@ def trust_region(
         gain = (state.anchor.value - value) / state.promised
         radius = jnp.where(gain > 0.2, jnp.maximum(state.radius, 2 * length), length / 3)
 
-        missing = _secant_correction(anchor.profile.curvature, state.anchor.profile, here.profile)
-        missing = jnp.where(~first & jnp.isfinite(value), missing, 0)
-        missing = jnp.zeros_like(curvature).at[np.ix_(others, others)].set(missing)
+        missing = _secant_update(state.missing, anchor.profile, state.anchor.profile, here.profile)
+        missing = jnp.where(first | (value < state.anchor.value / 2), 0, missing)
+        model = anchor.curvature + jnp.zeros_like(curvature).at[np.ix_(others, others)].set(missing)
 
         limit = jnp.where(linear, jnp.inf, radius * (jnp.abs(anchor.params) + knees))
         lower = jnp.maximum(box.lower - anchor.params, -limit)
         upper = jnp.minimum(box.upper - anchor.params, limit)
-        step, promised = minimise_in_box(
-            anchor.curvature + missing, anchor.gradient, lower, upper, 64 * epsilon(params)
-        )
-        return settle(anchor.params + step) - params, _State(anchor, radius, promised)
+        step, promised = minimise_in_box(model, anchor.gradient, lower, upper, 64 * epsilon(params))
+        return settle(anchor.params + step) - params, _State(anchor, missing, radius, promised)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _secant_correction(curvature: Array, old: _Profile, new: _Profile) -> Array:
-    """What a BFGS update adds to Gauss-Newton's curvature to explain the change in the gradient."""
+def _secant_update(missing: Array, at: _Profile, old: _Profile, new: _Profile) -> Array:
+    """Revise the missing curvature by a BFGS update, so that it explains the gradient's change."""
+    missing = jnp.where(is_definite(at.curvature + missing), missing, 0)
     step = new.position - old.position
 
     def times_step(matrix: Array) -> Array:
-        return jnp.sum(matrix * step, axis=-1)
+        return total(column * along for column, along in zip(matrix, step, strict=True))
 
-    expected = times_step(curvature)
-    surprise = new.gradient - old.gradient - times_step(old.curvature + new.curvature) / 2
-    bend, extra = jnp.sum(step * expected), jnp.sum(step * surprise)
+    expected = times_step(at.curvature + missing)
+    surprise = (
+        new.gradient - old.gradient - times_step((old.curvature + new.curvature) / 2 + missing)
+    )
+    bend, extra = total(step * expected), total(step * surprise)
     # Powell's damping keeps the result positive definite.
     share = jnp.where(extra < -0.8 * bend, -0.8 * bend / extra, 1)
     observed = expected + share * surprise
-    correction = (
-        jnp.outer(observed, observed) / (bend + share * extra) - jnp.outer(expected, expected) / bend
+    change = (
+        jnp.outer(observed, observed) / (bend + share * extra)
+        - jnp.outer(expected, expected) / bend
     )
-    return jnp.where((bend > 0) & jnp.isfinite(correction).all(), correction, 0)
+    return missing + jnp.where((bend > 0) & jnp.isfinite(change).all(), change, 0)

@@ -76,7 +76,10 @@ class NoncentralChiSquare(AbstractLaw):
         pull = self.spread * loading * shrink * (self.central + self.noncentral * (1 + shrink))
         tilted_z = (z * root_size + pull) / jnp.sqrt(shrink * _size(central, noncentral, spread))
         height = self.central + self.noncentral + z * self.spread * root_size
-        return _tail(central, noncentral, spread, height + _floor(height), tilted_z, side)
+        # A boundary within rounding of zero, where the density can be infinite, is on it.
+        height += _floor(height)
+        height = jnp.where(height < epsilon(height) ** 0.8 * root_size**2, 0, height)
+        return _tail(central, noncentral, spread, height, tilted_z, side)
 
     def shifted(self, shift: Array) -> "NoncentralChiSquare":
         return NoncentralChiSquare(self.central, self.noncentral, self.spread, self.shift + shift)

@@ -31,7 +31,7 @@ def as_floats(name: str, value: ArrayLike) -> Any:
         if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
             value = np.from_dlpack(value)
         elif hasattr(value, "to_numpy") and hasattr(value, "isna"):
-            value = value.to_numpy(na_value=np.nan) if value.isna().values.any() else value
+            value = value.to_numpy(na_value=np.nan) if np.asarray(value.isna()).any() else value
         array = np.asarray(value)
         if value is None or array.dtype.kind in "USMmc":
             raise TypeError

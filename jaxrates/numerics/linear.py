@@ -24,6 +24,11 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def is_definite(matrix: Array) -> Array:
+    """Whether one symmetric matrix is positive definite."""
+    return jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
+
+
 def solve_definite(matrix: Array, right: Array, free: Array) -> Array:
     """Solve a positive definite system for the `free` unknowns, with the others held at zero."""
     n = len(right)

@@ -1,6 +1,5 @@
 """Roots of one equation, differentiated implicitly and never through the iterations."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -75,16 +74,19 @@ def exponential_sum_root(
     last_negative = jnp.max(jnp.where(weights < 0, order, -1))
     sign = jnp.where(last_positive > last_negative, 1, -1).astype(weights.dtype)
 
-    # Measured from the first term, exponents near the root are moderate.
-    slopes, offsets = slopes - slopes[0], offsets - offsets[0]
-    ceiling = 0.4 * math.log(jnp.finfo(weights.dtype).max)
-
     def factors(z: Array) -> Array:
-        return jnp.exp(jnp.minimum(-slopes * z - offsets, ceiling))
+        """The exponentials, over the largest that has any weight."""
+        exponents = -slopes * z - offsets
+        excess = exponents - lax.stop_gradient(
+            jnp.max(jnp.where(weights == 0, -jnp.inf, exponents))
+        )
+        return jnp.exp(jnp.where((excess > 0) & (weights == 0), 0, excess))
 
     # Its rows weigh the early terms and the late ones, and then each by its slope.
     row = jnp.arange(4)[:, None]
-    table = jnp.maximum(jnp.where(row % 2, sign, -sign) * weights, 0) * jnp.where(row < 2, 1, slopes)
+    table = jnp.maximum(jnp.where(row % 2, sign, -sign) * weights, 0) * jnp.where(
+        row < 2, 1, slopes
+    )
 
     def log_balance(z: Array) -> tuple[Array, Array]:
         """Exactly linear for two terms, and nearly so for more."""

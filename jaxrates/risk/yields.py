@@ -70,7 +70,10 @@ def _classical(
     def quoted(rate: Array) -> Array:
         return from_continuous(rate, life, compounding)
 
-    return nan_unless(found & (times[-1] > 0), (quoted(rate), macaulay / derivative(quoted, rate)))
+    return nan_unless(
+        found & (times[-1] > 0) & (amounts != 0).any() & ~jnp.isnan(price),
+        (quoted(rate), macaulay / derivative(quoted, rate)),
+    )
 
 
 @batched

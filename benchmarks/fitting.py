@@ -1,0 +1,101 @@
+"""Calibration."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import QuantLib as ql
+
+import jaxrates as jxr
+from benchmarks import market
+from benchmarks.timing import Row, medians, seconds
+from benchmarks.treasury_reference import ParBonds, global_rmse, scipy_fit
+
+GUESSES = {
+    "vasicek": jxr.Vasicek(r0=0.03, speed=0.3, level=0.04, sigma=0.01),
+    "cir": jxr.CIR(r0=0.03, speed=0.3, level=0.04, sigma=0.08),
+}
+
+
+def _quantlib_helpers(curve, engine):
+    index, helpers = market.quantlib_index(curve), []
+    for expiry, tenor, vol in zip(market.EXPIRIES, market.TENORS, market.NORMAL_VOLS, strict=True):
+        # Its helpers count a volatility's time in days/365. This gives them our market prices.
+        days = market.quantlib_date(expiry) - market.TODAY
+        quote = ql.QuoteHandle(ql.SimpleQuote(vol * np.sqrt(expiry * 365 / days)))
+        periods = (ql.Period(int(years), ql.Years) for years in (expiry, tenor))
+        conventions = (market.YEAR, market.DAY_COUNT, market.DAY_COUNT, curve)
+        error = ql.BlackCalibrationHelper.RelativePriceError
+        helpers.append(
+            ql.SwaptionHelper(
+                *periods, quote, index, *conventions, error, ql.nullDouble(), 1, ql.Normal
+            )
+        )
+        helpers[-1].setPricingEngine(engine)
+    return helpers
+
+
+def hull_white_fit(scale):
+    """Both sides minimise relative price errors, from the same guess."""
+    curve, swaptions = market.our_curve(), market.our_swaption_grid()
+    prices = jxr.price_from_volatility(curve, swaptions, market.NORMAL_VOLS, kind="normal")
+    quotes = jxr.PriceQuotes(swaptions, prices, weights=prices**-2)
+    guess = jxr.HullWhite(curve=curve, speed=0.1, sigma=0.01)
+
+    their_curve = market.quantlib_curve()
+    model = ql.HullWhite(their_curve, 0.1, 0.01)
+    helpers = _quantlib_helpers(their_curve, ql.JamshidianSwaptionEngine(model))
+
+    def quantlib():
+        model.setParams(ql.Array([0.1, 0.01]))
+        loose = 1e-4  # it stops sooner, and still agrees with us
+        method = ql.LevenbergMarquardt(1e-8, loose, loose)
+        model.calibrate(helpers, method, ql.EndCriteria(400, 100, loose, loose, loose))
+
+    first = seconds(lambda: jxr.calibrate(guess, quotes))
+    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), quantlib, rounds=100)
+    fit = jxr.calibrate(guess, quotes)
+    error = np.abs(np.array([fit.model.speed, fit.model.sigma]) / list(model.params()) - 1).max()
+    assert fit.converged
+    assert error < 1e-4, error
+    case, agreement = "one Hull-White fit to 30 swaptions", f"parameters within {error:.0e}"
+    yield Row(case, ours, "QuantLib", peer, 10, first, ours, agreement)
+
+
+def treasury_fits(scale):
+    """We fit every day. SciPy, and the search for the best fit, take an even sample of them."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("JAXRATES_MARKET_DATA", default)) / "ust_par_yields_1990_2023.csv"
+    if not path.exists():
+        print(
+            f"Leaving out the Treasury fits: set JAXRATES_MARKET_DATA to the folder of {path.name}",
+            file=sys.stderr,
+        )
+        return
+    table = jxr.read_yields(path)
+    days = table.yields[np.isfinite(table.yields).any(axis=1)][:: round(1 / scale)]
+    for name, guess in GUESSES.items():
+        yield _treasury_row(name, guess, table.maturities, days, int(300 * scale))
+
+
+def _treasury_row(name, guess, maturities, days, sampled):
+    quotes, bonds = jxr.ParYieldQuotes(maturities, days), ParBonds(maturities)
+    sample = np.linspace(0, len(days) - 1, sampled).astype(int)
+    start = [float(getattr(guess, each)) for each in ("r0", "speed", "level", "sigma")]
+
+    def scipy():
+        return np.array([scipy_fit(name, bonds, day, start, x_scale="jac") for day in days[sample]])
+
+    one = quotes[-1]
+    first = seconds(lambda: jxr.calibrate(guess, one))
+    (single,) = medians(lambda: jxr.calibrate(guess, one), rounds=50)
+    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), scipy, rounds=3)
+
+    found = np.stack([jxr.calibrate(guess, quotes).rmse[sample], scipy()])
+    best = np.minimum(global_rmse(name, maturities, days[sample]), found.min(axis=0))
+    our_share, their_share = np.mean(found <= best + 1e-5, axis=1)
+    assert our_share >= 0.99, our_share
+    case = f"{type(guess).__name__} fits to {len(days):,} Treasury days"
+    agreement = f"best fit on {our_share:.0%} of days; SciPy {their_share:.0%}"
+    return Row(case, ours / len(days), "SciPy", peer / sampled, 10, first, single, agreement)

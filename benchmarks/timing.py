@@ -1,0 +1,74 @@
+"""Timing, and the table that reports it."""
+
+import statistics
+import time
+from dataclasses import dataclass
+
+import jax
+
+
+def seconds(function):
+    """One call's wall time, with its results on the host."""
+    start = time.perf_counter()
+    jax.device_get(function())
+    return time.perf_counter() - start
+
+
+def medians(*functions, rounds):
+    """Warm timings. The functions take turns, so that a busy moment slows them all alike."""
+    for function in functions:
+        seconds(function)
+    samples = [[seconds(function) for function in functions] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*samples, strict=True)]
+
+
+def duration(value):
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if value >= size:
+            return f"{value / size:.3g} {unit}"
+    return f"{value / 1e-9:.3g} ns"
+
+
+@dataclass
+class Row:
+    """Times are for one member of the batch."""
+
+    case: str
+    ours: float
+    peer_name: str
+    peer: float
+    target: float
+    first_call: float
+    single: float
+    agreement: str
+    is_cost: bool = False  # whether the figure is our time in units of the peer's
+
+    @property
+    def ratio(self):
+        return self.ours / self.peer if self.is_cost else self.peer / self.ours
+
+    @property
+    def met(self):
+        return self.ratio <= self.target if self.is_cost else self.ratio >= self.target
+
+    def cells(self):
+        ratio = f"{self.ratio:.1f}" if self.ratio < 10 else f"{self.ratio:.0f}"
+        target = f"≤ {self.target}" if self.is_cost else f"≥ {self.target}×"
+        return [
+            self.case,
+            duration(self.ours),
+            f"{self.peer_name}, {duration(self.peer)}",
+            f"**{ratio} prices**" if self.is_cost else f"**{ratio}×**",
+            target if self.met else f"{target} (missed)",
+            f"{self.first_call:.1f} s",
+            duration(self.single),
+            self.agreement,
+        ]
+
+
+HEADER = ["Case", "Each", "Peer", "Ratio", "Target", "First call", "One alone", "Agreement"]
+
+
+def markdown(rows):
+    lines = [HEADER, ["---"] * len(HEADER), *(row.cells() for row in rows)]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
