@@ -34,7 +34,8 @@ def main():
         f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "QuantLib")
     )
     machine = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}"
-    report = f"{timing.markdown(rows)}\n\nDevice: {machine}. Python {platform.python_version()}, {packages}."
+    setting = f"Device: {machine}. Python {platform.python_version()}, {packages}."
+    report = f"{timing.markdown(rows)}\n\n{setting}"
     print(report)
     if options.write:
         table = re.compile(r"(?<=<!-- table -->\n).*(?=<!-- end -->)", re.DOTALL)

@@ -92,8 +92,8 @@ def calibrate(
     check_source(model, (AbstractCurve, AbstractModel))
     check_engine(engine)
     kind = type(model)
-    quotes = tuple(quotes) if isinstance(quotes, list | tuple) else (quotes,)
-    _check_quotes(model, quotes)
+    listed: tuple[Any, ...] = tuple(quotes) if isinstance(quotes, list | tuple) else (quotes,)
+    _check_quotes(model, listed)
 
     names = parameters_of(kind)
     if not names:
@@ -114,7 +114,7 @@ def calibrate(
         max_steps = 200 if optimizer is None else 5000
     elif not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps must be a whole number, zero or more, but is {max_steps!r}.")
-    return _calibrate(model, quotes, limits, engine, free, optimizer, int(max_steps))
+    return _calibrate(model, listed, limits, engine, free, optimizer, int(max_steps))
 
 
 def _check_quotes(model: Source, quotes: tuple[Any, ...]) -> None:

@@ -66,8 +66,10 @@ def _default_optimizer(problem: Problem, box: Box) -> Any:
         if not which.size:
             return unknowns
         point = problem.point(unknowns, linear_only=True)
-        room = ((bound - unknowns)[which] for bound in box)
-        step, _ = minimise_in_box(point.curvature, point.gradient, *room, 16 * epsilon(unknowns))
+        lower, upper = ((bound - unknowns)[which] for bound in box)
+        step, _ = minimise_in_box(
+            point.curvature, point.gradient, lower, upper, 16 * epsilon(unknowns)
+        )
         return box.clip(unknowns + jnp.zeros_like(unknowns).at[which].set(step))
 
     return trust_region(box, knees, linear, settle)
@@ -99,8 +101,8 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
     def reachable_fall(point: Point) -> Array:
         """Zero at a bounded optimum. The damping is about the curvature that Gauss-Newton omits."""
         damping = 0.01 * jnp.sqrt(point.loss / (size + point.loss + rounding**2)) + 64 * rounding
-        room = (bound - point.unknowns for bound in box)
-        return minimise_in_box(point.curvature, point.gradient, *room, damping)[1]
+        lower, upper = (bound - point.unknowns for bound in box)
+        return minimise_in_box(point.curvature, point.gradient, lower, upper, damping)[1]
 
     def close(run: _Run, tolerance: float) -> Array:
         loss = run.best.loss

@@ -6,7 +6,7 @@ markets. NaN is a missing quote. `weights` multiply the squared errors.
 
 import abc
 from collections.abc import Callable
-from dataclasses import InitVar
+from dataclasses import KW_ONLY, InitVar
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, NORMAL_VOLATILITY
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
-from jaxrates.curves.dates import INSTANT, concrete_time
+from jaxrates.curves.dates import INSTANT
 from jaxrates.curves.par import ParBonds
 from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, Rule
 from jaxrates.numerics.value import Row, Value, check_same_length, nested, numbers
@@ -40,15 +40,17 @@ def quoted_field(*rules: Rule) -> Any:
 class AbstractQuotes(Value):
     """One market's quotes of one kind, or a batch of markets. Methods act on one market."""
 
-    weights: Row = numbers(NON_NEGATIVE, rank=1, default=1.0, kw_only=True, kinds=(type(None),))
+    _: KW_ONLY
+    weights: Row = numbers(NON_NEGATIVE, rank=1, default=None, kw_only=True, kinds=(type(None),))
 
     quoted: eqx.AbstractClassVar[str]
     """The name of the field that holds the market's figures."""
 
     def complete(self) -> None:
-        length = getattr(self, self.quoted).shape[-1]
+        market = getattr(self, self.quoted)
         if self.weights is None or self.weights.shape[-1] == 1:
-            self.weights = (1.0 if self.weights is None else self.weights) * np.ones(length, "f4")
+            ones = np.ones(market.shape[-1], market.dtype)
+            self.weights = ones if self.weights is None else self.weights * ones
         check_same_length(self, self.quoted, "weights")
 
     def market(self) -> Array:
@@ -111,9 +113,8 @@ class ParYieldQuotes(AbstractRateQuotes):
     _bonds: ParBonds = nested(ParBonds, expected="left out", default=None, kw_only=True)
     quoted = "yields"
 
-    def __post_init__(self, frequency: ArrayLike) -> None:  # type: ignore[override]
-        maturities = np.atleast_1d(concrete_time("ParYieldQuotes's maturities", self.maturities))
-        self._bonds = ParBonds.maturing_at("ParYieldQuotes", maturities, frequency)
+    def __post_init__(self, frequency: ArrayLike) -> None:
+        self._bonds = ParBonds.maturing_at("ParYieldQuotes", self.maturities, frequency)
         super().__post_init__()
 
     def discount_form(self) -> DiscountForm:

@@ -8,7 +8,7 @@ the grid's best local minima become starting points.
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ _REFERENCE_SPEEDS = (0.0, 0.1, 0.4, 1.5, 6.0)
 
 
 class LinearMarket(NamedTuple):
-    """Weighted residuals ≈ offset + apply(ln P at `dates`), near a smooth curve through the quotes."""
+    """Weighted residuals ≈ offset + apply(ln P at `dates`), near a smooth curve of the market."""
 
     dates: Array
     offset: Array
@@ -68,7 +68,7 @@ def _reference_curve(residuals: Callable[[Array], Array], dates: Array) -> Array
     # A light penalty on all but the flat part keeps it sensible when quotes are few.
     penalty = jnp.diag(jnp.asarray([1e-12] + [1e-5] * (size - 1), dates.dtype))
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Any) -> Any:
         factors, _, count = state
         jacobian, errors = jax.jacfwd(lambda f: (residuals(matmul(basis, f)),) * 2, has_aux=True)(
             factors
@@ -95,7 +95,8 @@ def scan(problem: Problem, market: LinearMarket, box: Box, scanned_box: Box) -> 
     scanned = [i for i, fit in enumerate(fits) if not fit.linear]
     shape = GRID[len(scanned)]
     axes = [
-        _axis(fits[i], *(b[i] for b in scanned_box), n) for i, n in zip(scanned, shape, strict=True)
+        _axis(fits[i], scanned_box.lower[i], scanned_box.upper[i], n)
+        for i, n in zip(scanned, shape, strict=True)
     ]
     grid = jnp.zeros((int(np.prod(shape)), len(fits)), market.dates.dtype)
     for index, values in zip(scanned, jnp.meshgrid(*axes, indexing="ij"), strict=True):
@@ -137,7 +138,8 @@ def _axis(fit: Fit, lower: Array, upper: Array, points: int) -> Array:
     lower, upper = (jnp.sqrt(end) if fit.squared else end for end in (lower, upper))
     # A user's very wide bounds are scanned only where a minimum is plausible.
     ends = jnp.clip(jnp.array([-fit.upper / 10, 10 * fit.upper], lower.dtype), lower, upper)
-    values = fit.knee * jnp.sinh(jnp.linspace(*jnp.arcsinh(ends / fit.knee), points))
+    first, last = jnp.arcsinh(ends / fit.knee)
+    values = fit.knee * jnp.sinh(jnp.linspace(first, last, points))
     return values**2 if fit.squared else values
 
 

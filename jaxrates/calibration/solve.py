@@ -63,7 +63,7 @@ def _box(problem: Problem, bounds: Bounds, widening: Array | float) -> Box:
 
 
 def _starts(problem: Problem, bounds: Bounds) -> tuple[Any, Array, Any, Any]:
-    """The factor on the bounds of rates, the starting points, and how many must and may be tried."""
+    """The factor on rates' bounds, the starting points, and how many must and may be tried."""
     fits = parameters_of(type(problem.guess))
     if not problem.separable() or sum(not fit.linear for fit in problem.fits()) not in GRID:
         typical = problem.pack({name: fit.typical for name, fit in fits.items()})
@@ -107,7 +107,7 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         pinned = jnp.where(low, box.lower, jnp.where(high, box.upper, _guess(problem)))
         return jnp.where(low | high | idle, unknowns - pinned, jax.grad(problem.loss)(unknowns))
 
-    _, drift = jax.jvp(lambda *given: optimality(*given, unknowns), (problem, box), tangents[:2])
+    _, drift = jax.jvp(lambda p, b: optimality(p, b, unknowns), (problem, box), tangents[:2])
     move = -jnp.linalg.solve(jax.jacfwd(optimality, 2)(problem, box, unknowns), drift)
     _, change = jax.jvp(Problem.residuals, (problem, unknowns), (tangents[0], move))
     return (unknowns, residuals), (move, change)

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 import jaxrates as jxr
-from jaxrates.cli.fitting import HULL_WHITE_GUESS
 from jaxrates.cli.report import basis_points, percent, verdict
 from jaxrates.cli.terminal import heading, line, paragraph, table
 from jaxrates.cli.vocabulary import tenor
@@ -83,7 +82,7 @@ def _fit_swaptions(curve: jxr.Curve) -> tuple[jxr.HullWhite, jxr.Swaption]:
     forwards = jxr.swap_rate(curve, jxr.Swap.regular(start=starts, end=ends, fixed_rate=0))
     swaps = jxr.Swap.regular(start=starts, end=ends, fixed_rate=forwards)
     swaptions = jxr.Swaption(swaps, jxr.European(starts))
-    guess = jxr.HullWhite(curve=curve, **HULL_WHITE_GUESS)
+    guess = jxr.HullWhite(curve=curve, speed=0.05, sigma=0.01)
     fit = jax.device_get(jxr.calibrate(guess, jxr.NormalVolQuotes(swaptions, vols)))
     _show_fit("Hull-White*", fit, ("speed", "sigma"))
     table(

@@ -20,8 +20,6 @@ from jaxrates.models.cir import CIR
 from jaxrates.models.hull_white import HullWhite
 from jaxrates.models.vasicek import Vasicek
 
-HULL_WHITE_GUESS: dict[str, Any] = {"speed": 0.05, "sigma": 0.01}
-
 
 def parse_date(text: str) -> np.datetime64:
     if re.fullmatch(r"\d{4}-\d\d-\d\d", text, re.ASCII):
@@ -134,7 +132,9 @@ class _Markets:
         maturities, market = self.table.maturities, self.market[days]
         if self.history is not None:
             curve = Curve.from_zero_rates(maturities, self.history.rates[days])
-            return HullWhite(curve=curve, **HULL_WHITE_GUESS), YieldVolQuotes(maturities, market)
+            return HullWhite(curve=curve, speed=0.05, sigma=0.01), YieldVolQuotes(
+                maturities, market
+            )
         kind = CIR if self.model is Model.CIR else Vasicek
         quotes = ParYieldQuotes if self.quotes is Quotes.PAR else ZeroRateQuotes
         return kind(r0=0.03, speed=0.3, level=0.04, sigma=0.02), quotes(maturities, market)

@@ -53,11 +53,11 @@ def instantaneous_forward(log_discount: LogDiscount, maturity: Array) -> Array:
     return -derivative(log_discount, maturity)
 
 
-def curve_field(*, optional: bool = False, kw_only: bool = True) -> Any:
+def curve_field(*, optional: bool = False) -> Any:
     if optional:
-        expected = "a curve or None"
-        return nested(AbstractCurve, type(None), expected=expected, default=None, kw_only=kw_only)
-    return nested(AbstractCurve, expected="a curve, such as Curve.flat(0.03)", kw_only=kw_only)
+        kinds = (AbstractCurve, type(None))
+        return nested(*kinds, expected="a curve or None", default=None, kw_only=True)
+    return nested(AbstractCurve, expected="a curve, such as Curve.flat(0.03)", kw_only=True)
 
 
 @dataclass(frozen=True)

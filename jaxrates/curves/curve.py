@@ -4,14 +4,12 @@ from collections.abc import Iterable
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
 from jaxrates.curves.compounding import Compounding, to_continuous
-from jaxrates.curves.dates import concrete_time
 from jaxrates.curves.interpolation import SCHEMES, Interpolation, interpolate
 from jaxrates.curves.par import MAX_PILLARS, ParBonds, Pillars, bootstrap
 from jaxrates.numerics.inputs import (
@@ -113,7 +111,6 @@ class Curve(AbstractCurve):
         0.0400000000
         """
         check_choice("Curve's interpolation", interpolation, SCHEMES)
-        maturities = concrete_time("Curve's maturities", maturities)
         maturities, yields = _pillars(maturities, "yields", yields)
         INCREASING.check("Curve's maturities", maturities)
         DECIMAL_RATE.check("Curve's yields", yields)
@@ -132,12 +129,7 @@ class Curve(AbstractCurve):
                 "Check that the yields are decimals, and that none is mistyped"
             )
             Requirement(~(np.isinf(rates) & worst), message, (yields, maturities)).enforce()
-        template = cls(maturities, np.zeros(maturities.shape[-1]), interpolation)
-        curve = eqx.tree_at(lambda curve: curve.rates, template, rates)
-        if not is_traced(curve):
-            for requirement in jax.tree.map(np.asarray, curve).requirements():
-                requirement.enforce()
-        return curve
+        return cls(maturities, rates, interpolation)
 
     def complete(self) -> None:
         check_choice("Curve's interpolation", self.interpolation, SCHEMES)

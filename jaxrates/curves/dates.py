@@ -35,15 +35,15 @@ class Periods(NamedTuple):
     """Periods that count back from their end, padded after it with periods of no length."""
 
     edges: np.ndarray  # (*batch, n + 1); the first may lie before the start
-    count: np.ndarray  # (*batch,)
+    number: np.ndarray  # of real periods, (*batch,)
 
     @property
     def real(self) -> np.ndarray:
-        return np.arange(1, self.edges.shape[-1]) <= self.count[..., None]
+        return np.arange(1, self.edges.shape[-1]) <= self.number[..., None]
 
     @property
     def final(self) -> np.ndarray:
-        return np.arange(1, self.edges.shape[-1]) == self.count[..., None]
+        return np.arange(1, self.edges.shape[-1]) == self.number[..., None]
 
 
 def count_back(owner: str, start: Any, end: np.ndarray, frequency: ArrayLike) -> Periods:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ class _Nodes(NamedTuple):
 
     times: Array
     rates: Array
-    count: Array  # of real intervals
+    last: Array  # the index of the last real node
 
     @property
     def integrals(self) -> Array:
@@ -35,7 +35,7 @@ class _Nodes(NamedTuple):
 
     @property
     def real(self) -> Array:
-        return jnp.arange(self.times.size - 1) < self.count
+        return jnp.arange(self.times.size - 1) < self.last
 
 
 # A scheme gives its pieces' starts and coefficients, each of shape (intervals, pieces in each),
@@ -45,13 +45,13 @@ _Pieces: TypeAlias = tuple[Array, tuple[Array, ...], Array]
 
 def _log_linear(nodes: _Nodes) -> _Pieces:
     forwards = nodes.mean_forwards
-    return nodes.times[:-1], (nodes.integrals[:-1], forwards), forwards[nodes.count - 1]
+    return nodes.times[:-1], (nodes.integrals[:-1], forwards), forwards[nodes.last - 1]
 
 
 def _linear_zero(nodes: _Nodes) -> _Pieces:
     starts, slopes = nodes.times[:-1], jnp.diff(nodes.rates) / nodes.lengths
     coefficients = (nodes.integrals[:-1], nodes.rates[:-1] + slopes * starts, slopes)
-    return starts, coefficients, nodes.rates[nodes.count]
+    return starts, coefficients, nodes.rates[nodes.last]
 
 
 def _cubic(nodes: _Nodes) -> _Pieces:
@@ -63,7 +63,7 @@ def _cubic(nodes: _Nodes) -> _Pieces:
     right = 3 * (jnp.pad(weights * means, (1, 0)) + jnp.pad(weights * means, (0, 1)))
     forwards = lax.linalg.tridiagonal_solve(before, diagonal, after, right[:, None])[:, 0]
     higher = _hermite(forwards[:-1] - means, forwards[1:] - means, lengths)
-    return nodes.times[:-1], (nodes.integrals[:-1], forwards[:-1], *higher), forwards[nodes.count]
+    return nodes.times[:-1], (nodes.integrals[:-1], forwards[:-1], *higher), forwards[nodes.last]
 
 
 def _hermite(g0: Array, g1: Array, length: Array) -> tuple[Array, Array]:
@@ -99,14 +99,14 @@ def _monotone_convex(nodes: _Nodes) -> _Pieces:
         (cube, (g1 - vertex) / (3 * safe_second**2)),
     )
     starts = jnp.stack([nodes.times[:-1], nodes.times[1:] - second], axis=-1)
-    return starts, tuple(jnp.stack(pair, axis=-1) for pair in halves), forwards[nodes.count]
+    return starts, tuple(jnp.stack(pair, axis=-1) for pair in halves), forwards[nodes.last]
 
 
 def _node_forwards(nodes: _Nodes) -> Array:
-    """Forwards at the nodes, held where the curve keeps the sign of the mean forwards beside them."""
+    """Forwards at the nodes, limited so that the curve keeps the sign of its mean forwards."""
     lengths, means = jnp.pad(nodes.lengths, 1, "edge"), jnp.pad(nodes.mean_forwards, 1, "edge")
     index = jnp.arange(nodes.times.size)
-    last = index == nodes.count
+    last = index == nodes.last
     left, right = means[:-1], jnp.where(last, means[:-1], means[1:])
 
     def collar(forwards: Array) -> Array:
@@ -148,13 +148,13 @@ def interpolate(maturities: Array, rates: Array, scheme: Interpolation) -> Piece
     nodes = _nodes(maturities, rates)
     starts, coefficients, last_forward = SCHEMES[scheme](nodes)
     per_interval = starts.size // rates.size
-    place = jnp.arange(starts.size + 1) - per_interval * nodes.count
+    place = jnp.arange(starts.size + 1) - per_interval * nodes.last
 
-    def extend(pieces: Array, beyond: Array | float) -> Array:
+    def extend(pieces: Array, beyond: Any) -> Array:
         return jnp.where(place < 0, jnp.pad(pieces.ravel(), (0, 1)), beyond)
 
-    tail = (nodes.integrals[nodes.count], last_forward, 0.0, 0.0)
+    tail = (nodes.integrals[nodes.last], last_forward, 0.0, 0.0)
     return PiecewisePolynomial(
-        extend(starts, jnp.where(place == 0, nodes.times[nodes.count], jnp.inf)),
+        extend(starts, jnp.where(place == 0, nodes.times[nodes.last], jnp.inf)),
         tuple(map(extend, coefficients, tail)),
     )

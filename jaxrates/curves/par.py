@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrates.curves.dates import INSTANT, MAX_DATES, count_back
+from jaxrates.curves.dates import INSTANT, MAX_DATES, concrete_time, count_back
 from jaxrates.curves.interpolation import Interpolation, interpolate
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.inputs import ArrayLike
@@ -24,14 +24,16 @@ _MAX_STEPS = 60
 class ParBonds(Value):
     """A set of par bonds. Their coupon dates mostly coincide, so each is discounted only once."""
 
-    dates: Row = numbers(rank=1)
-    accruals: Row = numbers(rank=2, padding="zero")  # (bond, date): the period that ends there
-    redemptions: Row = numbers(rank=2, padding="zero")  # (bond, date): 1 at the bond's maturity
+    dates: Row = numbers(rank=1, derived=True)
+    # For each bond and date: the length of the period that ends there, and 1 at its maturity.
+    accruals: Row = numbers(rank=2, padding="zero", derived=True)
+    redemptions: Row = numbers(rank=2, padding="zero", derived=True)
 
     @classmethod
-    def maturing_at(cls, owner: str, maturities: np.ndarray, frequency: ArrayLike) -> Self:
+    def maturing_at(cls, owner: str, maturities: ArrayLike, frequency: ArrayLike) -> Self:
         """The bonds on the last axis of `maturities`. A short first period pays its share."""
-        periods = count_back(owner, 0.0, np.maximum(maturities, INSTANT), frequency)
+        ends = np.atleast_1d(concrete_time(f"Each maturity of {owner}", maturities))
+        periods = count_back(owner, 0.0, np.maximum(ends, INSTANT), frequency)
         paid, final = periods.edges[..., 1:], periods.final
         lengths = np.diff(paid, prepend=0)
 
@@ -102,7 +104,7 @@ def _damped_newton(errors: Callable[[Array], Array], guess: Array) -> tuple[Arra
     linearised = jax.jacfwd(lambda rates: (errors(rates),) * 2, has_aux=True)
     size = functools.partial(jnp.linalg.norm, ord=jnp.inf)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Any) -> Any:
         rates, left, step, count = state
         jacobian, trial = linearised(rates + step)
         better = size(trial) < size(left)
@@ -113,7 +115,7 @@ def _damped_newton(errors: Callable[[Array], Array], guess: Array) -> tuple[Arra
             count + 1,
         )
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: Any) -> Array:
         _, left, step, count = state
         moving = jnp.minimum(size(left), size(step)) > epsilon(left) / 4
         return (count == 0) | (moving & (count < _MAX_STEPS))

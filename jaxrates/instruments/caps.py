@@ -5,20 +5,18 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount, curve_field
+from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount
 from jaxrates.curves.dates import regular_edges
-from jaxrates.instruments.floating import AbstractFloating, edges_field
+from jaxrates.instruments.floating import AbstractFloating
 from jaxrates.instruments.schedule import AbstractQuotedOption, Flows, Forwards, Rights, Schedule
 from jaxrates.numerics.inputs import ArrayLike
-from jaxrates.numerics.value import Number, Row, numbers
+from jaxrates.numerics.value import Number, numbers
 
 
 class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
     """An independent option on each period's simple rate, set at its start and paid at its end."""
 
-    times: Row = edges_field()
     strike: Number = numbers(DECIMAL_RATE)
-    projection: AbstractCurve | None = curve_field(optional=True)
     sign: eqx.AbstractClassVar[float]
 
     @classmethod

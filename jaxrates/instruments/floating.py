@@ -1,8 +1,8 @@
 """Floating-rate periods, and the linear contracts made of them."""
 
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,14 +19,10 @@ def _to_sign(name: str, flag: ArrayLike) -> Any:
     return array - (array == 0).astype(array.dtype)
 
 
-def sign_field(*, kw_only: bool = False) -> Any:
+def sign_field() -> Any:
     """A flag kept as ±1, so that one batch can mix both sides."""
     rule = Rule("True or False (or ±1)", lambda x: abs(x) == 1)
-    return numbers(rule, convert=_to_sign, default=True, kw_only=kw_only)
-
-
-def edges_field() -> Any:
-    return numbers(NON_NEGATIVE, SORTED, rank=1)
+    return numbers(rule, convert=_to_sign, default=True, kw_only=True)
 
 
 class AbstractFloating(AbstractInstrument):
@@ -36,8 +32,9 @@ class AbstractFloating(AbstractInstrument):
     is 1 if the discount curve also projects, and otherwise the spread between the two.
     """
 
-    times: eqx.AbstractVar[Array]
-    projection: eqx.AbstractVar[AbstractCurve | None]
+    times: Row = numbers(NON_NEGATIVE, SORTED, rank=1)
+    _: KW_ONLY
+    projection: AbstractCurve | None = curve_field(optional=True)
 
     def complete(self) -> None:
         if self.times.shape[-1] < 2:
@@ -74,10 +71,8 @@ class Swap(AbstractFloating):
     0.030000
     """
 
-    times: Row = edges_field()
     fixed_rate: Number = numbers(DECIMAL_RATE)
-    payer: Number = sign_field(kw_only=True)
-    projection: AbstractCurve | None = curve_field(optional=True)
+    payer: Number = sign_field()
 
     @classmethod
     def regular(
@@ -117,9 +112,7 @@ class Floater(AbstractFloating):
     1.000000
     """
 
-    times: Row = edges_field()
     spread: Number = numbers(DECIMAL_RATE, default=0.0)
-    projection: AbstractCurve | None = curve_field(optional=True)
 
     @classmethod
     def regular(

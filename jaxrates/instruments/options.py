@@ -37,7 +37,7 @@ class BondOption(AbstractQuotedOption):
     bond: AbstractBond = nested(AbstractBond, expected="a ZeroBond or a Bond")
     exercise: European = exercise_field()
     strike: Number = numbers(_PER_UNIT)
-    call: Number = sign_field(kw_only=True)
+    call: Number = sign_field()
     clean: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def complete(self) -> None:

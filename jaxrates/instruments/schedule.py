@@ -21,7 +21,7 @@ class Flows(NamedTuple):
         return jnp.sum(self.amounts * jnp.exp(log_discount(self.times)), axis=-1)
 
     def padded(self) -> "Flows":
-        """With empty flows up to a multiple of four: XLA's CPU code vectorises no other short axis."""
+        """With empty flows up to a multiple of four, since XLA vectorises no other short axis."""
         count = self.times.shape[-1]
         widths = [(0, 0)] * (self.times.ndim - 1) + [(0, -count % 4 if 2 < count < 16 else 0)]
         return Flows(jnp.pad(self.times, widths, mode="edge"), jnp.pad(self.amounts, widths))

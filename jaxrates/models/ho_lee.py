@@ -1,5 +1,6 @@
 """The Ho-Lee model."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import NORMAL_VOLATILITY, AbstractCurve, curve_field, parameter
@@ -22,6 +23,6 @@ class HoLee(AbstractFittedGaussian):
     curve: AbstractCurve = curve_field()
     sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, NORMAL_VOLATILITY, kinds=(Piecewise,))
 
-    @property
+    @property  # type: ignore[misc]
     def speed(self) -> Array:  # type: ignore[override]
-        return self.initial_state() * 0
+        return jnp.zeros_like(self.initial_state())

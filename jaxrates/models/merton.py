@@ -25,7 +25,7 @@ class Merton(AbstractEquilibriumGaussian):
     drift: Number = parameter(Fit(-0.1, 0.1, linear=True))
     sigma: Number = parameter(SIGMA, NON_NEGATIVE)
 
-    @property
+    @property  # type: ignore[misc]
     def speed(self) -> Array:  # type: ignore[override]
         return jnp.zeros_like(self.r0)
 

@@ -52,8 +52,9 @@ def to_risk_neutral(real_world: RealWorld, market_price_of_risk: ArrayLike) -> A
     check_type("real_world", real_world, RealWorld, "a RealWorld")
     given = checked("market_price_of_risk", market_price_of_risk)
     batch_shape_of((real_world, given))
-    held = real_world.market_price_of_risk
-    model, exists = real_world.model.with_added_drift(held - jnp.asarray(given, held.dtype))
+    dtype = real_world.model.initial_state().dtype
+    held = real_world.market_price_of_risk.astype(dtype)
+    model, exists = real_world.model.with_added_drift(held - jnp.asarray(given, dtype))
     message = (
         f"No {type(model).__name__} has the drift that a market price of risk of {{}} implies. "
         "A curve-fitted model needs the one that it was given, and others a speed that is not zero"

@@ -59,7 +59,8 @@ def riccati(speed: Array, sigma: Array, term: Array) -> Riccati:
 def _linearised_series(speed: Array, k: Array, term: Array) -> tuple[Array, Array]:
     """v and v′, where v″ + speed·v′ − k·v = 1 from rest, so that B = v′/(1 + k·v)."""
     pull, spread = speed * term, k * term * term
-    previous, current, v, dv = 0.0, 1.0, 0.5, 1.0
+    one = jnp.ones_like(pull)
+    previous, current, v, dv = jnp.zeros_like(pull), one, one / 2, one
     for n in range(3, series_length(term, 16)):
         previous, current = current, spread * previous - pull * current
         v, dv = v + current * (1 / math.factorial(n)), dv + current * (1 / math.factorial(n - 1))

@@ -35,7 +35,7 @@ def map_batch(kernel: Callable[..., Any], *arguments: Any, chunk: int | None = N
         mapped_axes.append([size != 1 for size in (1,) * (len(shape) - len(own)) + own])
 
     def call(*leaves: Array) -> Any:
-        return kernel(*structure.unflatten(leaves))
+        return kernel(*jax.tree.unflatten(structure, leaves))
 
     if chunk is not None and math.prod(shape) > chunk:
         return _map_in_chunks(call, squeezed, mapped_axes, shape, chunk)
@@ -78,8 +78,8 @@ def _map_in_chunks(
 
 def _precision(arguments: tuple[Any, ...]) -> Any:
     """The widest type among the values' leaves. Plain arguments, such as a maturity, follow it."""
-    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Value))
-    leaves = jax.tree.leaves([node for node in nodes if isinstance(node, Value)])
+    pairs = zip(jax.tree.leaves(arguments), leaf_specs(arguments), strict=True)
+    leaves = [leaf for leaf, (_, spec) in pairs if not spec.derived]
     dtype = jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32)
     if dtype == jnp.float32:
         warn_of_float32()
@@ -130,7 +130,7 @@ def stack(values: Iterable[ValueT]) -> ValueT:
     values = list(values)
     if not values:
         raise ValueError("stack needs at least one value, but the list is empty.")
-    structure = jax.tree.structure(values[0])
+    structure: Any = jax.tree.structure(values[0])
     for index, value in enumerate(values):
         check_type(f"Item {index}", value, Value, "a curve, model, instrument or quotes")
         if jax.tree.structure(value) != structure:
@@ -141,7 +141,9 @@ def stack(values: Iterable[ValueT]) -> ValueT:
     shape = np.broadcast_shapes(*map(batch_shape_of, values))
     columns = zip(*map(jax.tree.leaves, values), strict=True)
     pairs = zip(columns, leaf_specs(values[0]), strict=True)
-    return structure.unflatten([_stack_leaves(column, spec, shape) for column, (_, spec) in pairs])
+    return jax.tree.unflatten(
+        structure, [_stack_leaves(column, spec, shape) for column, (_, spec) in pairs]
+    )
 
 
 def _stack_leaves(leaves: tuple[Any, ...], spec: Spec, shape: tuple[int, ...]) -> Array:

@@ -36,23 +36,20 @@ class NoncentralChiSquare(AbstractLaw):
     spread: Array
     shift: Array
 
-    def __repr__(self) -> str:
-        return super().__repr__().replace("(", f"(mean={self.mean}, std={self.std}, ", 1)
-
     @property
-    def mean(self) -> Array:  # type: ignore[override]
+    def mean(self) -> Array:
         return self.shift + self.central + self.noncentral
 
     @property
-    def variance(self) -> Array:  # type: ignore[override]
+    def variance(self) -> Array:
         return self.spread**2 * (self.central + 2 * self.noncentral)
 
     @property
-    def std(self) -> Array:  # type: ignore[override]
+    def std(self) -> Array:
         return self.spread * safe_sqrt(self.central + 2 * self.noncentral)
 
     @property
-    def _width(self) -> Array:  # type: ignore[override]
+    def _width(self) -> Array:
         return self.spread * jnp.sqrt(_size(self.central, self.noncentral, self.spread))
 
     def _probability_below(self, x: Array, z: Array) -> Array:
@@ -113,7 +110,7 @@ def _tail(
     z = jnp.where(beneath | beyond, skew, z)
 
     nodes = series_length(z, 30)
-    centre, step = _contour(*map(lax.stop_gradient, (a, b, skew, level, z)), nodes)
+    centre, step = _contour(nodes, *lax.stop_gradient((a, b, skew, level, z)))
     midpoints = jnp.arange(nodes, dtype=step.dtype) + 0.5
     omega = centre[..., None] + 1j * step[..., None] * midpoints
     integrand = _integrand(omega, *(part[..., None] for part in (a, b, skew, level, z)))
@@ -123,7 +120,7 @@ def _tail(
 
 
 def _contour(
-    a: Array, b: Array, skew: Array, level: Array, z: Array, nodes: int
+    nodes: int, a: Array, b: Array, skew: Array, level: Array, z: Array
 ) -> tuple[Array, Array]:
     """Where the line crosses the real axis, and the spacing of its nodes."""
     digits = -math.log(epsilon(z))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +13,11 @@ import numpy as np
 class Readable(eqx.Module):
     """A frozen pytree that prints its numbers, where Equinox would print only their shapes."""
 
+    def _shown(self) -> Iterable[str]:
+        return (field.name for field in dataclasses.fields(self) if field.name[0] != "_")
+
     def __repr__(self) -> str:
-        shown = (field.name for field in dataclasses.fields(self) if field.name[0] != "_")
-        parts = [f"{name}={_text(getattr(self, name))}" for name in shown]
+        parts = [f"{name}={_text(getattr(self, name))}" for name in self._shown()]
         return _enclose(f"{type(self).__name__}(", parts, ")")
 
 

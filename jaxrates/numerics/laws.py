@@ -1,8 +1,8 @@
 """Probability laws on the real line, with what option pricing asks of them."""
 
 import abc
+from collections.abc import Iterable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,10 +15,24 @@ from jaxrates.numerics.special import derivative, normal_cdf
 class AbstractLaw(Readable):
     """The law of a variable X. Its fields broadcast with one another and with the arguments."""
 
-    mean: eqx.AbstractVar[Array]
-    variance: eqx.AbstractVar[Array]
-    std: eqx.AbstractVar[Array]
-    _width: eqx.AbstractVar[Array]
+    @property
+    @abc.abstractmethod
+    def mean(self) -> Array: ...
+
+    @property
+    @abc.abstractmethod
+    def variance(self) -> Array: ...
+
+    @property
+    @abc.abstractmethod
+    def std(self) -> Array: ...
+
+    @property
+    @abc.abstractmethod
+    def _width(self) -> Array: ...
+
+    def _shown(self) -> Iterable[str]:
+        return ("mean", "std")
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability that X is at most `x`."""
@@ -65,16 +79,24 @@ def _pdf(law: AbstractLaw, x: Array) -> Array:
 class Normal(AbstractLaw):
     """The normal law."""
 
-    mean: Array
-    std: Array
+    location: Array
+    scale: Array
 
     @property
-    def variance(self) -> Array:  # type: ignore[override]
-        return self.std**2
+    def mean(self) -> Array:
+        return self.location
 
     @property
-    def _width(self) -> Array:  # type: ignore[override]
-        return self.std
+    def variance(self) -> Array:
+        return self.scale**2
+
+    @property
+    def std(self) -> Array:
+        return self.scale
+
+    @property
+    def _width(self) -> Array:
+        return self.scale
 
     def _probability_below(self, x: Array, z: Array) -> Array:
         return normal_cdf(z)

@@ -7,6 +7,7 @@ are written out element by element, which vectorises over those axes where LAPAC
 import functools
 import operator
 from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -72,7 +73,7 @@ def minimise_in_box(
     def pull_inward(x: Array, slope: Array) -> Array:
         return jnp.where(x <= lower, -slope, slope) * scale * (lower < upper)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Any) -> Any:
         x, slope, free, _, count = state
         step = -solve_definite(matrix, slope, free)
         wall = jnp.where(step > 0, upper, lower)

@@ -42,7 +42,7 @@ def _safeguarded_newton(guide: Guide, guess: Array, lower: Any, upper: Any) -> A
     # Convergence is quadratic, so the error left after a step this small is near rounding.
     tolerance = epsilon(guess) ** 0.4
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         x, below, above, _, count = state
         value, slope = guide(x)
         below, above = jnp.where(value < 0, x, below), jnp.where(value > 0, x, above)
@@ -54,7 +54,7 @@ def _safeguarded_newton(guide: Guide, guess: Array, lower: Any, upper: Any) -> A
         new = jnp.clip(jnp.where(trusted, newton, midpoint), lower, upper)
         return new, below, above, jnp.abs(new - x), count + 1
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: Any) -> Array:
         return (state[3] > tolerance) & (state[4] < _MAX_STEPS)
 
     far = jnp.full_like(guess, jnp.inf)

@@ -6,7 +6,7 @@ Each numeric field declares a core rank. Axes in front of it are batch axes.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,7 @@ class Spec:
     missing: bool = False  # whether NaN is allowed
     padding: Literal["repeat", "zero", "nan", "extend"] = "repeat"
     convert: Callable[[str, Any], Any] | None = None
+    derived: bool = False  # laid out by the library, so it has no say in the precision
     role: Any = None  # free for the layers above
 
 
@@ -84,9 +85,9 @@ class Value(Readable):
     """
 
     def __post_init__(self) -> None:
-        owner = type(self).__name__
+        owner = (type(self).__name__ + "'s").replace("s's", "s'")
         for name, spec in specs(type(self)).items():
-            setattr(self, name, _convert(f"{owner}'s {name}", getattr(self, name), spec))
+            setattr(self, name, _convert(f"{owner} {name}", getattr(self, name), spec))
         self.complete()
         batch_shape_of(self)
         if not is_traced(self):
@@ -147,7 +148,7 @@ def _convert(name: str, item: Any, spec: Spec) -> Any:
     if isinstance(item, spec.kinds):
         if item is not None:
             for rule in spec.rules:
-                rule.check(name, checked(name, item.values))
+                rule.check(name, checked(name, cast(Any, item).values))
         return item
     array = checked(name, item, missing=spec.missing)
     array = array.reshape(1) if array.ndim < spec.rank else array
@@ -167,9 +168,9 @@ def leaf_specs(tree: Any, path: str = "", extra: int = 0) -> list[tuple[str, Spe
     found = []
     for node in jax.tree.leaves(tree, is_leaf=_is_value):
         if not _is_value(node):
-            found.append((path or "an argument", Spec(rank=extra)))
+            found.append((path or "an argument", Spec(rank=extra, derived=True)))
             continue
-        for name, spec in specs(type(node)).items():
+        for name, spec in specs(node.__class__).items():
             item, label = getattr(node, name), f"{path or type(node).__name__}.{name}"
             if spec.numeric and not isinstance(item, Value | None):
                 found.append((label, dataclasses.replace(spec, rank=spec.rank + extra)))
@@ -182,7 +183,7 @@ def map_leaves(function: Callable[[Any, int], Any], tree: Any) -> Any:
     """Apply `function(leaf, core_rank)` to every leaf."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, leaf_specs(tree), strict=True)
-    return structure.unflatten([function(leaf, spec.rank) for leaf, (_, spec) in pairs])
+    return jax.tree.unflatten(structure, [function(leaf, spec.rank) for leaf, (_, spec) in pairs])
 
 
 def batch_shape_of(tree: Any) -> tuple[int, ...]:
@@ -211,7 +212,7 @@ def is_valid(tree: Any) -> Array:
     checks = []
     for node in filter(_is_value, jax.tree.leaves(tree, is_leaf=_is_value)):
         checks += [requirement.holds for requirement in node.requirements()]
-        for name, spec in specs(type(node)).items():
+        for name, spec in specs(node.__class__).items():
             item = getattr(node, name)
             if _is_value(item) or not spec.numeric:
                 checks.append(is_valid(item))

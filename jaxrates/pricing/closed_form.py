@@ -1,5 +1,6 @@
 """Closed forms: discounted flows, and Jamshidian's decomposition of an option on them."""
 
+import functools
 from typing import Any
 
 import jax
@@ -70,8 +71,8 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The payoff is zero on the boundary, so moving it changes nothing to first order. Leaving
     # that term out saves its cost, and its rounding error at low volatility. Higher derivatives
     # still see the boundary move.
-    boundary = _boundary(*primals)
-    return jax.jvp(lambda *arguments: _exercised(*arguments, *boundary), primals, tangents)
+    critical, side = _boundary(*primals)
+    return jax.jvp(functools.partial(_exercised, critical=critical, side=side), primals, tangents)
 
 
 def _boundary(values: Array, loadings: Array, law: AbstractLaw) -> tuple[Array, Array]:

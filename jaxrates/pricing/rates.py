@@ -187,7 +187,7 @@ def _forward_rate(
 
 
 class _Coupons(Value):
-    edges: Row = numbers(rank=1)
+    edges: Row = numbers(rank=1, derived=True)
 
 
 @batched

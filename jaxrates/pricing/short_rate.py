@@ -1,5 +1,7 @@
 """The short rate's law and drift."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -89,8 +91,10 @@ def liquidity_premium(
 
 
 def _split(dynamics: Dynamics) -> tuple[AbstractAffineModel, ArrayLike]:
-    real = isinstance(dynamics, RealWorld)
-    model, risk_price = (dynamics.model, dynamics.market_price_of_risk) if real else (dynamics, 0.0)
+    model: Any = dynamics
+    risk_price: ArrayLike = 0.0
+    if isinstance(dynamics, RealWorld):
+        model, risk_price = dynamics.model, dynamics.market_price_of_risk
     check_type("model", model, AbstractAffineModel, "an affine model or a RealWorld")
     return model, risk_price
 

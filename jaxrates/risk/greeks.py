@@ -13,6 +13,7 @@ from jaxrates.models.deterministic import as_model
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import ArrayLike, check_choice, checked
+from jaxrates.numerics.linear import total
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import derivative
 from jaxrates.pricing.arguments import Source, check_priceable, check_source
@@ -123,18 +124,16 @@ def greeks_of_one(
         return jnp.where(price == 0, 0, change / jnp.where(price == 0, 1, price))
 
     gamma = derivative(slope, zero) if order == 2 else None
-    model = gradient if isinstance(gradient, AbstractModel) else None
-    vegas = [getattr(model, name) for name in model.volatilities] if model else []
-    curve = model.fitted_curve() if model else gradient
+    curve = gradient.fitted_curve() if isinstance(gradient, AbstractModel) else gradient
+    volatilities = [getattr(gradient, name) for name in getattr(gradient, "volatilities", ())]
+    vegas = [each.values.sum() if isinstance(each, Piecewise) else each for each in volatilities]
     return Greeks(
         price=price,
         delta=delta,
         gamma=gamma,
         duration=relative(-delta),
         convexity=None if gamma is None else relative(gamma),
-        vega=sum(v.values.sum() if isinstance(v, Piecewise) else v for v in vegas)
-        if vegas
-        else None,
+        vega=total(vegas) if vegas else None,
         theta=theta,
         key_rates=curve.rates if isinstance(curve, Curve) else None,
         model=gradient,

@@ -239,9 +239,9 @@ def test_what_cannot_be_fitted_is_refused():
         jxr.calibrate(curve, quotes)
     with pytest.raises(TypeError, match="to_risk_neutral"):
         jxr.calibrate(jxr.RealWorld(VASICEK), quotes)
-    with pytest.raises(ValueError, match="as many rates as maturities.*2 and 3"):
+    with pytest.raises(ValueError, match=r"as many rates as maturities.*2 and 3"):
         jxr.ZeroRateQuotes([1, 2, 3], [0.01, 0.02])
     with pytest.raises(ValueError, match="weights must be zero or more, but is -1 at index 1"):
         jxr.ZeroRateQuotes([1, 2], [0.01, 0.02], weights=[1, -1])
-    with pytest.warns(UserWarning, match="4.2.*not percent"):
+    with pytest.warns(UserWarning, match=r"4.2.*not percent"):
         jxr.ParYieldQuotes([1, 2], [4.2, 4.3])

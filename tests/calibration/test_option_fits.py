@@ -195,11 +195,11 @@ def test_float32_finds_the_same_fit(fit, quotes):
 
 def test_black_numbers_passed_as_normal_volatilities_are_noticed():
     cap = jxr.Cap.regular(start=1, end=3, strike=0.04)
-    with pytest.warns(UserWarning, match="0.1148.*Black volatility"):
+    with pytest.warns(UserWarning, match=r"0.1148.*Black volatility"):
         jxr.NormalVolQuotes(cap, 0.1148)
-    with pytest.warns(UserWarning, match="29.13.*not percent"):
+    with pytest.warns(UserWarning, match=r"29.13.*not percent"):
         jxr.BlackVolQuotes(cap, 29.13)
     with pytest.raises(TypeError, match="Swaption, Cap, Floor or BondOption, not ZeroBond"):
         jxr.NormalVolQuotes(jxr.ZeroBond(1), 0.01)
-    with pytest.raises(ValueError, match="as many vols as instruments.*2 and 1"):
+    with pytest.raises(ValueError, match=r"as many vols as instruments.*2 and 1"):
         jxr.NormalVolQuotes(cap, [0.01, 0.01])
