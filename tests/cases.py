@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 import jaxrates as jxr
 
@@ -81,13 +82,13 @@ class Verb:
 
     Attributes:
         needs: the tags of its source and of its instrument, with "-" for none.
-        quick: the source and instrument with which the quick tests run it.
+        quick: the source and instrument with which the quick tests run it, if they do.
         smooth: whether its result has derivatives.
     """
 
     call: Callable
     needs: str
-    quick: str
+    quick: str | None
     numbers: tuple = ()
     smooth: bool = True
 
@@ -102,10 +103,11 @@ def _later(verb):
 
 def _bootstrap(interpolation):
     def call(yields):
-        built = jxr.Curve.from_par_yields(PILLARS, yields, interpolation=interpolation)
+        maturities = np.asarray(PILLARS, yields.dtype)
+        built = jxr.Curve.from_par_yields(maturities, yields, interpolation=interpolation)
         return jxr.discount(built, 3.3)
 
-    return Verb(call, "- -", "- -", (RATES,))
+    return Verb(call, "- -", "- -" if interpolation == "log_linear" else None, (RATES,))
 
 
 def _with(verb, *arguments, **options):
@@ -114,7 +116,7 @@ def _with(verb, *arguments, **options):
 
 # fmt: off
 VERBS = {
-    "price": Verb(jxr.price, "any any", "CIR BondOption"),
+    "price": Verb(jxr.price, "any any", "Vasicek BondOption"),
     "valuation": Verb(jxr.valuation, "any any", "NelsonSiegel Consol"),
     "greeks": Verb(jxr.greeks, "any any", "Merton Floater"),
     "expected_return": Verb(jxr.expected_return, "model any", "Merton Bond", (-0.2,)),
@@ -139,13 +141,12 @@ VERBS = {
     "yield_volatility": Verb(jxr.yield_volatility, "model -", "HoLee -", (6.3,)),
     "forward_volatility": Verb(jxr.forward_volatility, "model -", "Merton -", (6.3,)),
     "forward_drift": Verb(jxr.forward_drift, "model -", "Merton -", (6.3,)),
-    "implied_volatility": Verb(_with(jxr.implied_volatility, kind="black"), "any option", "NelsonSiegel Cap", (0.025,)),
+    "implied_volatility": Verb(_with(jxr.implied_volatility, kind="black"), "any option", "log_linear Swaption", (0.025,)),
     "price_from_volatility": Verb(_with(jxr.price_from_volatility, kind="normal"), "any option", "NelsonSiegel Floor", (0.009,)),
-    "price_from_volatility black": Verb(_with(jxr.price_from_volatility, kind="black"), "any option", "log_linear Swaption", (0.2,)),
     "yield_to_maturity": Verb(jxr.yield_to_maturity, "- bond", "- Bond", (0.9,)),
     "classical_duration": Verb(_with(jxr.classical_duration, compounding="annual"), "- bond", "- ZeroBond", (0.9,)),
     "accrued_interest": Verb(jxr.accrued_interest, "- bond", "- Bond", (0.9,)),
-    "stack": Verb(lambda s: jxr.discount(jxr.stack([s, s]), 6.3)[1], "any -", "Merton -"),
+    "stack": Verb(lambda s: jxr.discount(jxr.stack([s, s]), 6.3)[1], "any -", "cubic -"),
     **{f"from_par_yields {name}": _bootstrap(name) for name in INTERPOLATIONS},
 }
 # fmt: on
@@ -188,7 +189,7 @@ def _product():
 
 def _quick():
     """Each verb once, and the price of whatever those leave out."""
-    cases = [Case(name, *verb.quick.split()) for name, verb in VERBS.items()]
+    cases = [Case(name, *verb.quick.split()) for name, verb in VERBS.items() if verb.quick]
     for name in sorted(SOURCES.keys() - {case.source for case in cases}):
         cases.append(Case("price", name, "ZeroBond"))
     for name in sorted(INSTRUMENTS.keys() - {case.instrument for case in cases}):
@@ -212,4 +213,8 @@ def _pairs(cases, known):
 
 EVERY_CASE = list(_product())
 QUICK_CASES = _quick()
-PAIRED_CASES = list(_pairs(EVERY_CASE, QUICK_CASES))
+COSTLY_CASES = [
+    Case("price", "CIR", "BondOption"),
+    *(case for case in EVERY_CASE if VERBS[case.verb].quick is None),
+]
+PAIRED_CASES = list(_pairs(EVERY_CASE, QUICK_CASES + COSTLY_CASES))

@@ -1,5 +1,6 @@
-"""Comparisons that the tests share."""
+"""What the tests share."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -22,6 +23,12 @@ def difference(function, step):
     """The derivative at zero by central differences, with an error of order step⁴."""
     near, far = (np.asarray(function(h)) - np.asarray(function(-h)) for h in (step, 2 * step))
     return (8 * near - far) / (12 * step)
+
+
+def run_once(function, *arguments):
+    """Call it under `jit`, without the tuning of machine code that one small run cannot repay."""
+    options = {"xla_backend_optimization_level": 0}
+    return jax.jit(function, compiler_options=options)(*arguments)
 
 
 def quick(names, *chosen):

@@ -81,9 +81,9 @@ def _bond_call(maturity):
 @pytest.mark.parametrize(
     "make",
     [
-        _bond_call,
+        pytest.param(_bond_call, marks=pytest.mark.slow),
         lambda end: jxr.Floater.regular(end=end, spread=0.01, frequency=1),
-        lambda end: jxr.Cap.regular(end=end, strike=0.03, frequency=1, projection=curve()),
+        lambda end: jxr.Cap.regular(end=end, strike=0.03, frequency=1),
         pytest.param(_swaption, marks=pytest.mark.slow),
     ],
     ids=["BondOption", "Floater", "Cap", "Swaption"],

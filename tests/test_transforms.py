@@ -16,8 +16,16 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxrates as jxr
-from tests.cases import EVERY_CASE, INSTRUMENTS, PAIRED_CASES, QUICK_CASES, SOURCES, VERBS
-from tests.support import assert_close
+from tests.cases import (
+    COSTLY_CASES,
+    EVERY_CASE,
+    INSTRUMENTS,
+    PAIRED_CASES,
+    QUICK_CASES,
+    SOURCES,
+    VERBS,
+)
+from tests.support import assert_close, run_once
 
 STEP = 1e-3
 STEPS = STEP * np.arange(-2, 3)
@@ -29,10 +37,12 @@ NOT_IN_THE_MATRIX = {"calibrate", "read_yields"}
 
 def cases_for(check):
     if os.environ.get("JAXRATES_FULL_MATRIX"):
-        more = [case for case in EVERY_CASE if case not in QUICK_CASES]
+        more = EVERY_CASE
     else:
-        more = PAIRED_CASES[CHECKS.index(check) :: len(CHECKS)]
-    marked = [(case, ()) for case in QUICK_CASES] + [(case, pytest.mark.slow) for case in more]
+        more = COSTLY_CASES + PAIRED_CASES[CHECKS.index(check) :: len(CHECKS)]
+    quick = QUICK_CASES + (COSTLY_CASES if check == "export" else [])  # it compiles nothing
+    marked = [(case, ()) for case in quick]
+    marked += [(case, pytest.mark.slow) for case in more if case not in quick]
     return [
         pytest.param(case, id=str(case), marks=marks)
         for case, marks in marked
@@ -89,6 +99,20 @@ def weights(size):
     return np.linspace(1, 2, size)
 
 
+def in_float32(arguments):
+    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, np.float32)), arguments)
+
+
+def dtypes(result):
+    return {leaf.dtype.name for leaf in jax.tree.leaves(result)}
+
+
+def assert_single_precision(result, case):
+    expected = batch_results(case)[2]
+    assert dtypes(result) <= {"float32", "bool"}
+    assert_close(flat(result), expected, rtol=1e-4, atol=2e-6 * max(1, abs(expected).max()))
+
+
 def test_every_public_verb_is_in_the_matrix():
     public = {name for name in jxr.__all__ if not inspect.isclass(getattr(jxr, name))}
     assert public - NOT_IN_THE_MATRIX <= {name.split()[0] for name in VERBS}
@@ -103,20 +127,21 @@ def test_every_public_model_curve_and_instrument_is_in_the_matrix():
 
 def test_the_quick_cases_reach_every_verb_source_and_instrument():
     assert set(QUICK_CASES) <= set(EVERY_CASE)
-    assert {name for case in QUICK_CASES for name in case} == {*VERBS, *SOURCES, *INSTRUMENTS, "-"}
+    reached = {name.split()[0] for case in QUICK_CASES for name in case}
+    assert reached == {name.split()[0] for name in (*VERBS, *SOURCES, *INSTRUMENTS, "-")}
 
 
 @pytest.mark.parametrize("case", cases_for("vmap"))
 def test_a_batch_is_the_same_as_jit_and_vmap_over_its_members(case):
-    mapped = jax.jit(jax.vmap(case.call))(*along_a_line(case.arguments))
+    mapped = run_once(jax.vmap(case.call), *along_a_line(case.arguments))
     assert_close(flat(mapped, STEPS.shape), batch_results(case), rtol=1e-11, atol=1e-13)
 
 
 @pytest.mark.parametrize("case", cases_for("derivatives"))
 def test_forward_reverse_and_second_derivatives_agree_with_differences(case):
     move = direction(case.arguments)
-    both = jax.jit(lambda *line: jax.jvp(jax.value_and_grad(weighted_total(case)), *line))
-    (value, gradient), (forward, curvature) = both((case.arguments,), (move,))
+    both = functools.partial(jax.jvp, jax.value_and_grad(weighted_total(case)))
+    (value, gradient), (forward, curvature) = run_once(both, (case.arguments,), (move,))
     reverse, second = flat(gradient) @ flat(move), flat(curvature) @ flat(move)
 
     results = batch_results(case)
@@ -131,13 +156,20 @@ def test_forward_reverse_and_second_derivatives_agree_with_differences(case):
 @pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
 @pytest.mark.parametrize("case", cases_for("float32"))
 def test_float32_stays_float32_and_keeps_four_digits(case):
-    expected = batch_results(case)[2]
-    single = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, np.float32)), case.arguments)
-    for x64 in (True, False):
-        with jax.enable_x64(x64):
-            result = case.call(*single)
-        assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} <= {"float32", "bool"}
-        assert_close(flat(result), expected, rtol=1e-4, atol=2e-6 * max(1, abs(expected).max()))
+    arguments = in_float32(case.arguments)
+    with jax.enable_x64(False):
+        assert_single_precision(run_once(case.call, *arguments), case)
+    assert dtypes(jax.eval_shape(case.call, *arguments)) <= {"float32", "bool"}, "with x64 on"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
+@pytest.mark.parametrize("case", QUICK_CASES, ids=str)
+def test_float32_leaves_keep_four_digits_and_finite_gradients_with_x64_on(case):
+    arguments = in_float32(case.arguments)
+    assert_single_precision(case.call(*arguments), case)
+    if VERBS[case.verb].smooth:
+        assert np.isfinite(flat(run_once(jax.grad(weighted_total(case)), arguments))).all()
 
 
 @pytest.mark.parametrize("case", cases_for("export"))

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 import jaxrates as jxr
 from tests.cases import INTERPOLATIONS
 from tests.references import hagan_west
-from tests.support import assert_close
+from tests.support import assert_close, run_once
 
 PILLARS = np.array([0.25, 1, 2, 5, 7, 10, 30])
 TIMES = np.concatenate([PILLARS, np.linspace(0, 29.9, 90), [31, 50, 200]])
@@ -113,9 +113,7 @@ def test_a_single_rate_makes_a_flat_curve(interpolation):
 def test_flat_and_gappy_curves_have_finite_key_rates_that_add_up_to_the_duration(interpolation):
     rates = np.stack([np.full(7, 0.03), np.zeros(7), np.where(PILLARS == 5, np.nan, POSITIVE[0])])
     curves = jxr.Curve.from_zero_rates(PILLARS, rates, interpolation=interpolation)
-    gradient = jax.jit(jax.grad(lambda curves: jax.numpy.log(jxr.discount(curves, 4.0)).sum()))(
-        curves
-    )
+    gradient = run_once(jax.grad(lambda c: jax.numpy.log(jxr.discount(c, 4.0)).sum()), curves)
     assert np.isfinite(gradient.maturities).all()
     assert gradient.rates[2, 3] == 0
     rows = 2 if interpolation == "monotone_convex" else 3  # its collar does not shift in parallel

@@ -6,7 +6,7 @@ import pytest
 
 import jaxrates as jxr
 from tests.cases import INTERPOLATIONS
-from tests.support import assert_close, difference
+from tests.support import assert_close, difference, quick, run_once
 
 MATURITIES = np.array([1 / 12, 0.5, 1.25, 2, 5, 10, 30])
 MARKETS = np.array(
@@ -47,6 +47,7 @@ def test_the_bootstrap_reprices_steep_inverted_negative_high_and_gappy_markets(i
     assert_reprices(MATURITIES, MARKETS, interpolation)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_reprices_annual_coupons():
     assert_reprices(MATURITIES, MARKETS, "log_linear", frequency=1)
 
@@ -71,10 +72,7 @@ def test_a_forward_par_yield_is_a_swap_rate():
     assert_close(jxr.par_yield(curve, [2, 6.3, 9], t=1.3), jxr.swap_rate(curve, swap), atol=1e-15)
 
 
-@pytest.mark.parametrize(
-    "interpolation",
-    ["cubic", *(pytest.param(i, marks=pytest.mark.slow) for i in INTERPOLATIONS if i != "cubic")],
-)
+@pytest.mark.parametrize("interpolation", quick(INTERPOLATIONS, "cubic"))
 def test_the_bootstraps_derivatives_agree_with_bumps_and_skip_missing_quotes(interpolation):
     def zero_rates(yields):
         return jxr.Curve.from_par_yields(MATURITIES, yields, interpolation=interpolation).rates
@@ -82,8 +80,8 @@ def test_the_bootstraps_derivatives_agree_with_bumps_and_skip_missing_quotes(int
     move = np.random.default_rng(0).normal(size=MARKETS.shape)
     # A monotone convex curve has a kink in its quotes where it is exactly flat.
     smooth = ~np.isnan(MARKETS) & (np.ptp(MARKETS, axis=-1, keepdims=True) != 0)
-    total = jax.jit(jax.grad(lambda yields: jax.numpy.where(smooth, zero_rates(yields), 0).sum()))
-    gradient = np.asarray(total(MARKETS))
+    total = jax.grad(lambda yields: jax.numpy.where(smooth, zero_rates(yields), 0).sum())
+    gradient = np.asarray(run_once(total, MARKETS))
     bumped = np.where(smooth, difference(lambda h: zero_rates(MARKETS + h * move), 1e-7), 0)
     assert_close((gradient * move).sum(axis=-1), bumped.sum(axis=-1), rtol=1e-6, atol=1e-7)
     assert_close(gradient[np.isnan(MARKETS)], 0)

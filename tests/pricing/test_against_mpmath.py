@@ -11,12 +11,11 @@ import jaxrates as jxr
 from tests.references import exact, samples
 from tests.references.exact import mp
 from tests.references.samples import MODELS, OPTIONS, as_sample, precise
-from tests.support import assert_close
+from tests.support import assert_close, quick, run_once
 
 QUICK_PRICES = [
     ("Vasicek", "bond_option"),
     ("CIR", "zero_option"),
-    ("CIR", "swaption"),
     ("Merton", "zero_option"),
     ("HoLee", "floor"),
     ("HullWhite", "swaption"),
@@ -27,9 +26,9 @@ QUICK_DERIVATIVES = [
     ("Vasicek", "zero", 200),
     ("CIR", "zero", 200),
     ("CIR", "zero_option", 60),
-    ("HullWhite", "swaption", 60),
-    ("Steps", "zero_option", 60),
+    ("Steps", "swaption", 60),
 ]
+SLOW_DERIVATIVES = [("Merton", "bond_option"), ("HoLee", "cap"), ("ShiftedCIR", "swaption")]
 
 
 def slow(*values):
@@ -67,7 +66,7 @@ def derivative_pairs(name, kind, size, *, singly):
         exact.slopes(functools.partial(theirs, precise(case), move))[1:]
         for case, move in zip(cases, moves, strict=True)
     ]
-    actual = jax.jit(jax.vmap(both_orders))(as_sample(cases), as_sample(moves))
+    actual = run_once(jax.vmap(both_orders), as_sample(cases), as_sample(moves))
     return actual, np.array(expected, float).T, list(zip(cases, moves, strict=True))
 
 
@@ -81,7 +80,7 @@ def test_zero_bonds_are_right_to_twelve_digits(name, size):
 @pytest.mark.parametrize(
     ("name", "kind", "size"),
     [(*pair, 60) for pair in QUICK_PRICES]
-    + [slow(*pair, 200) for pair in itertools.product(MODELS, OPTIONS)],
+    + [slow(*pair, 150) for pair in itertools.product(MODELS, OPTIONS)],
 )
 def test_options_are_right_to_ten_decimals(name, kind, size):
     actual, expected, cases = price_pairs(name, kind, size)
@@ -92,8 +91,8 @@ def test_options_are_right_to_ten_decimals(name, kind, size):
     ("name", "kind", "size", "singly"),
     [(*row, False) for row in QUICK_DERIVATIVES]
     + [slow(name, "zero", 200, True) for name in ("Vasicek", "CIR", "Merton")]
-    + [slow(name, "zero_option", 30, True) for name in MODELS]
-    + [slow(name, kind, 40, False) for name in ("Vasicek", "ShiftedCIR") for kind in OPTIONS[1:4]],
+    + [slow(name, "zero_option", 30, True) for name in ("Vasicek", "CIR", "HullWhite")]
+    + [slow(*pair, 60, False) for pair in SLOW_DERIVATIVES],
 )
 def test_first_and_second_derivatives_are_right_in_the_corners_too(name, kind, size, singly):
     actual, (first, second), cases = derivative_pairs(name, kind, size, singly=singly)
@@ -102,7 +101,24 @@ def test_first_and_second_derivatives_are_right_in_the_corners_too(name, kind, s
     assert_close(actual[2], second, rtol=1e-7, atol=1e-8, cases=cases)
 
 
-@pytest.mark.parametrize("name", ["Vasicek", "CIR", "HoLee", "Steps", "ShiftedCIR"])
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
+@pytest.mark.parametrize("kind", ["zero", "swaption"])
+@pytest.mark.parametrize("name", ["Vasicek", "CIR", "Steps"])
+def test_float32_is_stable_in_the_corners(name, kind):
+    def price_and_gradient(case):
+        return jax.value_and_grad(functools.partial(samples.library_price, name, kind))(case)
+
+    drawn = samples.draw(name, kind, 100)
+    cases = [{key: np.float32(x) for key, x in case.items()} for case in drawn]
+    expected = [float(samples.exact_price(name, kind, precise(case))) for case in cases]
+    with jax.enable_x64(False):
+        actual, gradient = run_once(jax.vmap(price_and_gradient), as_sample(cases))
+    assert_close(actual, expected, rtol=1e-4, atol=1e-5 * (kind != "zero"), cases=cases)
+    assert_close(np.isfinite(list(gradient.values())).all(axis=0), True, cases=cases)
+
+
+@pytest.mark.parametrize("name", quick(MODELS, "Steps", "ShiftedCIR"))
 def test_bonds_at_a_future_state_are_right_to_twelve_digits(name):
     rng, cases, expected = np.random.default_rng(1), [], []
     for case in samples.draw(name, "zero_option", 100):

@@ -6,7 +6,7 @@ import QuantLib as ql
 
 import jaxrates as jxr
 from tests.references import quantlib
-from tests.support import assert_close
+from tests.support import assert_close, quick
 
 SIZE = 40
 PILLARS, RATES = [1, 2, 5, 10, 30], [0.021, 0.026, 0.033, 0.037, 0.035]
@@ -61,7 +61,9 @@ def test_bonds_at_a_future_state_agree(name, rtol, rng):
     assert_close(jxr.discount(ours, maturity, t=t, state=state), expected, rtol=rtol)
 
 
-@pytest.mark.parametrize("name", ["Vasicek", "CIR", "HullWhite", "ShiftedCIR"])
+@pytest.mark.parametrize(
+    "name", quick(["Vasicek", "CIR", "HullWhite", "ShiftedCIR"], "Vasicek", "ShiftedCIR")
+)
 def test_options_on_zeros_agree(name, rng):
     ours, theirs = models(name, rng)
     expiry, sign = rng.uniform(0.2, 9, SIZE), rng.choice([-1, 1], SIZE)
@@ -76,7 +78,7 @@ def test_options_on_zeros_agree(name, rng):
     assert_close(jxr.price(ours, option), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", ["Cap", "Floor"])
+@pytest.mark.parametrize("kind", quick(["Cap", "Floor"], "Cap"))
 def test_hull_white_caps_and_floors_agree(kind, rng):
     ours, theirs = models("HullWhite", rng)
     start, end, strike, _ = contracts(rng)
@@ -90,9 +92,7 @@ def test_hull_white_caps_and_floors_agree(kind, rng):
     assert_close(jxr.price(ours, cap), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "name", ["HullWhite", "Vasicek", pytest.param("CIR", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", quick(["HullWhite", "Vasicek", "CIR"], "HullWhite"))
 def test_swaptions_by_jamshidians_trick_agree(name, rng):
     ours, theirs = models(name, rng)
     terms = contracts(rng)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxrates as jxr
 from tests.cases import MODELS, SOURCES, curve
-from tests.support import assert_close, quick
+from tests.support import assert_close, quick, run_once
 
 HULL_WHITE = MODELS["HullWhite"]
 BOND = jxr.Bond.fixed_rate(maturity=5, coupon=0.06, frequency=2)
@@ -39,7 +39,7 @@ def test_payer_less_receiver_and_cap_less_floor_are_the_swap(name, projection):
     assert np.all(payer >= np.maximum(swap, 0) - 1e-14)
 
 
-@pytest.mark.parametrize("name", quick(SOURCES, "CIR", "HullWhite", "Svensson"))
+@pytest.mark.parametrize("name", quick(SOURCES, "CIR", "log_linear"))
 def test_a_floater_is_worth_par_plus_its_spread_and_a_swap_at_its_rate_nothing(name):
     source = SOURCES[name].value
     floaters = jxr.Floater.regular(start=0, end=7.1, spread=[0, 0.01], frequency=4)
@@ -126,8 +126,8 @@ def test_at_the_payoffs_kink_the_derivatives_lie_between_those_on_its_two_sides(
         sigma, expiry = np.append(sigma, 0.05), np.append(expiry, 1)
         model = jxr.CIR(r0=0 * sigma, speed=0.1, level=0 * sigma, sigma=sigma)
     call = jxr.BondOption(jxr.ZeroBond(5), jxr.European(expiry), strike=1).broadcast()
-    total = jax.jit(jax.value_and_grad(lambda *both: jxr.price(*both).sum(), (0, 1)))
-    price, gradients = total(model, call)
+    total = jax.value_and_grad(lambda *both: jxr.price(*both).sum(), (0, 1))
+    price, gradients = run_once(total, model, call)
     assert_close(price, 0, atol=1e-14)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
     assert_close(gradients[1].strike, -0.5, atol=0.5 + 1e-9)

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxrates as jxr
-from tests.support import assert_close
+from tests.support import assert_close, quick, run_once
 
 CURVE, FORWARD = jxr.Curve.flat(0.03), np.expm1(0.03)
 DEVIATIONS = np.array([0, 1e-9, 0.01, 0.5, 1, 2, 3, 4])
@@ -44,7 +44,7 @@ def test_tiny_and_huge_volatilities_are_recovered_at_the_money(kind, low, high):
     assert_close(recovered, volatilities, rtol=1e-8)
 
 
-@each_kind
+@pytest.mark.parametrize("kind", quick(["normal", "black"], "black"))
 def test_one_volatility_reprices_a_whole_cap_even_at_negative_rates(kind):
     caps = jxr.Cap.regular(end=[1, 2, 5, 10, 30], strike=[[-0.008], [-0.005], [0], [0.02]])
     volatility = 0.006 if kind == "normal" else 0.3
@@ -78,7 +78,7 @@ def test_the_implied_volatilitys_derivative_in_the_price_is_one_over_vega():
     prices = jxr.price_from_volatility(CURVE, options, volatility, kind="normal")
     slope = jax.grad(lambda p: jxr.implied_volatility(CURVE, options, p, kind="normal").sum())
     vega = np.exp(-0.03 * np.arange(5, 10)).sum() * 2 * norm.pdf((FORWARD - strikes) / 0.016)
-    assert_close(jax.jit(slope)(prices), 1 / vega, rtol=1e-8)
+    assert_close(run_once(slope, prices), 1 / vega, rtol=1e-8)
 
 
 def test_blacks_formula_at_negative_rates_asks_for_a_shift():

@@ -11,8 +11,9 @@ from tests.cases import INSTRUMENTS, INTERPOLATIONS, MODELS, PILLARS, RATES, cur
 from tests.support import assert_close, difference, quick
 
 BOND, SWAPTION = (INSTRUMENTS[name].value for name in ("Bond", "Swaption"))
-QUICK_PAIRS = [("CIR", "Bond"), ("Steps", "Swaption"), ("Vasicek", "Consol"), ("HoLee", "Swap")]
+QUICK_PAIRS = [("CIR", "Bond"), ("Steps", "Swaption"), ("Vasicek", "Consol")]
 SLOW_PAIRS = [
+    ("HoLee", "Swap"),
     ("CIR", "BondOption"),
     ("ShiftedCIR", "Cap"),
     ("ShiftedCIR", "Floater"),
@@ -41,7 +42,7 @@ def test_theta_delta_and_gamma_satisfy_the_term_structure_equation(name, contrac
     assert_close(result.convexity * result.price, result.gamma, rtol=1e-14)
 
 
-@pytest.mark.parametrize("name", quick(MODELS, "CIR", "HullWhite"))
+@pytest.mark.parametrize("name", quick(MODELS, "CIR"))
 def test_a_zeros_duration_is_b_and_a_coupon_bonds_is_the_weighted_mean(name):
     model = MODELS[name]
     b = np.asarray(jxr.affine_coefficients(model, BOND.times)[1])
@@ -132,10 +133,11 @@ def test_a_bond_is_expected_to_earn_the_short_rate_plus_the_reward_for_its_risk(
     assert_close(returns, 0.03 + 0.3 * exposure * b, rtol=1e-13)
 
 
-def test_greeks_are_finite_for_worthless_expired_and_certain_options():
-    model = jxr.HullWhite(curve=jxr.Curve.flat(0), speed=[0, 0.1, 0, 0.1], sigma=[0.01, 0.01, 0, 0])
-    expiry = jxr.European([1, 0, 1, 0])
-    result = jxr.greeks(model, jxr.BondOption(jxr.ZeroBond(5), expiry, strike=[19, 1, 1, 1]))
+@pytest.mark.parametrize("speed", [0, 0.1])
+@pytest.mark.parametrize(("strike", "expiry"), [(19, [1, 1]), (1, [0, 1]), (1, [0, 0])])
+def test_greeks_are_finite_for_worthless_expired_and_certain_options(speed, strike, expiry):
+    model = jxr.HullWhite(curve=jxr.Curve.flat(0), speed=speed, sigma=[0.01, 0])
+    result = jxr.greeks(model, jxr.BondOption(jxr.ZeroBond(5), jxr.European(expiry), strike=strike))
     assert_close(result.price, 0)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
 
