@@ -1,0 +1,58 @@
+"""Every example in the README, the docs and examples/ runs."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxrates.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.fixture(autouse=True)
+def _folder_with_a_download(tmp_path, monkeypatch):
+    """A year of made-up yields, laid out as the Treasury's are."""
+    days = np.arange("2023-01-03", "2023-12-30", dtype="datetime64[D]")
+    days = days[np.is_busday(days)]
+    years = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
+    moves = np.random.default_rng(0).normal(0, 0.05, (len(days), 1)).cumsum(axis=0)
+    yields = 4 + (1.5 + moves) * -np.expm1(-0.2 * years) / (0.2 * years)
+    lines = ["Date,1 Mo,3 Mo,6 Mo,1 Yr,2 Yr,3 Yr,5 Yr,7 Yr,10 Yr,20 Yr,30 Yr"]
+    for day, row in zip(days[::-1].tolist(), yields, strict=True):
+        lines.append(",".join([f"{day:%m/%d/%Y}", *(f"{each:.2f}" for each in row)]))
+    (tmp_path / "daily-treasury-rates.csv").write_text("\n".join(lines))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    # CI runs the demo from the installed wheel, and the make and pip commands on its way there.
+    for command in re.findall(r"^jaxrates fit .*", "".join(blocks(page, "sh")), re.MULTILINE):
+        monkeypatch.setattr("sys.argv", shlex.split(command, comments=True))
+        with pytest.raises(SystemExit) as ending:
+            main()
+        assert not ending.value.code, command
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_an_example_prints_real_numbers(script, capsys):
+    runpy.run_path(str(script))
+    printed = capsys.readouterr().out
+    assert re.search(r"\d\.\d", printed)
+    assert "nan" not in printed
