@@ -128,14 +128,14 @@ def _check_quotes(model: Source, quotes: tuple[Any, ...]) -> None:
     if isinstance(model, AbstractCurve):
         if any(isinstance(each, YieldVolQuotes) for each in quotes):
             raise TypeError(f"A {kind} curve has no volatility, so it cannot fit YieldVolQuotes.")
-    elif (
-        all(isinstance(each, ZeroRateQuotes | ParYieldQuotes) for each in quotes)
-        and model.fitted_curve()
-    ):
-        raise TypeError(
-            f"{kind} reprices its curve whatever its parameters, so rates cannot determine them. "
-            "Build the curve from the rates, and fit to option quotes or YieldVolQuotes."
-        )
+    elif (curve := model.fitted_curve()) is not None:
+        if all(isinstance(each, ZeroRateQuotes | ParYieldQuotes) for each in quotes):
+            raise TypeError(
+                f"{kind} reprices its curve whatever its parameters, so rates cannot determine "
+                "them. Build the curve from the rates, and fit to option quotes or YieldVolQuotes."
+            )
+        for each in quotes:
+            each.check_on(curve)
 
 
 def _checked_bounds(kind: type, name: str, pair: Any) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
 from jaxrates.curves.compounding import Compounding, to_continuous
 from jaxrates.curves.interpolation import SCHEMES, Interpolation, interpolate
-from jaxrates.curves.par import MAX_PILLARS, ParBonds, Pillars, bootstrap
+from jaxrates.curves.par import bootstrap
 from jaxrates.numerics.inputs import (
     INCREASING,
     NON_NEGATIVE,
@@ -114,21 +114,7 @@ class Curve(AbstractCurve):
         maturities, yields = _pillars(maturities, "yields", yields)
         INCREASING.check("Curve's maturities", maturities)
         DECIMAL_RATE.check("Curve's yields", yields)
-        if not 0 < maturities.shape[-1] <= MAX_PILLARS:
-            raise ValueError(
-                f"A bootstrap takes 1 to {MAX_PILLARS} pillars, but has {maturities.shape[-1]}."
-            )
-        pillars = Pillars(maturities, yields)
-        bonds = ParBonds.maturing_at("Curve", maturities, frequency)
-        rates, errors = bootstrap(pillars, bonds, interpolation=interpolation)
-        if not is_traced(rates):
-            misses = np.nan_to_num(np.abs(errors), nan=np.inf)
-            worst = misses == misses.max(axis=-1, keepdims=True)
-            message = (
-                "No curve reprices the par yield {} at maturity {}. "
-                "Check that the yields are decimals, and that none is mistyped"
-            )
-            Requirement(~(np.isinf(rates) & worst), message, (yields, maturities)).enforce()
+        rates = bootstrap(maturities, yields, frequency, interpolation)
         return cls(maturities, rates, interpolation)
 
     def complete(self) -> None:

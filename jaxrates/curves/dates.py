@@ -12,6 +12,7 @@ from jaxrates.numerics.inputs import (
     Requirement,
     Rule,
     as_concrete,
+    check_broadcast,
 )
 
 SAME_TIME = 1e-6
@@ -49,6 +50,7 @@ class Periods(NamedTuple):
 def count_back(owner: str, start: Any, end: np.ndarray, frequency: ArrayLike) -> Periods:
     """The fewest whole periods before `end` that reach back to `start`; at least one."""
     frequency = concrete_time(f"{owner}'s frequency", frequency, POSITIVE)
+    check_broadcast(start=start, end=end, frequency=frequency)
     # Dates held in float32 are only good to their own rounding error.
     slack = np.where(end == end.astype(np.float32), np.maximum(SAME_TIME, 2e-7 * end), SAME_TIME)
     count = np.maximum(np.ceil((end - start - slack) * frequency), 1)
@@ -67,6 +69,7 @@ def count_back(owner: str, start: Any, end: np.ndarray, frequency: ArrayLike) ->
 def regular_edges(owner: str, start: ArrayLike, end: ArrayLike, frequency: ArrayLike) -> np.ndarray:
     """The edges of the periods from `start` to `end`. Any short period comes first."""
     start, end = concrete_time(f"{owner}'s start", start), concrete_time(f"{owner}'s end", end)
+    check_broadcast(start=start, end=end)
     message = f"{owner}'s end must come after its start, but they are {{}} and {{}}"
     Requirement(end > start + SAME_TIME, message, (end, start)).enforce()
     edges = count_back(owner, start, end, frequency).edges

@@ -1,5 +1,6 @@
 """Par yields from discount factors, and the bootstrap that goes the other way."""
 
+import bisect
 import functools
 from collections.abc import Callable
 from typing import Any, Self
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jaxrates.curves.dates import INSTANT, MAX_DATES, concrete_time, count_back
 from jaxrates.curves.interpolation import Interpolation, interpolate
 from jaxrates.numerics.batching import batched
-from jaxrates.numerics.inputs import ArrayLike
+from jaxrates.numerics.inputs import ArrayLike, Requirement, is_traced
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.special import epsilon
 from jaxrates.numerics.value import Row, Value, numbers
@@ -63,7 +64,7 @@ class ParBonds(Value):
         return -jnp.expm1(matmul(log_discounts, self.redemptions.T)) / annuities
 
 
-class Pillars(Value):
+class _Pillars(Value):
     maturities: Row = numbers(rank=1)
     yields: Row = numbers(rank=1, missing=True)
 
@@ -76,14 +77,34 @@ def yields_at_pillars(
     return jnp.where(missing | (maturities == 0), rates, bonds.yields(-integral(bonds.dates)))
 
 
-@batched
 def bootstrap(
-    pillars: Pillars, bonds: ParBonds, *, interpolation: Interpolation
-) -> tuple[Array, Array]:
-    """The zero rates that reprice the par yields, and the error left in each yield.
+    maturities: Array, yields: Array, frequency: ArrayLike, interpolation: Interpolation
+) -> Array:
+    """The zero rates that reprice the par yields. Concrete yields that none do are refused."""
+    if not 0 < (count := maturities.shape[-1]) <= MAX_PILLARS:
+        raise ValueError(f"A bootstrap takes 1 to {MAX_PILLARS} pillars, but has {count}.")
+    bonds = ParBonds.maturing_at("Curve", maturities, frequency)
+    rates = _solve(_Pillars(maturities, yields), bonds, interpolation=interpolation)
+    if is_traced(rates) or not np.isinf(rates).any():
+        return rates
 
-    All pillars are solved at once, because a spline's earlier pieces depend on later pillars.
-    """
+    def failures(last: int) -> np.ndarray:
+        shorter = _Pillars(maturities, np.where(np.arange(count) <= last, yields, np.nan))
+        return np.isinf(_solve(shorter, bonds, interpolation=interpolation))
+
+    # Blame the first pillar that cannot be added to those before it.
+    culprit = bisect.bisect(range(count - 1), False, key=lambda last: bool(failures(last).any()))
+    message = (
+        "No curve reprices the par yield {} of maturity {}. "
+        "Check that the yields are decimals, and that none is mistyped"
+    )
+    blamed = failures(culprit) & (np.arange(count) == culprit)
+    raise ValueError(Requirement(~blamed, message, (yields, maturities)).complaint())
+
+
+@batched
+def _solve(pillars: _Pillars, bonds: ParBonds, *, interpolation: Interpolation) -> Array:
+    """All pillars at once, because a spline's earlier pieces depend on later pillars."""
     missing = jnp.isnan(pillars.yields)
     yields = jnp.where(missing, 0, pillars.yields)
 
@@ -96,7 +117,7 @@ def bootstrap(
     rates, left = lax.custom_root(errors, yields, _damped_newton, tangent_solve, has_aux=True)
     repriced = jnp.all(jnp.abs(left) <= max(1e-12, 32 * epsilon(rates)))
     # Infinity marks a failed curve as invalid, where NaN would pass for a missing quote.
-    return jnp.where(missing, jnp.nan, jnp.where(repriced, rates, jnp.inf)), left
+    return jnp.where(missing, jnp.nan, jnp.where(repriced, rates, jnp.inf))
 
 
 def _damped_newton(errors: Callable[[Array], Array], guess: Array) -> tuple[Array, Array]:

@@ -10,7 +10,14 @@ from jax import Array
 from jaxrates.curves.base import DECIMAL_RATE, LogDiscount
 from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
-from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, SORTED, ArrayLike, checked
+from jaxrates.numerics.inputs import (
+    NON_NEGATIVE,
+    POSITIVE,
+    SORTED,
+    ArrayLike,
+    check_broadcast,
+    checked,
+)
 from jaxrates.numerics.value import Number, Row, check_same_length, numbers
 
 
@@ -85,6 +92,7 @@ class Bond(AbstractBond):
         frequency = concrete_time("Bond's frequency", frequency, POSITIVE)
         periods = count_back("Bond", 0.0, maturity, frequency)
         rate = checked("Bond's coupon", coupon, DECIMAL_RATE)
+        check_broadcast(maturity=maturity, coupon=rate, frequency=frequency)
         coupons = rate[..., None] * (periods.real / frequency[..., None])
         return cls(
             periods.edges[..., 1:],

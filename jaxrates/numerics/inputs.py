@@ -3,7 +3,7 @@
 import functools
 import sys
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -113,13 +113,12 @@ class Rule:
     suspicion: str | None = None
 
     def check(self, name: str, array: Any) -> None:
-        if is_traced(array):
+        if isinstance(array, jax.core.Tracer) or np.all(holds := self.holds(array)):
             return
-        holds = self.holds(array)
         if self.suspicion is None:
             Requirement(holds, f"{name} must be {self.allowed}, but is {{}}", (array,)).enforce()
             return
-        message = f"{name} is usually {self.allowed}, but is {{}}. {self.suspicion}"
+        message = f"{name} should usually be {self.allowed}, but is {{}}. {self.suspicion}"
         if complaint := Requirement(holds, message, (array,)).complaint():
             warn(complaint)
 
@@ -145,6 +144,23 @@ def checked(name: str, value: ArrayLike, *rules: Rule, missing: bool = False) ->
     for rule in (FINITE_OR_MISSING if missing else FINITE, *rules):
         rule.check(name, array)
     return array
+
+
+def common_shape(shapes: Iterable[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
+    """The shape to which some named batch shapes broadcast."""
+    shapes = [(name, shape) for name, shape in shapes if shape]
+    try:
+        return np.broadcast_shapes(*(shape for _, shape in shapes))
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes)
+        raise ValueError(
+            f"Batch shapes do not broadcast: {listed}. "
+            "To pair every member with every other, add an axis, as in model[:, None]."
+        ) from None
+
+
+def check_broadcast(**arrays: Any) -> None:
+    common_shape((name, np.shape(array)) for name, array in arrays.items())
 
 
 def check_type(name: str, value: Any, kinds: Any, expected: str) -> None:

@@ -23,6 +23,7 @@ from jaxrates.numerics.inputs import (
     Rule,
     check_type,
     checked,
+    common_shape,
     is_traced,
     to_device,
 )
@@ -188,15 +189,9 @@ def map_leaves(function: Callable[[Any, int], Any], tree: Any) -> Any:
 
 def batch_shape_of(tree: Any) -> tuple[int, ...]:
     pairs = zip(jax.tree.leaves(tree), leaf_specs(tree), strict=True)
-    shapes = [(name, np.shape(leaf)[: np.ndim(leaf) - spec.rank]) for leaf, (name, spec) in pairs]
-    try:
-        return np.broadcast_shapes(*(shape for _, shape in shapes))
-    except ValueError:
-        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes if shape)
-        raise ValueError(
-            f"Batch shapes do not broadcast: {listed}. "
-            "To pair every member with every other, add an axis, as in model[:, None]."
-        ) from None
+    return common_shape(
+        (name, np.shape(leaf)[: np.ndim(leaf) - spec.rank]) for leaf, (name, spec) in pairs
+    )
 
 
 def _expand(leaf: Any, rank: int, shape: tuple[int, ...]) -> Array:

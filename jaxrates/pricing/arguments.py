@@ -15,11 +15,10 @@ from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
     ArrayLike,
     Requirement,
+    check_broadcast,
     check_type,
     checked,
-    is_traced,
 )
-from jaxrates.numerics.value import batch_shape_of
 from jaxrates.pricing.engine import AbstractEngine
 
 Source: TypeAlias = AbstractCurve | AbstractModel
@@ -93,8 +92,7 @@ def viewpoint(
             lowest = source.lowest_state()
             message = f"{type(source).__name__}'s state must be {lowest:g} or more, but is {{}}"
             Requirement(state >= lowest, message, (state,)).enforce()
-    if t.ndim and not is_traced((t, maturity)):
-        batch_shape_of((t, maturity))
+    check_broadcast(maturity=maturity, t=t, state=state)
     message = "maturity counts from today, so it must not come before t, but they are {} and {}"
     Requirement(maturity >= t - SAME_TIME, message, (maturity, t)).enforce()
     return Viewpoint(source, t, state), maturity

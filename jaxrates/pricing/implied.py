@@ -82,12 +82,16 @@ def _checked(curve: Source, option: AbstractQuotedOption, kind: Kind, shift: Arr
 
 
 def _explained(result: Array, lowest: Array) -> Array:
+    check_lognormal(lowest)
+    return result
+
+
+def check_lognormal(lowest: Array) -> None:
     message = (
         "Black's formula needs positive forwards and strikes, but one of them is {} after the "
-        'shift. Pass a larger shift=, or use kind="normal"'
+        "shift. Pass a larger shift=, or use normal volatilities"
     )
     Requirement(~(lowest <= 0), message, (lowest,)).enforce()
-    return result
 
 
 class MarketFormula:
@@ -98,8 +102,11 @@ class MarketFormula:
         forward, strike = (jnp.where(live, rate + shift, 1) for rate in forwards[2:4])
         self.kind, self.annuity = kind, forwards.annuity * jnp.ones_like(forwards.expiry)
         self.root_time = jnp.where(live, safe_sqrt(forwards.expiry), 0)
+        self.lowest = jnp.ones_like(shift)  # of the rates that must be positive
+        if kind == "black":
+            self.lowest = jnp.min(jnp.minimum(forward, strike))
+            forward, strike = (jnp.where(rate > 0, rate, 1) for rate in (forward, strike))
         self.forward, self.strike = forward, strike
-        self.lowest = jnp.min(jnp.minimum(forward, strike)) if kind == "black" else 1 + 0 * shift
         # Whichever of the call and the put is out of the money carries all the time value.
         self.side = jnp.where(forward > strike, -1, 1).astype(forward.dtype)
         in_the_money = self.side != forwards.sign
@@ -148,7 +155,8 @@ class MarketFormula:
         log_volatility, _ = find_root(error, guess, *limits, guide=guide)
         reached = jnp.where(positive, log_volatility < limits[1], price >= self.intrinsic - noise)
         volatility = jnp.where(positive, jnp.exp(log_volatility), 0)
-        return nan_unless(reached & (self.lowest > 0), volatility)
+        # A NaN that is chosen, not multiplied in, can be masked out of a fit's gradient.
+        return jnp.where(reached & (self.lowest > 0), volatility, jnp.nan)
 
     def _guess(self, target: Array) -> Array:
         """The larger of two rough lower bounds: exact at the money, and close far from it."""
@@ -171,7 +179,8 @@ def _implied_volatility(
     source: Source, option: AbstractQuotedOption, price: Array, shift: Array, *, kind: Kind
 ) -> tuple[Array, Array]:
     formula = market_formula(source, option, kind, shift)
-    return formula.volatility(price), formula.lowest
+    volatility = formula.volatility(price)
+    return nan_unless(~jnp.isnan(volatility), volatility), formula.lowest
 
 
 @batched

@@ -203,3 +203,9 @@ def test_black_numbers_passed_as_normal_volatilities_are_noticed():
         jxr.NormalVolQuotes(jxr.ZeroBond(1), 0.01)
     with pytest.raises(ValueError, match=r"as many vols as instruments.*2 and 1"):
         jxr.NormalVolQuotes(cap, [0.01, 0.01])
+
+
+def test_a_black_volatility_at_a_negative_forward_asks_for_a_shift():
+    guess = jxr.HoLee(curve=jxr.Curve.flat(-0.01, compounding="annual"), sigma=0.01)
+    with pytest.raises(ValueError, match=r"-0\.01 .*shift="):
+        jxr.calibrate(guess, jxr.BlackVolQuotes(jxr.Cap([1, 2], 0.01), 0.2))
