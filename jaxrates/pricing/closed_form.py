@@ -78,8 +78,9 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _boundary(values: Array, loadings: Array, law: AbstractLaw) -> tuple[Array, Array]:
     slopes, offsets = law.tilt(loadings)
     lowest = -_WIDTHS - jnp.max(jax.lax.stop_gradient(slopes))
-    critical, _, side = exponential_sum_root(values, slopes, offsets, lowest, _WIDTHS)
-    return critical, side
+    critical, found, side = exponential_sum_root(values, slopes, offsets, lowest, _WIDTHS)
+    # With no boundary in reach, exercise is certain or impossible, to every derivative.
+    return jnp.where(found, critical, 100 * critical), side
 
 
 def _exercised(
