@@ -135,6 +135,15 @@ def test_at_the_payoffs_kink_the_derivatives_lie_between_those_on_its_two_sides(
         assert_close(gradients[0].r0, 0, atol=5)
 
 
+@pytest.mark.slow
+def test_a_call_that_is_sure_to_be_exercised_has_the_delta_of_its_forward():
+    sigma = np.geomspace(1e-14, 1e-4, 11)
+    model = jxr.CIR(r0=0, speed=0.17, level=0, sigma=sigma)
+    near, far = (jxr.affine_coefficients(model, maturity)[1] for maturity in (21, 25))
+    call = jxr.BondOption(jxr.ZeroBond(25), jxr.European(21), strike=0.9)
+    assert_close(jxr.greeks(model, call, order=1).delta, 0.9 * near - far, rtol=1e-10)
+
+
 def test_a_consol_is_infinite_unless_the_long_rate_is_positive():
     prices = jxr.price(jxr.Curve.flat([0.5, 0.04, 1e-4, 0, -0.01]), jxr.Consol(0.05))
     assert_close(prices[:3], [0.1, 1.25, 500], rtol=1e-13)
