@@ -90,7 +90,7 @@ def test_the_bootstraps_derivatives_agree_with_bumps_and_skip_missing_quotes(int
 def test_yields_that_no_curve_can_reprice_are_refused_by_name():
     yields = MARKETS.copy()
     yields[1, -1] = 0.9
-    with pytest.raises(ValueError, match=r"0\.9 at maturity 30"):
+    with pytest.raises(ValueError, match=r"0\.9.*maturity 30"):
         jxr.Curve.from_par_yields(MATURITIES, yields)
 
 
