@@ -54,7 +54,7 @@ def hull_white_fit(scale):
         model.calibrate(helpers, method, ql.EndCriteria(400, 100, loose, loose, loose))
 
     first = seconds(lambda: jxr.calibrate(guess, quotes))
-    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), quantlib, rounds=100)
+    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), quantlib, rounds=10, burst=20)
     fit = jxr.calibrate(guess, quotes)
     error = np.abs(np.array([fit.model.speed, fit.model.sigma]) / list(model.params()) - 1).max()
     assert fit.converged
@@ -89,8 +89,8 @@ def _treasury_row(name, guess, maturities, days, sampled):
 
     one = quotes[-1]
     first = seconds(lambda: jxr.calibrate(guess, one))
-    (single,) = medians(lambda: jxr.calibrate(guess, one), rounds=50)
-    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), scipy, rounds=3)
+    (single,) = medians(lambda: jxr.calibrate(guess, one), rounds=10)
+    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), scipy, rounds=1, burst=3)
 
     found = np.stack([jxr.calibrate(guess, quotes).rmse[sample], scipy()])
     best = np.minimum(global_rmse(name, maturities, days[sample]), found.min(axis=0))

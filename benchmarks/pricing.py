@@ -11,7 +11,7 @@ from benchmarks.timing import Row, medians, seconds
 def _first_and_single(verb, model, instrument, **options):
     first = seconds(lambda: verb(model, instrument, **options))
     one = model[0], instrument[0]
-    return first, medians(lambda: verb(*one, **options), rounds=200)[0]
+    return first, medians(lambda: verb(*one, **options), rounds=40)[0]
 
 
 def _greeks_row(case, model, instrument, bumped, rounds):
@@ -46,12 +46,12 @@ def zero_bonds(scale):
 
     model, bonds = vasicek(), jxr.ZeroBond(maturity)
     first, single = _first_and_single(jxr.price, model, bonds)
-    ours, peer = medians(lambda: jxr.price(model, bonds), numpy, rounds=60)
+    ours, peer = medians(lambda: jxr.price(model, bonds), numpy, rounds=20)
     error = np.abs(jxr.price(model, bonds) / numpy() - 1).max()
     assert error < 1e-12, error
     case, agreement = f"{count:,} Vasicek zero bonds", f"{error:.0e} relative"
     yield Row(case, ours / count, "NumPy", peer / count, 2, first, single, agreement)
-    yield _greeks_row("their first-order Greeks", model, bonds, vasicek, rounds=20)
+    yield _greeks_row("their first-order Greeks", model, bonds, vasicek, rounds=8)
 
 
 def swaptions(scale):
@@ -75,9 +75,9 @@ def swaptions(scale):
     model = hull_white()
     batch = jxr.Swaption(jxr.Swap.regular(start=5, end=15, fixed_rate=strike), jxr.European(5))
     first, single = _first_and_single(jxr.price, model, batch)
-    ours, peer = medians(lambda: jxr.price(model, batch), quantlib, rounds=15)
+    ours, peer = medians(lambda: jxr.price(model, batch), quantlib, rounds=5)
     error = np.abs(jxr.price(model, batch) - np.array([each.NPV() for each in theirs])).max()
     assert error < 1e-7, error  # QuantLib stops its root search at 1e-8
     case, agreement = f"{count:,} Hull-White swaptions", f"{error:.0e} of notional"
     yield Row(case, ours / count, "QuantLib", peer / count, 25, first, single, agreement)
-    yield _greeks_row("their first-order Greeks, with 9 key rates", model, batch, hull_white, 30)
+    yield _greeks_row("their first-order Greeks, with 9 key rates", model, batch, hull_white, 10)

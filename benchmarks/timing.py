@@ -5,21 +5,26 @@ import time
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 
 def seconds(function):
     """One call's wall time, with its results on the host."""
     start = time.perf_counter()
-    jax.device_get(function())
+    jax.tree.map(np.asarray, function())
     return time.perf_counter() - start
 
 
-def medians(*functions, rounds):
-    """Warm timings. The functions take turns, so that a busy moment slows them all alike."""
-    for function in functions:
-        seconds(function)
-    samples = [[seconds(function) for function in functions] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*samples, strict=True)]
+def medians(*functions, rounds, burst=5):
+    """Warm timings. The functions take turns, so that a busy moment slows them all alike.
+
+    A turn is a burst of calls. Its first is not counted, since the others have cooled the caches.
+    """
+    samples = [[] for _ in functions]
+    for _ in range(rounds):
+        for function, times in zip(functions, samples, strict=True):
+            times += [seconds(function) for _ in range(burst + 1)][1:]
+    return [statistics.median(times) for times in samples]
 
 
 def duration(value):

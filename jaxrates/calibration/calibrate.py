@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.calibration.instrument_quotes import BlackVolQuotes, lowest_quoted_rates
 from jaxrates.calibration.problem import Problem, parameters_of, values_of, with_values
 from jaxrates.calibration.quotes import (
     AbstractQuotes,
@@ -25,6 +26,7 @@ from jaxrates.numerics.inputs import ArrayLike, Requirement, as_floats, check_ch
 from jaxrates.numerics.value import is_valid, specs
 from jaxrates.pricing.arguments import Source, check_engine, check_source
 from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.implied import check_lognormal
 
 _CHUNK = 64  # markets at a time: enough to vectorise, and few enough not to wait for stragglers
 _UNBOUNDED = 1000.0  # stands in for no bound, as a multiple of the default bounds' width
@@ -128,14 +130,15 @@ def _check_quotes(model: Source, quotes: tuple[Any, ...]) -> None:
     if isinstance(model, AbstractCurve):
         if any(isinstance(each, YieldVolQuotes) for each in quotes):
             raise TypeError(f"A {kind} curve has no volatility, so it cannot fit YieldVolQuotes.")
-    elif (curve := model.fitted_curve()) is not None:
+    elif (curve := model.fitted_curve) is not None:
         if all(isinstance(each, ZeroRateQuotes | ParYieldQuotes) for each in quotes):
             raise TypeError(
                 f"{kind} reprices its curve whatever its parameters, so rates cannot determine "
                 "them. Build the curve from the rates, and fit to option quotes or YieldVolQuotes."
             )
         for each in quotes:
-            each.check_on(curve)
+            if isinstance(each, BlackVolQuotes):
+                check_lognormal(lowest_quoted_rates(curve, each))
 
 
 def _checked_bounds(kind: type, name: str, pair: Any) -> tuple[Any, Any]:

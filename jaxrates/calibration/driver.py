@@ -104,11 +104,12 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
         lower, upper = (bound - point.unknowns for bound in box)
         return minimise_in_box(point.curvature, point.gradient, lower, upper, damping)[1]
 
-    def close(run: _Run, tolerance: float) -> Array:
+    def close(run: _Run, tolerance: float, exact: float) -> Array:
+        """Whether the fall is that small a part of the loss, or of the quotes' own size."""
         loss = run.best.loss
         # The loss itself is only known to the rounding of the quotes, times the residuals.
         noise = 16 * rounding * jnp.sqrt(size * loss) + (64 * rounding) ** 2 * size
-        return jnp.isfinite(loss) & (run.fall <= tolerance * (loss + tolerance * size) + noise)
+        return jnp.isfinite(loss) & (run.fall <= tolerance * loss + exact * size + noise)
 
     def value_fn(params: Array, curvature: Array | None = None) -> Array:
         # optax's line searches insist that this take every extra argument of `update`.
@@ -117,24 +118,31 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
     def advance(run: _Run) -> _Run:
         unknowns, pull_back = jax.vjp(chart.to_unknowns, run.params)
         point = problem.point(box.clip(unknowns))
-        improved = point.loss < run.best.loss
-        best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), point, run.best)
-        (grad,) = pull_back(point.gradient / chart.unit)
-        extra = {"value": point.loss / chart.unit, "grad": grad, "value_fn": value_fn}
-        updates, state = optimizer.update(
-            grad, run.state, run.params, curvature=point.curvature, **extra
+        best, fall, fruitless = lax.cond(
+            point.loss < run.best.loss,
+            lambda: (point, reachable_fall(point), 0 * run.fruitless),
+            lambda: (run.best, run.fall, run.fruitless + 1),
         )
-        params = optax.apply_updates(run.params, updates)
-        fruitless = jnp.where(improved, 0, run.fruitless + 1)
-        return _Run(params, state, best, reachable_fall(best), run.steps + 1, fruitless)
+        run = _Run(run.params, run.state, best, fall, run.steps + 1, fruitless)
+
+        def step() -> tuple[Array, Any]:
+            (grad,) = pull_back(point.gradient / chart.unit)
+            extra = {"value": point.loss / chart.unit, "grad": grad, "value_fn": value_fn}
+            updates, state = optimizer.update(
+                grad, run.state, run.params, curvature=point.curvature, **extra
+            )
+            return optax.apply_updates(run.params, updates), state
+
+        params, state = lax.cond(unfinished(run), step, lambda: (run.params, run.state))
+        return run._replace(params=params, state=state)
 
     def unfinished(run: _Run) -> Array:
         hopeless = (jnp.isinf(run.best.loss) & (run.steps >= 0)) | (run.fruitless > patience)
-        return ~close(run, 1e-12) & ~hopeless & (run.steps < max_steps)
+        return ~close(run, 1e-9, 0) & ~hopeless & (run.steps < max_steps)
 
     nothing, _, steps = Outcome.empty(problem, start)
     run = _Run(chart.origin, optimizer.init(chart.origin), nothing, nothing.loss, steps, 0 * steps)
     run = lax.while_loop(unfinished, advance, run)
     # Where no quote responds at all, a zero gradient says nothing.
     responsive = jnp.trace(run.best.curvature) > rounding**2 * run.best.loss
-    return Outcome(run.best, responsive & close(run, 1e-6), run.steps)
+    return Outcome(run.best, responsive & close(run, 1e-6, 1e-12), run.steps)

@@ -17,7 +17,7 @@ from jaxrates.numerics.batching import batched, stack
 from jaxrates.numerics.inputs import NON_NEGATIVE, Rule, check_type
 from jaxrates.numerics.value import Number, Row, map_leaves, nested, numbers
 from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.implied import MarketFormula, check_lognormal, market_formula
+from jaxrates.pricing.implied import MarketFormula, market_formula
 from jaxrates.pricing.price import value_one
 
 _PER_UNIT = Rule(
@@ -175,11 +175,9 @@ class BlackVolQuotes(AbstractVolQuotes):
     def formula(self, source: Any, option: AbstractQuotedOption) -> MarketFormula:
         return market_formula(source, option, "black", self.shift)
 
-    def check_on(self, curve: AbstractCurve) -> None:
-        check_lognormal(_lowest_quoted_rates(curve, self))
-
 
 @batched
-def _lowest_quoted_rates(curve: AbstractCurve, quotes: BlackVolQuotes) -> Array:
+def lowest_quoted_rates(curve: AbstractCurve, quotes: BlackVolQuotes) -> Array:
+    """The lowest shifted forward or strike behind each quote that counts."""
     lowest = quotes.each(lambda option: quotes.formula(curve, option).lowest)
     return jnp.where(jnp.isnan(quotes.vols) | (quotes.weights == 0), 1, lowest)

@@ -1,5 +1,6 @@
 """One market's fit, as bounded least squares in a vector of unknowns."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,13 +14,13 @@ from jaxrates.calibration.quotes import AbstractQuotes
 from jaxrates.curves.base import Fit
 from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.batching import nan_unless
-from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
 from jaxrates.numerics.value import specs
 from jaxrates.pricing.engine import AbstractEngine
 
 
+@functools.cache
 def parameters_of(kind: type) -> dict[str, Fit]:
     """The fields that a fit may change."""
     return {name: spec.role for name, spec in specs(kind).items() if isinstance(spec.role, Fit)}
@@ -104,7 +105,7 @@ class Problem(eqx.Module):
 
     def separable(self) -> bool:
         """Whether some quotes depend on the model's discount curve alone, and so on ln P."""
-        fitted = isinstance(self.guess, AbstractModel) and self.guess.fitted_curve() is not None
+        fitted = isinstance(self.guess, AbstractModel) and self.guess.fitted_curve is not None
         return not fitted and any(quotes.discount_form() is not None for quotes in self.quotes)
 
     def market(self) -> tuple[Array, Array]:
@@ -140,6 +141,6 @@ class Problem(eqx.Module):
         residuals, jacobian = along(jnp.eye(start.size, dtype=start.dtype))
         weights = self.market()[1]
         columns = jnp.where(weights > 0, jnp.vstack([jacobian, residuals]), 0)
-        gram = matmul(columns * weights, columns.T)
+        gram = jnp.sum((columns * weights)[:, None] * columns, axis=-1)  # too small for a BLAS call
         loss = jnp.where(jnp.isfinite(jnp.trace(gram)), gram[-1, -1] / 2, jnp.inf)
         return Point(unknowns, residuals, loss, gram[-1, :-1], gram[:-1, :-1])

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, NORMAL_VOLATILITY, AbstractCurve
+from jaxrates.curves.base import DECIMAL_RATE, NORMAL_VOLATILITY
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.curves.dates import INSTANT
 from jaxrates.curves.par import ParBonds
@@ -62,9 +62,6 @@ class AbstractQuotes(Value):
 
     def discount_form(self) -> DiscountForm | None:
         return None
-
-    def check_on(self, curve: AbstractCurve) -> None:
-        """Refuse a whole batch of concrete quotes that make no sense on this curve."""
 
 
 class AbstractRateQuotes(AbstractQuotes):

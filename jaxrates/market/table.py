@@ -34,7 +34,7 @@ class YieldTable:
         try:
             import pandas
         except ImportError as error:
-            raise ImportError("to_pandas needs pandas: pip install 'jaxrates[pandas]'") from error
+            raise ImportError("to_pandas needs pandas: pip install pandas") from error
         return pandas.DataFrame(
             np.array(self.yields),
             index=pandas.DatetimeIndex(self.dates, name="date"),

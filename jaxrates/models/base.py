@@ -51,13 +51,14 @@ class AbstractModel(Value):
         """
         return self, market_price_of_risk == 0
 
+    @property
     def fitted_curve(self) -> AbstractCurve | None:
         """The curve that the model reprices by construction, if any."""
         return getattr(self, "curve", None)
 
     def kinks(self) -> Array:
         """The times at which the curve or a parameter is not smooth."""
-        curve = self.fitted_curve()
+        curve = self.fitted_curve
         return jnp.zeros(0, jnp.float32) if curve is None else curve.kinks()
 
 
@@ -74,7 +75,7 @@ class AbstractBondModel(AbstractModel):
 
     def log_discount(self, maturity: Array) -> Array:
         """ln P(0, maturity)."""
-        if (curve := self.fitted_curve()) is not None:
+        if (curve := self.fitted_curve) is not None:
             return curve.log_discount(maturity)
         x = self.initial_state()
         return self.log_bond(jnp.zeros_like(x), x, maturity)

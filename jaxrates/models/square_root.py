@@ -12,13 +12,14 @@ from jaxrates.models.base import AbstractAffineModel
 from jaxrates.numerics.chi_square import NoncentralChiSquare
 from jaxrates.numerics.inputs import Requirement
 from jaxrates.numerics.special import (
-    SERIES_RADIUS,
     decay_integral,
     elementwise,
     log1p_ratios,
     safe_sqrt,
     series_length,
 )
+
+_SERIES_RADIUS = 0.5
 
 
 class Riccati(NamedTuple):
@@ -37,7 +38,7 @@ def riccati(speed: Array, sigma: Array, term: Array) -> Riccati:
     the origin. Here sigma² cancels against a logarithm, and a series replaces γ where it is small.
     """
     k = sigma**2 / 2
-    small = (speed**2 + 4 * k) * term**2 < SERIES_RADIUS**2
+    small = (speed**2 + 4 * k) * term**2 < _SERIES_RADIUS**2
     near = jnp.where(small, term, 0)
     v, dv = _linearised_series(speed, k, near)
 

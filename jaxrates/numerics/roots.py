@@ -15,18 +15,21 @@ _MAX_STEPS = 80
 
 
 def find_root(
-    function: Function, guess: Array, lower: Any, upper: Any, *, guide: Guide
+    function: Function, guess: Array, lower: Any, upper: Any, *, guide: Guide, accuracy: float = 0.8
 ) -> tuple[Array, Array]:
     """The zero of `function` between two limits, and whether there is one.
 
     The search follows `guide`: the value and slope of a function that has the same zero, is
     negative below it and positive above, and is nearly linear, though it may be infinite.
     Derivatives come from `function`. If the zero lies beyond a limit, that limit is returned,
-    with zero derivatives. The unknown should be scaled to about 1.
+    with zero derivatives. The unknown should be scaled to about 1, and is found to rounding error to the power `accuracy`.
     """
 
+    # Convergence is quadratic, so a step this small leaves an error of about its square.
+    tolerance = epsilon(guess) ** (accuracy / 2)
+
     def solve(_: Function, guess: Array) -> Array:
-        return _safeguarded_newton(guide, guess, lower, upper)
+        return _safeguarded_newton(guide, guess, lower, upper, tolerance)
 
     def tangent_solve(linear: Function, tangent: Array) -> Array:
         slope = linear(jnp.ones_like(tangent))
@@ -38,10 +41,9 @@ def find_root(
     return jnp.where(found, root, lax.stop_gradient(root)), found
 
 
-def _safeguarded_newton(guide: Guide, guess: Array, lower: Any, upper: Any) -> Array:
-    # Convergence is quadratic, so the error left after a step this small is near rounding.
-    tolerance = epsilon(guess) ** 0.4
-
+def _safeguarded_newton(
+    guide: Guide, guess: Array, lower: Any, upper: Any, tolerance: float
+) -> Array:
     def step(state: Any) -> Any:
         x, below, above, _, count = state
         value, slope = guide(x)
@@ -57,12 +59,17 @@ def _safeguarded_newton(guide: Guide, guess: Array, lower: Any, upper: Any) -> A
     def unfinished(state: Any) -> Array:
         return (state[3] > tolerance) & (state[4] < _MAX_STEPS)
 
+    # Plain steps cost far less than a pass of the loop, which then usually has only to confirm.
+    for _ in range(2):
+        value, slope = guide(guess)
+        sound = (slope > 0) & jnp.isfinite(value)
+        guess = jnp.where(sound, jnp.clip(guess - value / slope, lower, upper), guess)
     far = jnp.full_like(guess, jnp.inf)
     return lax.while_loop(unfinished, step, (guess, -far, far, far, jnp.asarray(0)))[0]
 
 
 def exponential_sum_root(
-    weights: Array, slopes: Array, offsets: Array, lower: Any, upper: Any
+    weights: Array, slopes: Array, offsets: Array, lower: Any, upper: Any, accuracy: float = 0.8
 ) -> tuple[Array, Array, Array]:
     """Solve Σ weights·exp(−slopes·z − offsets) = 0, where the slopes ascend.
 
@@ -96,5 +103,7 @@ def exponential_sum_root(
     def total(z: Array) -> Array:
         return jnp.sum(weights * factors(z))
 
-    root, found = find_root(total, jnp.zeros((), weights.dtype), lower, upper, guide=log_balance)
+    root, found = find_root(
+        total, jnp.zeros((), weights.dtype), lower, upper, guide=log_balance, accuracy=accuracy
+    )
     return root, found, sign

@@ -12,10 +12,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-SERIES_RADIUS = 0.5
 LOG_SERIES_RADIUS = 0.25
 
 
@@ -39,8 +38,11 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def power_series(coefficients: tuple[float, ...], x: Array) -> Array:
-    """`horner` with constant coefficients, whose derivative is again one such chain."""
-    return horner(coefficients, x) * jnp.ones_like(x)
+    """c₀ + c₁x + c₂x² + …, summed in pairs (Estrin), since a processor can overlap those."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        terms, x = [horner(terms[i : i + 2], x) for i in range(0, len(terms), 2)], x * x
+    return terms[0] * jnp.ones_like(x)
 
 
 @power_series.defjvp
@@ -79,38 +81,46 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def _exp_remainder(x: Array, order: int) -> Array:
-    """Σ (−x)ⁿ/(n + order)!, for |x| within the series' radius."""
-    terms = range(series_length(x, 15 - order))
-    return power_series(tuple((-1) ** n / math.factorial(n + order) for n in terms), x)
+def _decay(x: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Whether |x| < ln 2; x and Σ (−x)ⁿ/(n + k)! for k = 2 and 3 if it is; and e⁻ˣ regardless.
+
+    Since e⁻ˣ is 2⁻ᵐ times the exponential of what is left after m halvings, one series gives both.
+    That is much cheaper than a series beside `jnp.exp`.
+    """
+    kind = jnp.finfo(x.dtype)
+    limit = (kind.maxexp - 2) * math.log(2)
+    x = jnp.where(jnp.abs(x) > limit, jnp.copysign(limit, lax.stop_gradient(x)), x)
+    halvings = lax.stop_gradient(jnp.trunc(x * (1 / math.log(2))))
+    rest = x - halvings * math.log(2)
+    terms = range(series_length(x, 14))
+    third = power_series(tuple((-1) ** n / math.factorial(n + 3) for n in terms), rest)
+    second = 0.5 - rest * third
+    exponent = (kind.maxexp - 1 - halvings).astype(jnp.int32).astype(f"int{kind.bits}")
+    scale = lax.bitcast_convert_type(exponent << kind.nmant, x.dtype)
+    return halvings == 0, rest, second, third, scale * (1 - rest + rest * rest * second)
 
 
 @elementwise
 def decay_integral(speed: Array, time: Array) -> Array:
     """B = (1 − e^(−speed·time))/speed, which is `time` at speed 0."""
     x = speed * time
-    small = jnp.abs(x) < SERIES_RADIUS
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    return time * jnp.where(small, _exp_remainder(near, 1), 1 - jnp.exp(-far)) / far
+    small, near, second, _, decay = _decay(x)
+    return time * jnp.where(small, 1 - near * second, 1 - decay) / jnp.where(small, 1, x)
 
 
 @elementwise
 def decay_areas(speed: Array, time: Array) -> tuple[Array, Array]:
     """∫B and ∫B² from 0 to `time`, where B is the `decay_integral`."""
     x = speed * time
-    small = jnp.abs(x) < SERIES_RADIUS
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-
-    third = _exp_remainder(near, 3)
-    second = 0.5 - near * third
+    small, near, second, third, decay = _decay(x)
     near_square = second - third - near * second * second / 2
-
-    spent = 1 - jnp.exp(-far)
-    far_area = far - spent
+    spent = 1 - decay
+    far_area = x - spent
     far_square = far_area - spent * spent / 2
+    unit = time / jnp.where(small, 1, x)
     return (
-        time * time * jnp.where(small, second, far_area) / (far * far),
-        time * time * time * jnp.where(small, near_square, far_square) / (far * far * far),
+        unit * unit * jnp.where(small, second, far_area),
+        unit * unit * unit * jnp.where(small, near_square, far_square),
     )
 
 
@@ -148,7 +158,7 @@ def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def normal_cdf(x: Array) -> Array:
     """Several times faster than `jax.scipy.special.ndtr`, and as accurate."""
-    return 0.5 * jax.lax.erfc(-math.sqrt(0.5) * x)
+    return 0.5 * lax.erfc(-math.sqrt(0.5) * x)
 
 
 def normal_pdf(x: Array) -> Array:

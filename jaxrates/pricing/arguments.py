@@ -88,7 +88,7 @@ def viewpoint(
         Requirement(t == 0, message, (t,)).enforce()
     else:
         state = checked("state", state, DECIMAL_RATE)
-        if source.fitted_curve() is None:
+        if source.fitted_curve is None:
             lowest = source.lowest_state()
             message = f"{type(source).__name__}'s state must be {lowest:g} or more, but is {{}}"
             Requirement(state >= lowest, message, (state,)).enforce()

@@ -78,7 +78,8 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _boundary(values: Array, loadings: Array, law: AbstractLaw) -> tuple[Array, Array]:
     slopes, offsets = law.tilt(loadings)
     lowest = -_WIDTHS - jnp.max(jax.lax.stop_gradient(slopes))
-    critical, found, side = exponential_sum_root(values, slopes, offsets, lowest, _WIDTHS)
+    # An error in the boundary enters the price only as its square.
+    critical, found, side = exponential_sum_root(values, slopes, offsets, lowest, _WIDTHS, 0.6)
     # With no boundary in reach, exercise is certain or impossible, to every derivative.
     return jnp.where(found, critical, 100 * critical), side
 

@@ -124,7 +124,7 @@ def greeks_of_one(
         return jnp.where(price == 0, 0, change / jnp.where(price == 0, 1, price))
 
     gamma = derivative(slope, zero) if order == 2 else None
-    curve = gradient.fitted_curve() if isinstance(gradient, AbstractModel) else gradient
+    curve = gradient.fitted_curve if isinstance(gradient, AbstractModel) else gradient
     volatilities = [getattr(gradient, name) for name in getattr(gradient, "volatilities", ())]
     vegas = [each.values.sum() if isinstance(each, Piecewise) else each for each in volatilities]
     return Greeks(
