@@ -32,6 +32,7 @@ STEPS = STEP * np.arange(-2, 3)
 CHECKS = ("vmap", "derivatives", "float32", "export")
 # Dates sit on one another by design, and flags are ±1, so neither can be moved a little.
 HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call"}
+# Fits compile slowly, so tests/calibration puts it through the same transforms.
 NOT_IN_THE_MATRIX = {"calibrate", "read_yields"}
 
 

@@ -1,6 +1,5 @@
 """One market's fit, as bounded least squares in a vector of unknowns."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,7 +19,6 @@ from jaxrates.numerics.value import specs
 from jaxrates.pricing.engine import AbstractEngine
 
 
-@functools.cache
 def parameters_of(kind: type) -> dict[str, Fit]:
     """The fields that a fit may change."""
     return {name: spec.role for name, spec in specs(kind).items() if isinstance(spec.role, Fit)}

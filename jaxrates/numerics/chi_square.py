@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.special import (
     LOG_SERIES_RADIUS,
+    elementwise,
     epsilon,
     log1p_ratios,
     log1p_remainder_series,
@@ -109,14 +110,22 @@ def _tail(
     level = jnp.where(beneath | beyond, a + b + skew * skew, level)
     z = jnp.where(beneath | beyond, skew, z)
 
-    nodes = series_length(z, 30)
+    integral, pole = _contour_integral(*jnp.broadcast_arrays(a, b, skew, level, z))
+    probability = side * integral + jax.nn.sigmoid(-side * lax.stop_gradient(pole))
+    return jnp.where(beneath, (1 - side) / 2, jnp.where(beyond, (1 + side) / 2, probability))
+
+
+@elementwise
+def _contour_integral(
+    a: Array, b: Array, skew: Array, level: Array, z: Array
+) -> tuple[Array, Array]:
+    """The midpoint sum, and the pole's distance from the line in the unit that its effect needs."""
+    nodes = series_length(z, 32)
     centre, step = _contour(nodes, *lax.stop_gradient((a, b, skew, level, z)))
     midpoints = jnp.arange(nodes, dtype=step.dtype) + 0.5
     omega = centre[..., None] + 1j * step[..., None] * midpoints
     integrand = _integrand(omega, *(part[..., None] for part in (a, b, skew, level, z)))
-    integral = 2 / math.pi * step * jnp.sum(integrand.real, axis=-1)
-    probability = side * integral + jax.nn.sigmoid(-side * 2 * math.pi * centre / step)
-    return jnp.where(beneath, (1 - side) / 2, jnp.where(beyond, (1 + side) / 2, probability))
+    return 2 / math.pi * step * jnp.sum(integrand.real, axis=-1), 2 * math.pi * centre / step
 
 
 def _contour(
@@ -124,11 +133,13 @@ def _contour(
 ) -> tuple[Array, Array]:
     """Where the line crosses the real axis, and the spacing of its nodes."""
     digits = -math.log(epsilon(z))
-    clearance = digits / 9  # past the saddle, and so away from the singularity at u = −1
     saddle = b + jnp.sqrt(b * b + 4 * a * level)
+    # Passing beyond the saddle keeps clear of the singularity at u = −1, at a cost in rounding.
+    clearance = digits / 20 * (1 + jnp.minimum(saddle / (4 * skew * skew), 1.2))
     scaled_u = (clearance * skew - z / (1 + 2 * a / saddle)) / level
     root = jnp.sqrt((saddle / 2 + clearance * skew * skew) / level)
-    return scaled_u / (1 + root), jnp.sqrt((digits + clearance) / level) / nodes
+    depth = 1.15 * digits + clearance  # with a margin, since derivatives decay later
+    return scaled_u / (1 + root), jnp.sqrt(depth / level) / nodes
 
 
 def _integrand(omega: Array, a: Array, b: Array, skew: Array, level: Array, z: Array) -> Array:

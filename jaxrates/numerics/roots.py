@@ -22,7 +22,8 @@ def find_root(
     The search follows `guide`: the value and slope of a function that has the same zero, is
     negative below it and positive above, and is nearly linear, though it may be infinite.
     Derivatives come from `function`. If the zero lies beyond a limit, that limit is returned,
-    with zero derivatives. The unknown should be scaled to about 1, and is found to rounding error to the power `accuracy`.
+    with zero derivatives. The unknown should be scaled to about 1. It is found to within
+    the rounding error raised to the power `accuracy`.
     """
 
     # Convergence is quadratic, so a step this small leaves an error of about its square.

@@ -29,5 +29,5 @@ def test_to_pandas_is_indexed_by_date_and_maturity(table):
 
 def test_to_pandas_says_what_to_install(table, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match=r"jaxrates\[pandas\]"):
+    with pytest.raises(ImportError, match="pip install pandas"):
         table.to_pandas()
