@@ -62,6 +62,20 @@ def hull_white_fit(scale):
     case, agreement = "one Hull-White fit to 30 swaptions", f"parameters within {error:.0e}"
     yield Row(case, ours, "QuantLib", peer, 10, first, ours, agreement)
 
+    # Each market has its own level and noise. QuantLib's time hardly depends on those.
+    count, rng = int(500 * scale), np.random.default_rng(2)
+    factors = rng.uniform(0.8, 1.2, (count, 1)) * rng.uniform(0.98, 1.02, (count, len(prices)))
+    factors[0] = 1
+    many = jxr.PriceQuotes(swaptions, prices * factors, weights=(prices * factors) ** -2)
+    first = seconds(lambda: jxr.calibrate(guess, many))
+    batch, peer = medians(lambda: jxr.calibrate(guess, many), quantlib, rounds=5)
+    fits = jxr.calibrate(guess, many)
+    assert fits.converged.all()
+    assert abs(fits.model.speed[0] - fit.model.speed) < 1e-9
+    yield Row(
+        f"{count} such fits", batch / count, "QuantLib", peer, 10, first, ours, "all converged"
+    )
+
 
 def treasury_fits(scale):
     """We fit every day. SciPy, and the search for the best fit, take an even sample of them."""
