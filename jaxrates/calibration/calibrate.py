@@ -17,12 +17,13 @@ from jaxrates.calibration.quotes import (
     YieldVolQuotes,
     ZeroRateQuotes,
 )
-from jaxrates.calibration.solve import Bounds, solve
+from jaxrates.calibration.solve import Bounds, Solution, solve
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.batching import map_batch
 from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import ArrayLike, Requirement, as_floats, check_choice, check_type
+from jaxrates.numerics.special import safe_sqrt
 from jaxrates.numerics.value import is_valid, specs
 from jaxrates.pricing.arguments import Source, check_engine, check_source
 from jaxrates.pricing.engine import AbstractEngine
@@ -175,44 +176,34 @@ def _calibrate(
     optimizer: Any,
     max_steps: int,
 ) -> Calibration:
-    names = parameters_of(type(model))
-
-    def one_market(guess: Any, quotes: Any, bounds: Bounds, engine: Any) -> Any:
+    def one_market(guess: Any, quotes: Any, bounds: Bounds, engine: Any) -> tuple[Any, ...]:
         problem = Problem(guess, quotes, engine, free)
+        ordered = jnp.all(jnp.array([lower <= upper for lower, upper in bounds.values()], bool))
         solution = solve(problem, bounds, optimizer, max_steps)
-        weighted, missing = (
-            problem.market()[1] > 0,
-            jnp.isnan(jnp.hstack([q.market() for q in quotes])),
-        )
-        valid = (
-            is_valid((guess, quotes))
-            & solution.determined
-            & jnp.isfinite(jnp.where(weighted, solution.residuals, 0)).all()
-        )
-        for lower, upper in bounds.values():
-            valid &= lower <= upper
-
-        # Choosing NaN, and not multiplying by it, lets a caller mask out a market with no quotes.
-        def blank(array: Array) -> Array:
-            return jnp.where(valid, array, jnp.nan)
-
-        values = {name: values_of(guess, name) for name in names}
-        values |= jax.tree.map(blank, problem.unpack(solution.unknowns))
-        square = jnp.sum(jnp.where(weighted, solution.residuals, 0) ** 2) / jnp.maximum(
-            weighted.sum(), 1
-        )
-        rmse = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-        touched = problem.split(solution.at_bound)
-        at_bound = {name: valid & jnp.any(touched.get(name, False)) for name in names}
-        residuals = jnp.where(missing, jnp.nan, solution.residuals)
-        return (
-            values,
-            blank(residuals),
-            blank(rmse),
-            solution.converged & valid,
-            solution.steps,
-            at_bound,
-        )
+        return _report(problem, solution, is_valid((guess, quotes)) & ordered)
 
     values, *rest = map_batch(one_market, model, quotes, bounds, engine, chunk=_CHUNK)
     return Calibration(with_values(model, values), *rest)
+
+
+def _report(problem: Problem, solution: Solution, valid: Array) -> tuple[Any, ...]:
+    """The fields of a `Calibration` for one market, with the model as its parameters' values."""
+    weighted = problem.market()[1] > 0
+    square = jnp.sum(jnp.where(weighted, solution.residuals, 0) ** 2) / weighted.sum().clip(1)
+    valid &= solution.determined & jnp.isfinite(square)
+
+    def blank(array: Array) -> Array:
+        # Choosing NaN, and not multiplying by it, lets a caller mask out a market with no quotes.
+        return jnp.where(valid, array, jnp.nan)
+
+    names, touched = parameters_of(type(problem.guess)), problem.split(solution.at_bound)
+    values = {name: values_of(problem.guess, name) for name in names}
+    missing = jnp.isnan(jnp.hstack([quotes.market() for quotes in problem.quotes]))
+    return (
+        values | jax.tree.map(blank, problem.unpack(solution.unknowns)),
+        blank(jnp.where(missing, jnp.nan, solution.residuals)),
+        blank(safe_sqrt(square)),
+        solution.converged & valid,
+        solution.steps,
+        {name: valid & jnp.any(touched.get(name, False)) for name in names},
+    )

@@ -60,20 +60,16 @@ def trust_region(
     """
     import optax  # slow to import, and only a fit needs it
 
-    (others,) = np.nonzero(~linear)
+    solved, others = np.flatnonzero(linear), np.flatnonzero(~linear)
 
     def profile_at(params: Array, gradient: Array, curvature: Array) -> _Profile:
         columns = jnp.column_stack([curvature[:, others], gradient])
         reduced = columns[others]
         if linear.any():
             free = linear & (params > box.lower) & (params < box.upper) & (jnp.diag(curvature) > 0)
-            matrix = curvature * (
-                1 + 16 * epsilon(params) * jnp.eye(linear.size, dtype=params.dtype)
-            )
-            response = solve_definite(matrix[..., None], columns, free[:, None])
-            reduced -= total(
-                curvature[others, i, None] * response[i] for i in np.flatnonzero(linear)
-            )
+            ridge = 16 * epsilon(params) * jnp.diag(jnp.diag(curvature))
+            response = solve_definite((curvature + ridge)[..., None], columns, free[:, None])
+            reduced -= total(curvature[others, i, None] * response[i] for i in solved)
         return _Profile(params[others], reduced[:, -1], reduced[:, :-1])
 
     def init(params: Array) -> _State:
@@ -109,6 +105,8 @@ def trust_region(
 
 def _secant_update(missing: Array, at: _Profile, old: _Profile, new: _Profile) -> Array:
     """Revise the missing curvature by a BFGS update, so that it explains the gradient's change."""
+    if missing.size == 0:  # every unknown is linear
+        return missing
     missing = jnp.where(is_definite(at.curvature + missing), missing, 0)
     step = new.position - old.position
 

@@ -138,6 +138,12 @@ def test_fixed_parameters_stay_and_bounds_hold():
     assert fit.converged.all()
 
 
+def test_with_the_speed_held_only_linear_parameters_are_left():
+    true = jxr.Vasicek(r0=0.02, speed=0.3, level=0.05, sigma=0.03)
+    quotes = jxr.ZeroRateQuotes(MATURITIES, jxr.zero_rate(true, MATURITIES))
+    assert_same_parameters(jxr.calibrate(VASICEK, quotes, fixed=["speed"]).model, true, rtol=1e-9)
+
+
 def test_bond_prices_of_mixed_kinds_recover_the_model():
     true = jxr.Vasicek(r0=0.09, speed=0.2, level=0.12, sigma=0.02)
     bonds = [jxr.Bond.fixed_rate(maturity=years, coupon=0.06) for years in (2.3, 5, 10, 30)]
