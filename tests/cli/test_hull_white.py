@@ -89,7 +89,7 @@ def test_rolling_volatilities_equal_those_of_each_window():
 
     dates, rates, vols = (array[np.isfinite(rates[:, 0])] for array in (dates, rates, vols))
     for day, date in enumerate(dates):
-        window = (date - 366 <= dates) & (dates <= date)
+        window = (date - np.timedelta64(366, "D") <= dates) & (dates <= date)
         for column in (0, 5):
             changes = np.diff(rates[window, column])
             years = np.diff(dates[window]).astype(float)[np.isfinite(changes)] / 365.25
