@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FINANCEPY := $(VENV)/financepy
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow lint bench clean
@@ -21,8 +22,8 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.installed-test
-	$(BIN)/python -m benchmarks $(ARGS)
+bench: $(VENV)/.installed-test $(FINANCEPY)/.installed
+	JAXRATES_FINANCEPY_PYTHON=$(FINANCEPY)/bin/python $(BIN)/python -m benchmarks $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist
@@ -36,3 +37,9 @@ $(VENV)/.installed: pyproject.toml
 $(VENV)/.installed-%: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@
+
+# FinancePy is under the GPL and pins its own NumPy, so it lives apart. The benchmark can do without.
+$(FINANCEPY)/.installed: | $(VENV)/.installed
+	$(PYTHON) -m venv $(FINANCEPY) \
+		&& $(FINANCEPY)/bin/python -m pip install --quiet financepy==1.1.2 \
+		&& touch $@ || echo "FinancePy could not be installed, so its row will be left out."

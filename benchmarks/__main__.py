@@ -12,9 +12,17 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from benchmarks import fitting, pricing, timing  # noqa: E402  (they make float64 arrays)
+# These make float64 arrays.
+from benchmarks import engines, exercise, fitting, pricing, timing  # noqa: E402
 
-CASES = [pricing.zero_bonds, pricing.swaptions, fitting.hull_white_fit, fitting.treasury_fits]
+CASES = [
+    pricing.zero_bonds,
+    pricing.swaptions,
+    exercise.bermudans,
+    exercise.trees,
+    fitting.hull_white_fit,
+    fitting.treasury_fits,
+]
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
@@ -24,10 +32,26 @@ def main():
         "--scale", type=float, default=1.0, help="shrink the batches, for a quick check"
     )
     parser.add_argument("--write", action="store_true", help="also replace the table in the docs")
+    names = [case.__name__ for case in CASES]
+    parser.add_argument("--only", nargs="+", choices=names, help="run just these cases")
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const=PAGE.with_name("engines.png"),
+        metavar="FILE",
+        help="instead of the table, draw each engine's error against time (docs/engines.png)",
+    )
     options = parser.parse_args()
+    if options.write and (options.only or options.plot):
+        parser.error("--write replaces the whole table, so it cannot go with --only or --plot")
+    if options.plot:
+        engines.plot(options.plot, options.scale)
+        return
 
     rows = []
     for case in CASES:
+        if options.only and case.__name__ not in options.only:
+            continue
         print(f"{case.__name__} ...", file=sys.stderr, flush=True)
         rows += case(options.scale)
     packages = ", ".join(

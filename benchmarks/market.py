@@ -40,11 +40,13 @@ def quantlib_index(curve):
     )
 
 
-def quantlib_payer_swaption(index, start, end, strike):
+def quantlib_payer_swaption(index, start, end, strike, bermudan=False):
     dates = ql.Schedule([quantlib_date(years) for years in range(start, end + 1)])
     swap = ql.VanillaSwap(
         ql.Swap.Payer, 1.0, dates, strike, DAY_COUNT, dates, index, 0.0, DAY_COUNT
     )
+    if bermudan:
+        return ql.Swaption(swap, ql.BermudanExercise(list(dates)[:-1]))
     return ql.Swaption(swap, ql.EuropeanExercise(quantlib_date(start)))
 
 

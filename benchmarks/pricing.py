@@ -5,29 +5,8 @@ import QuantLib as ql
 
 import jaxrates as jxr
 from benchmarks import market
-from benchmarks.timing import Row, medians, seconds
-
-
-def _first_and_single(verb, model, instrument, **options):
-    first = seconds(lambda: verb(model, instrument, **options))
-    one = model[0], instrument[0]
-    return first, medians(lambda: verb(*one, **options), rounds=40)[0]
-
-
-def _greeks_row(case, model, instrument, bumped, rounds):
-    """`bumped` maps a step in sigma to the moved model, as an independent check of vega."""
-    first, single = _first_and_single(jxr.greeks, model, instrument, order=1)
-    ours, price = medians(
-        lambda: jxr.greeks(model, instrument, order=1),
-        lambda: jxr.price(model, instrument),
-        rounds=rounds,
-    )
-    step = 1e-7
-    vega = (jxr.price(bumped(step), instrument) - jxr.price(bumped(-step), instrument)) / (2 * step)
-    error = np.abs(jxr.greeks(model, instrument, order=1).vega - vega).max()
-    assert error < 1e-6, error
-    count, agreement = len(model), f"vega within {error:.0e} of a bump"
-    return Row(case, ours / count, "one price", price / count, 5, first, single, agreement, True)
+from benchmarks.timing import Row, medians
+from benchmarks.verbs import first_and_single, greeks_row
 
 
 def zero_bonds(scale):
@@ -45,13 +24,13 @@ def zero_bonds(scale):
         return np.exp(long_rate * (loading - maturity) - loading * (r0 + 0.5 * spread * loading))
 
     model, bonds = vasicek(), jxr.ZeroBond(maturity)
-    first, single = _first_and_single(jxr.price, model, bonds)
+    first, single = first_and_single(jxr.price, model, bonds)
     ours, peer = medians(lambda: jxr.price(model, bonds), numpy, rounds=20)
     error = np.abs(jxr.price(model, bonds) / numpy() - 1).max()
     assert error < 1e-12, error
     case, agreement = f"{count:,} Vasicek zero bonds", f"{error:.0e} relative"
     yield Row(case, ours / count, "NumPy", peer / count, 2, first, single, agreement)
-    yield _greeks_row("their first-order Greeks", model, bonds, vasicek, rounds=8)
+    yield greeks_row("their first-order Greeks", model, bonds, vasicek, rounds=8)
 
 
 def swaptions(scale):
@@ -74,10 +53,10 @@ def swaptions(scale):
 
     model = hull_white()
     batch = jxr.Swaption(jxr.Swap.regular(start=5, end=15, fixed_rate=strike), jxr.European(5))
-    first, single = _first_and_single(jxr.price, model, batch)
+    first, single = first_and_single(jxr.price, model, batch)
     ours, peer = medians(lambda: jxr.price(model, batch), quantlib, rounds=5)
     error = np.abs(jxr.price(model, batch) - np.array([each.NPV() for each in theirs])).max()
     assert error < 1e-7, error  # QuantLib stops its root search at 1e-8
     case, agreement = f"{count:,} Hull-White swaptions", f"{error:.0e} of notional"
     yield Row(case, ours / count, "QuantLib", peer / count, 25, first, single, agreement)
-    yield _greeks_row("their first-order Greeks, with 9 key rates", model, batch, hull_white, 10)
+    yield greeks_row("their first-order Greeks, with 9 key rates", model, batch, hull_white, 10)

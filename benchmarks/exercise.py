@@ -1,0 +1,131 @@
+"""Bermudan payers from 1 to 10 years, each with its own speed, volatility and strike.
+
+Peers are timed on the first few of a batch. On those, every error is the largest distance from the
+tests' reference grid, which is good to 1e-8.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import QuantLib as ql
+
+import jaxrates as jxr
+from benchmarks import market
+from benchmarks.timing import Row, medians
+from benchmarks.verbs import first_and_single, greeks_row
+from tests.references import grid
+
+START, END, SAMPLE, TOLERANCE, TREE_STEPS = 1, 10, 20, 1e-5, 360
+
+
+def draw(count):
+    """Rows of speed, sigma and strike. The sample is the same whatever the count."""
+    bounds = (0.02, 0.005, 0.035), (0.1, 0.015, 0.055)
+    return np.random.default_rng(3).uniform(*bounds, (max(int(count), SAMPLE), 3))
+
+
+@cache
+def _reference():
+    curve, times = grid.curve(market.PILLARS, market.ZERO_RATES), range(START, END + 1)
+    return [
+        grid.swaption(grid.HullWhite(curve, speed, sigma), times, strike, times[:-1])
+        for speed, sigma, strike in draw(SAMPLE)
+    ]
+
+
+def error(prices):
+    return np.abs(np.asarray(prices)[:SAMPLE] - _reference()).max()
+
+
+def our_trades(count, sigma_step=0.0):
+    speed, sigma, strike = draw(count).T
+    model = jxr.HullWhite(curve=market.our_curve(), speed=speed, sigma=sigma + sigma_step)
+    swap = jxr.Swap.regular(start=START, end=END, fixed_rate=strike)
+    return model, jxr.Swaption(swap, jxr.Bermudan(list(range(START, END))))
+
+
+def quantlib_pricer(engine):
+    """A function that prices the sample afresh. `engine` takes a curve, a speed and a sigma."""
+    curve, swaptions = market.quantlib_curve(), []
+    index = market.quantlib_index(curve)
+    for speed, sigma, strike in draw(SAMPLE):
+        swaptions.append(market.quantlib_payer_swaption(index, START, END, strike, bermudan=True))
+        swaptions[-1].setPricingEngine(engine(curve, speed, sigma))
+
+    def prices():
+        for swaption in swaptions:
+            swaption.recalculate()
+        return [swaption.NPV() for swaption in swaptions]
+
+    return prices
+
+
+def quantlib_differences(curve, speed, sigma, points=62, steps=72):
+    """The defaults are the cheapest setting found that prices the sample to 0.1 bp.
+
+    Its time goes on the exercise values at each node, so fewer steps or another scheme gain
+    nothing, but a mesh that leaves out tails of 1e-3 needs fewer nodes. The Gaussian1d engine needs
+    36 points and is a little slower. The tree is still 0.5 bp out at 800 steps.
+    """
+    return ql.FdHullWhiteSwaptionEngine(ql.HullWhite(curve, speed, sigma), steps, points, 0, 1e-3)
+
+
+def _compare(name, count, engine, peer_name, peer_prices, target):
+    """The row, our error and the peer's."""
+    model, batch = our_trades(count)
+    first, single = first_and_single(jxr.price, model, batch, engine=engine)
+    ours, peer = medians(lambda: jxr.price(model, batch, engine), peer_prices, rounds=4, burst=3)
+    errors = error(jxr.price(model, batch, engine)), error(peer_prices())
+    agreement = f"{1e4 * errors[0]:.2g} bp out; {peer_name} {1e4 * errors[1]:.2g} bp"
+    case, each = f"{len(model):,} {name}", ours / len(model)
+    return Row(case, each, peer_name, peer / SAMPLE, target, first, single, agreement), *errors
+
+
+def bermudans(scale):
+    count, quantlib = 1000 * scale, quantlib_pricer(quantlib_differences)
+    row, *errors = _compare("Bermudans to 0.1 bp", count, None, "QuantLib", quantlib, 300)
+    assert max(errors) < TOLERANCE, errors
+    yield row
+
+    def bumped(step):
+        return our_trades(count, step)[0]
+
+    yield greeks_row("their first-order Greeks, with 9 key rates", *our_trades(count), bumped, 5)
+
+
+def trees(scale):
+    """FinancePy is under the GPL, so it runs in a process and an environment of its own."""
+    python = shutil.which(os.environ.get("JAXRATES_FINANCEPY_PYTHON", ""))
+    if python is None:
+        reason = "set JAXRATES_FINANCEPY_PYTHON to a Python that has FinancePy"
+        print(f"Leaving out the trees: {reason}", file=sys.stderr)
+        return
+    job = {
+        "trades": draw(SAMPLE).tolist(),
+        "times": list(range(START, END + 1)),
+        "pillars": [0, *market.PILLARS],
+        "discounts": [1, *np.exp(-market.ZERO_RATES * market.PILLARS)],
+        "steps": TREE_STEPS,
+    }
+    command = [python, "-I", Path(__file__).with_name("financepy_peer.py")]
+    with subprocess.Popen(command, 0, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as peer:
+
+        def financepy(request=""):
+            peer.stdin.write(f"{request}\n".encode())
+            return json.loads(peer.stdout.readline())
+
+        try:
+            financepy(json.dumps(job))  # numba compiles here
+        except (BrokenPipeError, json.JSONDecodeError):
+            print(f"Leaving out the trees: FinancePy did not run in {python}", file=sys.stderr)
+            return
+        name, engine = f"Bermudans on a {TREE_STEPS}-step tree", jxr.TrinomialTree(steps=TREE_STEPS)
+        row, ours, theirs = _compare(name, 400 * scale, engine, "FinancePy", financepy, 8)
+    assert ours <= theirs < 1e-3, (ours, theirs)
+    yield row
