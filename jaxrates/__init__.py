@@ -10,7 +10,14 @@ from jaxrates.curves.curve import Curve
 from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
 from jaxrates.instruments.bonds import Bond, Consol, ZeroBond
 from jaxrates.instruments.caps import Cap, Floor
-from jaxrates.instruments.exercise import European
+from jaxrates.instruments.exercise import American, Bermudan, European
+from jaxrates.instruments.callable_bond import CallableBond
+from jaxrates.models.black_derman_toy import BlackDermanToy
+from jaxrates.models.black_karasinski import BlackKarasinski
+from jaxrates.models.discrete_ho_lee import DiscreteHoLee
+from jaxrates.pricing.quadrature import Quadrature
+from jaxrates.pricing.lattice import lattice
+from jaxrates.pricing.trees import BinomialTree, TrinomialTree
 from jaxrates.instruments.floating import Floater, Swap
 from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.market import read_yields
@@ -57,6 +64,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CIR",
+    "American",
+    "Bermudan",
+    "CallableBond",
+    "BlackDermanToy",
+    "BlackKarasinski",
+    "DiscreteHoLee",
+    "Quadrature",
+    "lattice",
+    "BinomialTree",
+    "TrinomialTree",
     "BlackVolQuotes",
     "Bond",
     "BondOption",

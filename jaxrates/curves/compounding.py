@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.curves.dates import INSTANT
 from jaxrates.numerics.inputs import Requirement, check_choice, is_traced
 from jaxrates.numerics.special import decay_integral, log1p_ratios
 
@@ -51,3 +52,35 @@ def to_continuous(name: str, rate: Any, term: Any, compounding: Compounding) -> 
 
 def _known(rate: Array) -> Array:
     return jnp.where(jnp.isnan(rate), 0, rate)
+
+
+TreeCompounding: TypeAlias = Compounding | Literal["periodic"]
+"""How a tree's rates are quoted. "periodic" and "simple" both mean once in each of its steps."""
+
+
+def check_tree_compounding(compounding: TreeCompounding) -> None:
+    if not (type(compounding) is int and compounding > 0):
+        name = "compounding, unless it is a whole number of periods a year,"
+        check_choice(name, compounding, ("continuous", "periodic", "simple", *_PER_YEAR))
+
+
+def _tree_period(compounding: TreeCompounding, step: Any) -> Any:
+    if compounding in ("periodic", "simple"):
+        return jnp.where(step > INSTANT, step, INSTANT)
+    return _period(compounding, step)
+
+
+def quote_of(rate: Array, step: Any, compounding: TreeCompounding) -> Array:
+    """A continuously compounded rate, as a tree with steps of this length quotes it."""
+    if compounding == "continuous":
+        return rate
+    period = _tree_period(compounding, step)
+    return jnp.expm1(rate * period) / period
+
+
+def rate_of(quote: Array, step: Any, compounding: TreeCompounding) -> Array:
+    """The inverse of `quote_of`. Only a node far out of reach can meet its floor."""
+    if compounding == "continuous":
+        return quote
+    period = _tree_period(compounding, step)
+    return jnp.log1p(jnp.maximum(quote * period, -0.99)) / period

@@ -41,7 +41,9 @@ class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
         starts, ends = self.times[:-1], self.times[1:]
         amounts = jnp.stack([self.growth(today), -1 - self.strike * (ends - starts)], axis=-1)
         amounts = jnp.where((ends > starts)[:, None], self.sign * amounts, 0)
-        return Schedule(rights=Rights(starts, Flows(jnp.stack([starts, ends], axis=-1), amounts)))
+        times = jnp.stack([starts, ends], axis=-1)
+        rights = Rights(starts, lambda index, _: Flows(times[index], amounts[index]), share=0.0)
+        return Schedule(rights=(rights,), underlying=Flows(self.times, jnp.zeros_like(self.times)))
 
     def forwards(self, today: LogDiscount) -> Forwards:
         lengths, logs = jnp.diff(self.times), today(self.times)

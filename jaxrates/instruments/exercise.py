@@ -1,12 +1,31 @@
 """When an option may be exercised."""
 
+import abc
+from collections.abc import Iterable
 from typing import Any
 
-from jaxrates.numerics.inputs import NON_NEGATIVE
-from jaxrates.numerics.value import Number, Value, nested, numbers
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, Requirement
+from jaxrates.numerics.value import Number, Row, Value, check_same_length, nested, numbers
+
+MAX_EXERCISES = 20_000
 
 
-class European(Value):
+class AbstractExercise(Value):
+    """The dates on which a right may be used, once."""
+
+    @abc.abstractmethod
+    def dates(self) -> Array:
+        """The dates in order, on a last axis; for a window, its ends. This also acts on a batch."""
+
+    @property
+    def is_window(self) -> bool:
+        return False
+
+
+class European(AbstractExercise):
     """Exercise at one `time`, in years and of shape `(*batch,)`.
 
     >>> jxr.European(2.5)
@@ -15,6 +34,56 @@ class European(Value):
 
     time: Number = numbers(NON_NEGATIVE)
 
+    def dates(self) -> Array:
+        return self.time[..., None]
 
-def exercise_field() -> Any:
-    return nested(European, expected="an exercise, such as European(1.0)")
+
+class Bermudan(AbstractExercise):
+    """Exercise at any one of `times`, in ascending years and of shape `(*batch, dates)`.
+
+    >>> jxr.Bermudan([1, 2, 3])
+    Bermudan(times=[1, 2, 3])
+    """
+
+    times: Row = numbers(NON_NEGATIVE, SORTED, rank=1)
+
+    def complete(self) -> None:
+        check_same_length(self, "times")
+        if (count := self.times.shape[-1]) > MAX_EXERCISES:
+            raise ValueError(
+                f"Bermudan may have at most {MAX_EXERCISES} times, but has {count}. "
+                "For exercise on any day, use American(start, end)."
+            )
+
+    def dates(self) -> Array:
+        return self.times
+
+
+class American(AbstractExercise):
+    """Exercise at any time from `start` to `end`, in years and of shape `(*batch,)`.
+
+    >>> jxr.American(1, 5)
+    American(start=1, end=5)
+    """
+
+    start: Number = numbers(NON_NEGATIVE)
+    end: Number = numbers(NON_NEGATIVE)
+
+    def requirements(self) -> Iterable[Requirement]:
+        message = "American's end must not come before its start, but they are {} and {}"
+        yield Requirement(self.end >= self.start, message, (self.end, self.start))
+
+    def dates(self) -> Array:
+        xp: Any = jnp if isinstance(self.start, Array) else self.start.__array_namespace__()
+        return xp.stack(xp.broadcast_arrays(self.start, self.end), axis=-1)
+
+    @property
+    def is_window(self) -> bool:
+        return True
+
+
+def exercise_field(*, optional: bool = False) -> Any:
+    expected = "an exercise, such as European(1.0) or Bermudan([1, 2])"
+    if optional:
+        return nested(AbstractExercise, type(None), expected=f"{expected}, or None", default=None)
+    return nested(AbstractExercise, expected=expected)

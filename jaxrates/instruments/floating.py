@@ -3,12 +3,13 @@
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount, curve_field
-from jaxrates.curves.dates import regular_edges
+from jaxrates.curves.dates import SAME_TIME, regular_edges
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
 from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement, Rule, as_floats
 from jaxrates.numerics.value import Number, Row, numbers
@@ -58,6 +59,11 @@ class AbstractFloating(AbstractInstrument):
         weights = jnp.broadcast_to(included, self.times[1:].shape).astype(self.times.dtype)
         floating = jnp.pad(weights * self.growth(today), (0, 1)) - jnp.pad(weights, (1, 0))
         return floating, jnp.pad(weights * jnp.diff(self.times), (1, 0))
+
+    def from_date(self, date: Array) -> Self:
+        """What is left on `date`, if the running period starts afresh. Earlier ones have no length."""
+        edges = jnp.where(self.times <= date + SAME_TIME, date, self.times)
+        return eqx.tree_at(lambda leg: leg.times, self, edges)
 
 
 class Swap(AbstractFloating):
@@ -127,6 +133,19 @@ class Floater(AbstractFloating):
         """Periods count back from `end`, so any short one is first. Dates must be concrete."""
         return cls(regular_edges("Floater", start, end, frequency), spread, projection=projection)
 
-    def schedule(self, today: LogDiscount) -> Schedule:
+    def flows(self, today: LogDiscount, discount_spread: Array | None = None) -> Flows:
+        """The payments. With a `discount_spread`, they are fit for `Schedule.discounted` at it."""
         floating, fixed = self.legs(today)
-        return Schedule(flows=Flows(self.times, (floating + self.spread * fixed).at[-1].add(1)))
+        if discount_spread is not None:
+            # A period's growth is only paid at its end, so it bears the spread until then.
+            delay = jnp.expm1(-discount_spread * jnp.diff(self.times))
+            floating += jnp.pad(self.growth(today) * delay, (0, 1))
+        return Flows(self.times, (floating + self.spread * fixed).at[-1].add(1))
+
+    def accrued_spread(self, date: Array) -> Array:
+        """The part of the accrued interest that the spread makes."""
+        running = (self.times[:-1] <= date) & (date + SAME_TIME < self.times[1:])
+        return self.spread * jnp.sum(jnp.where(running, date - self.times[:-1], 0))
+
+    def schedule(self, today: LogDiscount) -> Schedule:
+        return Schedule(flows=self.flows(today))

@@ -9,13 +9,13 @@ from jax import Array
 from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.bonds import AbstractBond
-from jaxrates.instruments.exercise import European, exercise_field
+from jaxrates.instruments.exercise import AbstractExercise, European, exercise_field
 from jaxrates.instruments.floating import Swap, sign_field
 from jaxrates.instruments.schedule import AbstractQuotedOption, Flows, Forwards, Rights, Schedule
 from jaxrates.numerics.inputs import Requirement, Rule, check_choice
 from jaxrates.numerics.value import Number, nested, numbers
 
-_PER_UNIT = Rule(
+PER_UNIT = Rule(
     "near 1",
     lambda x: abs(x) < 20,
     suspicion="Prices are per unit notional, so a strike of 98% is 0.98",
@@ -35,8 +35,8 @@ class BondOption(AbstractQuotedOption):
     """
 
     bond: AbstractBond = nested(AbstractBond, expected="a ZeroBond or a Bond")
-    exercise: European = exercise_field()
-    strike: Number = numbers(_PER_UNIT)
+    exercise: AbstractExercise = exercise_field()
+    strike: Number = numbers(PER_UNIT)
     call: Number = sign_field()
     clean: bool = eqx.field(static=True, default=True, kw_only=True)
 
@@ -44,42 +44,31 @@ class BondOption(AbstractQuotedOption):
         check_choice("BondOption's clean", self.clean, (True, False))
 
     def requirements(self) -> Iterable[Requirement]:
-        times, amounts = self.bond.flows()
-        expiry, maturity = self.exercise.time, times[..., -1]
-        yield Requirement(
-            expiry <= maturity + SAME_TIME,
-            "BondOption must be exercised by its bond's maturity, but they are {} and {}",
-            (expiry, maturity),
-        )
-        # Otherwise exercise could pay in several separate ranges of the short rate.
-        left = times > expiry[..., None] + SAME_TIME
-        yield Requirement(
-            ~(left & (amounts < 0) & ((left & (amounts > 0)).cumsum(axis=-1) > 0)),
-            "BondOption's bond must not pay a negative amount after a positive one, but pays {}",
-            (amounts,),
-        )
+        return exercisable("BondOption", self.bond.flows(), self.exercise)
 
-    def _dirty_strike(self) -> Array:
-        return self.strike + self.bond.accrued(self.exercise.time) if self.clean else self.strike
+    def _dirty_strike(self, date: Array) -> Array:
+        return self.strike + self.bond.accrued(date) if self.clean else self.strike
 
     def schedule(self, today: LogDiscount) -> Schedule:
-        expiry = self.exercise.time
-        times, amounts = self.bond.delivered(expiry)
-        payoff = Flows(
-            jnp.concatenate([expiry[None], times]),
-            self.call * jnp.concatenate([-self._dirty_strike()[None], amounts]),
-        )
-        return Schedule(rights=Rights.single(expiry, payoff))
+        def payoff(date: Array) -> Flows:
+            flows = self.bond.delivered(date).preceded_by(date, -self._dirty_strike(date))
+            return Flows(flows.times, self.call * flows.amounts)
+
+        flows = self.bond.flows()
+        rights = Rights.of(self.exercise, payoff, share=self.call, jumps=flows.times)
+        return Schedule(rights=(rights,), underlying=flows)
 
     def forwards(self, today: LogDiscount) -> Forwards:
-        expiry = self.exercise.time
+        expiry = _expiry(self)
         discount = jnp.exp(today(expiry))
         forward = self.bond.delivered(expiry).value(today) / discount
-        return Forwards(expiry[None], discount, forward, self._dirty_strike(), self.call)
+        return Forwards(expiry[None], discount, forward, self._dirty_strike(expiry), self.call)
 
 
 class Swaption(AbstractQuotedOption):
     """The right to enter the periods of `swap` that start on or after the exercise date.
+
+    An `American` one also enters the rest of the running period, at the floating rate of that day.
 
     >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.02), speed=0.05, sigma=0)
     >>> swap = jxr.Swap.regular(start=1, end=6, fixed_rate=0.02, projection=jxr.Curve.flat(0.025))
@@ -88,24 +77,57 @@ class Swaption(AbstractQuotedOption):
     """
 
     swap: Swap = nested(Swap, expected="a Swap")
-    exercise: European = exercise_field()
+    exercise: AbstractExercise = exercise_field()
 
     def requirements(self) -> Iterable[Requirement]:
-        expiry, end = self.exercise.time, self.swap.times[..., -1]
+        expiry, end = self.exercise.dates()[..., -1], self.swap.times[..., -1]
         yield Requirement(
             expiry <= end + SAME_TIME,
             "Swaption must be exercised by its swap's end, but they are {} and {}",
             (expiry, end),
         )
 
-    def _entered(self) -> Array:
-        return self.swap.times[:-1] >= self.exercise.time - SAME_TIME
+    def _entered(self, date: Array) -> Array:
+        return self.swap.times[:-1] >= date - SAME_TIME
 
     def schedule(self, today: LogDiscount) -> Schedule:
-        payoff = self.swap.flows(today, self._entered())
-        return Schedule(rights=Rights.single(self.exercise.time, payoff))
+        def payoff(date: Array) -> Flows:
+            if self.exercise.is_window:
+                return self.swap.from_date(date).flows(today)
+            return self.swap.flows(today, self._entered(date))
+
+        rights = Rights.of(self.exercise, payoff)
+        return Schedule(rights=(rights,), underlying=self.swap.flows(today))
 
     def forwards(self, today: LogDiscount) -> Forwards:
-        rate, annuity = self.swap.rate_and_annuity(today, self._entered())
-        swap = self.swap
-        return Forwards(self.exercise.time[None], annuity, rate, swap.fixed_rate, swap.payer)
+        expiry, swap = _expiry(self), self.swap
+        rate, annuity = swap.rate_and_annuity(today, self._entered(expiry))
+        return Forwards(expiry[None], annuity, rate, swap.fixed_rate, swap.payer)
+
+
+def exercisable(owner: str, flows: Flows, exercise: AbstractExercise) -> Iterable[Requirement]:
+    """What a right over a bond with these flows requires."""
+    (times, amounts), dates = flows, exercise.dates()
+    expiry, maturity = dates[..., -1], times[..., -1]
+    yield Requirement(
+        expiry <= maturity + SAME_TIME,
+        f"{owner} must be exercised by its bond's maturity, but they are {{}} and {{}}",
+        (expiry, maturity),
+    )
+    if dates.shape[-1] == 1:
+        # Exercise could pay in several ranges of the short rate, which the closed form misses.
+        left = times > dates + SAME_TIME
+        yield Requirement(
+            ~(left & (amounts < 0) & ((left & (amounts > 0)).cumsum(axis=-1) > 0)),
+            f"{owner}'s bond must not pay a negative amount after a positive one, but pays {{}}",
+            (amounts,),
+        )
+
+
+def _expiry(option: BondOption | Swaption) -> Array:
+    if not isinstance(option.exercise, European):
+        raise TypeError(
+            "Only a European option has an implied volatility, but this "
+            f"{type(option).__name__} is {type(option.exercise).__name__}."
+        )
+    return option.exercise.time

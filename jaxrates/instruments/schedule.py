@@ -1,13 +1,15 @@
 """The one form to which every instrument lowers. Engines see this, and never an instrument."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import LogDiscount
+from jaxrates.curves.dates import SAME_TIME
+from jaxrates.instruments.exercise import AbstractExercise
 from jaxrates.numerics.value import Value
 
 
@@ -26,39 +28,78 @@ class Flows(NamedTuple):
         widths = [(0, 0)] * (self.times.ndim - 1) + [(0, -count % 4 if 2 < count < 16 else 0)]
         return Flows(jnp.pad(self.times, widths, mode="edge"), jnp.pad(self.amounts, widths))
 
+    def preceded_by(self, date: Array, amount: Array) -> "Flows":
+        """The same flows, with one more put in front of them."""
+        times, amounts = (jnp.concatenate([a[None], b]) for a, b in zip((date, amount), self, strict=True))
+        return Flows(times, amounts)
+
     def from_date(self, date: Array) -> "Flows":
         """The same flows, with any that lie before `date` (and are worth nothing) moved onto it."""
         return Flows(jnp.where(self.times < date, date, self.times), self.amounts)
 
 
-class Rights(eqx.Module):
+class Rights(NamedTuple):
     """Dates on which the owner may take a set of zero bonds, and will if that is worth having.
 
     Attributes:
-        times: the exercise dates, of shape `(rights,)`.
-        payoff: what exercise brings the owner, of shape `(rights, flows)`. None lies before its
-            date, so the payoff is linear in that day's zero-bond prices.
+        times: the dates of decision, of shape `(rights,)`; for a window, its two ends.
+        payoff: what exercise brings the owner, given the right's index and its date. No flow lies
+            before that date, so the payoff is linear in that day's zero-bond prices.
         owner: +1 for the instrument's holder, −1 for its issuer.
         exclusive: whether using one right ends the others (a Bermudan's) or not (a cap's).
+        window: whether every moment between the two `times` is a date too.
+        jumps: the dates at which a window's payoff jumps, if it does.
+        notice: how long after a decision it is settled, if not at once.
+        share: how much of the schedule's `underlying` a payoff holds. The rest of it falls on the
+            date itself, on the underlying's next date, or within the notice and just after it.
     """
 
     times: Array
-    payoff: Flows
-    owner: float = 1.0
-    exclusive: bool = eqx.field(static=True, default=False)
+    payoff: Callable[[Array, Array], Flows]
+    owner: int = 1
+    exclusive: bool = False
+    window: bool = False
+    jumps: Array | None = None
+    notice: Array | None = None
+    share: Array | float = 1.0
 
     @classmethod
-    def single(cls, time: Array, payoff: Flows) -> "Rights":
-        payoff = payoff.from_date(time)
-        return cls(time[None], Flows(payoff.times[None], payoff.amounts[None]))
+    def of(cls, exercise: AbstractExercise, payoff: Callable[[Array], Flows], **rest: Any) -> Self:
+        times = exercise.dates()
+        rest = {"exclusive": len(times) > 1, "window": exercise.is_window} | rest
+        if rest.get("notice") is not None:
+            times = times - rest["notice"]
+        return cls(times, lambda _, date: payoff(date).from_date(date), **rest)
+
+    def alive(self) -> Array:
+        """Whether each date is still to come. It is not if its notice has already run out."""
+        return self.times >= -SAME_TIME
 
 
 class Schedule(NamedTuple):
-    """Cash flows and rights. `perpetuity` is a yearly amount, paid continuously and for ever."""
+    """Cash flows and rights.
+
+    Attributes:
+        underlying: the flows on which the rights are written. Where there are `flows`, it is they.
+        perpetuity: a yearly amount, paid continuously and for ever.
+    """
 
     flows: Flows | None = None
-    rights: Rights | None = None
+    rights: tuple[Rights, ...] = ()
+    underlying: Flows | None = None
     perpetuity: Array | None = None
+
+    def discounted(self, spread: Array) -> "Schedule":
+        """The same schedule, as it is worth if every rate is `spread` higher."""
+
+        def shrink(flows: Any) -> Any:
+            return flows and Flows(flows.times, flows.amounts * jnp.exp(-spread * flows.times))
+
+        def of_rights(rights: Rights) -> Rights:
+            return rights._replace(payoff=lambda *right: shrink(rights.payoff(*right)))
+
+        rights = tuple(map(of_rights, self.rights))
+        return Schedule(shrink(self.flows), rights, shrink(self.underlying), self.perpetuity)
 
 
 class Forwards(NamedTuple):

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.numerics.laws import AbstractLaw
+from jaxrates.numerics.piecewise import Piecewise, average
 from jaxrates.numerics.value import Value
 
 
@@ -20,6 +21,9 @@ class AbstractModel(Value):
 
     volatilities: ClassVar[tuple[str, ...]] = ("sigma",)
     """The parameters that vega shifts."""
+
+    quotes_lognormal_yields: ClassVar[bool] = False
+    """Whether its yield volatilities are, by custom, relative to the yield."""
 
     @abc.abstractmethod
     def initial_state(self) -> Array: ...
@@ -62,6 +66,29 @@ class AbstractModel(Value):
         return jnp.zeros(0, jnp.float32) if curve is None else curve.kinks()
 
 
+class AbstractTreeModel(AbstractModel):
+    """A model with a change of variable that makes its diffusion the same in every state.
+
+    If state_diffusion = noise(t)·g(x), that variable is w = ∫dx/g(x), and a tree that is evenly
+    spaced in w recombines (Nelson and Ramaswamy 1990). The defaults are for g = 1.
+    """
+
+    @abc.abstractmethod
+    def noise(self) -> Array | Piecewise: ...
+
+    def shock_variance(self, start: Array, end: Array) -> Array:
+        """The variance that an interval adds to the new variable, at least to first order."""
+        return average(self.noise(), start, end, power=2) * (end - start)
+
+    def displacement(self, x: Array, w: Array) -> Array:
+        """How far the state moves from x, as the new variable moves by w."""
+        return w
+
+    def distance(self, x: Array, y: Array) -> Array:
+        """How far the new variable moves, as the state goes from x to y."""
+        return y - x
+
+
 class AbstractBondModel(AbstractModel):
     """A model with a closed-form zero bond."""
 
@@ -97,3 +124,7 @@ class AbstractAffineModel(AbstractBondModel):
     @abc.abstractmethod
     def forward_transition(self, t: Array, x: Array, end: Array) -> AbstractLaw:
         """The same law, with the zero bond that matures at `end` as numeraire."""
+
+    @abc.abstractmethod
+    def forward_moments(self, t: Array, x: Array, end: Array) -> tuple[Array, Array]:
+        """That law's mean and variance, which unlike its width are smooth through end = t."""

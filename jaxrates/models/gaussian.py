@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.curves.base import AbstractCurve, instantaneous_forward
-from jaxrates.models.base import AbstractAffineModel
+from jaxrates.models.base import AbstractAffineModel, AbstractTreeModel
 from jaxrates.numerics.laws import Normal
 from jaxrates.numerics.piecewise import Piecewise, knots_of, value_at
 from jaxrates.numerics.special import decay_areas, decay_integral, safe_sqrt
@@ -64,7 +64,7 @@ def moments(
     return lax.scan(lambda past, piece: (past.then(over(*piece)), None), nothing, pieces)[0]
 
 
-class AbstractGaussianModel(AbstractAffineModel):
+class AbstractGaussianModel(AbstractAffineModel, AbstractTreeModel):
     """A model whose state has a constant pull `speed` and a diffusion `sigma`, or steps in them."""
 
     speed: eqx.AbstractVar[Array | Piecewise]
@@ -72,6 +72,12 @@ class AbstractGaussianModel(AbstractAffineModel):
 
     def state_diffusion(self, t: Array, x: Array) -> Array:
         return value_at(self.sigma, t) * jnp.ones_like(x)
+
+    def noise(self) -> Array | Piecewise:
+        return self.sigma
+
+    def shock_variance(self, start: Array, end: Array) -> Array:
+        return moments(self.speed, self.sigma, start, end).variance
 
     def rate_loading(self, t: Array, maturity: Array) -> Array:
         return moments(self.speed, jnp.zeros_like(t, shape=()), t, maturity).loading
@@ -85,6 +91,9 @@ class AbstractGaussianModel(AbstractAffineModel):
     def forward_transition(self, t: Array, x: Array, end: Array) -> Normal:
         law = self.transition(t, x, end, jnp.zeros_like(x))
         return law.shifted(-moments(self.speed, self.sigma, t, end).covariance)
+
+    def forward_moments(self, t: Array, x: Array, end: Array) -> tuple[Array, Array]:
+        return self.forward_transition(t, x, end).mean, self.shock_variance(t, end)
 
 
 class AbstractEquilibriumGaussian(AbstractGaussianModel):

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.models.base import AbstractAffineModel
+from jaxrates.models.base import AbstractAffineModel, AbstractTreeModel
 from jaxrates.numerics.chi_square import NoncentralChiSquare
 from jaxrates.numerics.inputs import Requirement
 from jaxrates.numerics.special import (
@@ -68,7 +68,7 @@ def _linearised_series(speed: Array, k: Array, term: Array) -> tuple[Array, Arra
     return v * term * term, dv * term
 
 
-class AbstractSquareRootModel(AbstractAffineModel):
+class AbstractSquareRootModel(AbstractAffineModel, AbstractTreeModel):
     """A model whose state follows dx = speed (level − x) dt + sigma √x dW from r0."""
 
     r0: eqx.AbstractVar[Array]
@@ -96,6 +96,16 @@ class AbstractSquareRootModel(AbstractAffineModel):
     def state_diffusion(self, t: Array, x: Array) -> Array:
         return self.sigma * safe_sqrt(x)
 
+    def noise(self) -> Array:
+        return self.sigma
+
+    def displacement(self, x: Array, w: Array) -> Array:
+        root = safe_sqrt(x)
+        return jnp.where(root + w / 2 < 0, -x, w * (root + w / 4))
+
+    def distance(self, x: Array, y: Array) -> Array:
+        return 2 * (safe_sqrt(y) - safe_sqrt(x))
+
     def risk_drift(self, t: Array, x: Array) -> Array:
         """The market price of risk is κ√x, which keeps the process a square-root one."""
         return self.sigma * x
@@ -117,6 +127,11 @@ class AbstractSquareRootModel(AbstractAffineModel):
     def forward_transition(self, t: Array, x: Array, end: Array) -> NoncentralChiSquare:
         solution = riccati(self.speed, self.sigma, end - t)
         return self._law(solution.loading, x * solution.slope)
+
+    def forward_moments(self, t: Array, x: Array, end: Array) -> tuple[Array, Array]:
+        loading, _, slope = riccati(self.speed, self.sigma, end - t)
+        inflow = self.speed * self.level * loading
+        return inflow + x * slope, self.sigma**2 * loading * (inflow / 2 + x * slope)
 
     def _law(self, loading: Array, remembered: Array) -> NoncentralChiSquare:
         return NoncentralChiSquare(

@@ -86,10 +86,12 @@ def _precision(arguments: tuple[Any, ...]) -> Any:
     return dtype
 
 
-def batched(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def batched(
+    kernel: Callable[..., Any], chunk: Callable[..., int | None] = lambda *_: None
+) -> Callable[..., Any]:
     """Compile a kernel, map it over its positional arguments' batch, and spoil invalid members.
 
-    Its keyword-only arguments are static.
+    Its keyword-only arguments are static. `chunk` gives that of `map_batch` from the others.
     """
     parameters = inspect.signature(kernel).parameters.values()
     static = [
@@ -101,7 +103,7 @@ def batched(kernel: Callable[..., Any]) -> Callable[..., Any]:
         def one_case(*case: Any) -> Any:
             return nan_unless(is_valid(case), kernel(*case, **options))
 
-        return map_batch(one_case, *arguments)
+        return map_batch(one_case, *arguments, chunk=chunk(*arguments))
 
     return jax.jit(over_batch, static_argnames=static)
 

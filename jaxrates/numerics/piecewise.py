@@ -49,6 +49,18 @@ def value_at(parameter: Array | Piecewise, t: Array) -> Array:
     return parameter.values[jnp.sum(parameter.times <= t[..., None], axis=-1)]
 
 
+def average(parameter: Array | Piecewise, start: Array, end: Array, power: int = 1) -> Array:
+    """The mean of the parameter's `power` from `start` to `end`, even where they coincide."""
+    if not isinstance(parameter, Piecewise):
+        return parameter**power * jnp.ones_like(start)
+    length = (end - start)[..., None]
+    instant = length < 16 * jnp.finfo(length.dtype).eps * (1 + end[..., None])
+    after = (end[..., None] - parameter.times) / jnp.where(instant, 1, length)
+    shares = jnp.where(instant, after >= 0, jnp.clip(after, 0, 1))
+    weights = -jnp.diff(shares, prepend=1, append=0)
+    return jnp.sum(weights * parameter.values**power, axis=-1)
+
+
 def knots_of(*parameters: Array | Piecewise) -> Array | None:
     """The sorted times at which any of the parameters changes, or None if all are constant."""
     times = [p.times for p in parameters if isinstance(p, Piecewise) and p.times.size]

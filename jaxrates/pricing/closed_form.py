@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.instruments.schedule import Flows, Schedule
+from jaxrates.instruments.schedule import Rights, Schedule
 from jaxrates.models.base import AbstractAffineModel, AbstractBondModel, AbstractModel
+from jaxrates.models.origin import Origin
 from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.quadrature import integrate_to_infinity
 from jaxrates.numerics.roots import exponential_sum_root
-from jaxrates.pricing.engine import AbstractEngine, Origin
+from jaxrates.pricing.engine import AbstractEngine
 
 _WIDTHS = 40.0  # no law has any weight this far from its mean
 
@@ -28,9 +29,9 @@ class ClosedForm(AbstractEngine):
     """
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
-        if schedule.rights is None:
+        if not schedule.rights:
             return isinstance(model, AbstractBondModel)
-        return isinstance(model, AbstractAffineModel) and not schedule.rights.exclusive
+        return isinstance(model, AbstractAffineModel) and not schedule.rights[0].exclusive
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         model, t, x, _ = origin
@@ -38,7 +39,8 @@ class ClosedForm(AbstractEngine):
         def discount(maturity: Array) -> Array:
             return jnp.exp(origin.log_discount(maturity))
 
-        def right(expiry: Array, payoff: Flows) -> Array:
+        def right(rights: Rights, index: Array, expiry: Array) -> Array:
+            payoff = rights.payoff(index, expiry).padded()
             values = payoff.amounts * discount(payoff.times)
             loadings = model.rate_loading(expiry, payoff.times)
             return _positive_part(values, loadings, model.forward_transition(t, x, expiry))
@@ -46,8 +48,11 @@ class ClosedForm(AbstractEngine):
         total = jnp.zeros_like(x)
         if schedule.flows is not None:
             total += schedule.flows.padded().value(origin.log_discount)
-        if (rights := schedule.rights) is not None:
-            total += rights.owner * jnp.sum(jax.vmap(right)(rights.times, rights.payoff.padded()))
+        for rights in schedule.rights:
+            alive, indices = rights.alive(), jnp.arange(len(rights.times))
+            dates = jnp.where(alive, rights.times, 0)
+            values = jax.vmap(functools.partial(right, rights))(indices, dates)
+            total += rights.owner * jnp.sum(jnp.where(alive, values, 0))
         if schedule.perpetuity is not None:
             total += schedule.perpetuity * integrate_to_infinity(discount, t, model.kinks())
         return total

@@ -1,33 +1,16 @@
 """What every engine does."""
 
 import abc
-from typing import Any, NamedTuple
+from numbers import Integral
+from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.instruments.schedule import Schedule
 from jaxrates.models.base import AbstractModel
+from jaxrates.models.origin import Origin
 from jaxrates.numerics.value import Value
-
-
-class Origin(NamedTuple):
-    """Where a valuation starts: a model, at time t in state x."""
-
-    model: Any
-    t: Array
-    x: Array
-    is_today: bool = False  # known in advance, so that a fitted model can just read its curve
-
-    @classmethod
-    def today(cls, model: AbstractModel) -> "Origin":
-        x = model.initial_state()
-        return cls(model, jnp.zeros_like(x), x, True)
-
-    def log_discount(self, maturity: Array) -> Array:
-        if self.is_today:
-            return self.model.log_discount(maturity)
-        return self.model.log_bond(self.t, self.x, maturity)
+from jaxrates.pricing.induction import Induction
 
 
 class AbstractEngine(Value):
@@ -44,3 +27,23 @@ class AbstractEngine(Value):
     @abc.abstractmethod
     def error(self, origin: Origin, schedule: Schedule) -> Array:
         """An estimate of the error in `value`."""
+
+    def chunk(self) -> int | None:
+        """How many members of a batch to value at a time, if not all."""
+        return None
+
+
+class AbstractGridEngine(AbstractEngine):
+    """An engine that supplies a grid to the backward induction."""
+
+    @abc.abstractmethod
+    def induction(self, origin: Origin, schedule: Schedule) -> Induction: ...
+
+
+def check_count(name: str, count: Any, least: int, most: int) -> int | None:
+    """A size of a grid, which must be concrete, or None to leave it to the engine."""
+    if count is None:
+        return None
+    if isinstance(count, bool) or not isinstance(count, Integral) or not least <= int(count) <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, but is {count!r}.")
+    return int(count)

@@ -10,6 +10,7 @@ from jaxrates.curves.curve import Curve
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import as_model
+from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import ArrayLike, check_choice, checked
@@ -17,8 +18,8 @@ from jaxrates.numerics.linear import total
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import derivative
 from jaxrates.pricing.arguments import Source, check_priceable, check_source
-from jaxrates.pricing.engine import AbstractEngine, Origin
-from jaxrates.pricing.price import prepare
+from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.price import over_batch, prepare
 
 
 class Greeks(Readable):
@@ -106,7 +107,7 @@ def _moved_value(
     rate = held.short_rate(now, held.initial_state())
     move = held.state_of(t, rate + bump)
     x = model.initial_state() + (move - jax.lax.stop_gradient(move))
-    return engine.value(Origin(model, t, x), schedule)
+    return engine.value(Origin(model, t, x, "nearby"), schedule)
 
 
 def greeks_of_one(
@@ -140,7 +141,7 @@ def greeks_of_one(
     )
 
 
-_greeks = batched(greeks_of_one)
+_greeks = over_batch(greeks_of_one)
 
 
 @batched

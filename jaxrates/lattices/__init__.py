@@ -1,0 +1,1 @@
+"""Trees and grids: their nodes, one step, and forward induction. They know no contract."""

@@ -1,0 +1,51 @@
+"""What a grid supplies to the backward induction."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class AbstractGrid(abc.ABC):
+    """Nodes at each of a list of times, and a step back from each time to the one before.
+
+    Values have the nodes, which are evenly spaced in some smooth variable, on their last axis.
+
+    Attributes:
+        points: a pytree with an entry for each time. The methods take one such entry.
+        shape: that of the values at one time.
+        first_diffusion: the `diffusion` from the origin to the first point.
+    """
+
+    points: Any
+    shape: tuple[int, ...]
+    first_diffusion: float = 0.0
+
+    @abc.abstractmethod
+    def back(self, point: Any, values: Array) -> Array:
+        """The worth at this point of `values` at the next."""
+
+    @abc.abstractmethod
+    def expect(self, point: Any, values: Array) -> Array:
+        """The same without discounting: the risk-neutral expectation."""
+
+    @abc.abstractmethod
+    def diffusion(self, point: Any) -> Array:
+        """The variance of that step, in units of the squared spacing."""
+
+    @abc.abstractmethod
+    def bonds(self, point: Any, maturities: Array) -> Array:
+        """Zero bonds' values at each node, with the maturities on a first axis."""
+
+    @abc.abstractmethod
+    def read(self, values: Array) -> Array:
+        """The worth at the origin of `values` at the first point."""
+
+    def cash(self, point: Any) -> Array:
+        """The value of 1 that is paid at this point."""
+        return jnp.ones(())
+
+    def hold(self, point: Any, values: Array) -> Array:
+        """`values` at the next point, laid out for this one as if no time passed between them."""
+        return values

@@ -1,0 +1,110 @@
+"""The exact step of a Gaussian model between any two dates.
+
+Under one numeraire for all dates, and scaled to unit variance at each, the state is a stationary
+Ornstein-Uhlenbeck process z. By Mehler's formula, a step with correlation ρ multiplies the k-th
+Hermite component of a function of z by ρᵏ. So a step is two products with matrices that every date
+and every trade share, and a zero bond is exp(−b·z − b²/2) times its price today.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.tree import following
+from jaxrates.models.gaussian import Moments, moments
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.special import normal_cdf, safe_sqrt
+
+EDGE = 7.0
+"""The nodes span this many standard deviations to either side."""
+
+
+class _Basis(NamedTuple):
+    nodes: np.ndarray
+    weights: np.ndarray  # of the normal law
+    orders: np.ndarray
+    analysis: np.ndarray
+    synthesis: np.ndarray
+
+
+@functools.cache
+def _basis(count: int) -> _Basis:
+    """The process's eigenfunctions on evenly spaced nodes (Colbert and Miller 1992).
+
+    The low ones are the Hermite polynomials, with orders 0, 1, 2… to rounding error. The high ones
+    use their freedom on the span that matters, where Gauss-Hermite nodes would mostly lie outside.
+    """
+    nodes, spacing = np.linspace(-EDGE, EDGE, count, retstep=True)
+    apart = np.subtract.outer(np.arange(count), np.arange(count))
+    curvature = np.where(apart == 0, np.pi**2 / 3, 2 * (-1.0) ** apart / np.maximum(apart**2, 1))
+    orders, modes = np.linalg.eigh(curvature / spacing**2 + np.diag(nodes**2 / 4 - 0.5))
+    root = np.abs(modes[:, 0])  # of the normal density; dividing by it keeps constants exactly
+    return _Basis(nodes, root**2, orders - orders[0], root[:, None] * modes, modes.T / root)
+
+
+class _Point(NamedTuple):
+    time: Array
+    deviation: Array  # of the state
+    numeraire_loading: Array
+    log_correlation: Array  # with the next point
+    neutral_drift: Array  # what the risk-neutral measure adds to the next z, over its variance
+
+
+class MehlerGrid(AbstractGrid):
+    """Values are in units of the numeraire, scaled so that their mean is their price."""
+
+    first_diffusion = math.inf
+
+    def __init__(self, origin: Origin, times: Array, last_flow: Array, count: int) -> None:
+        model, last, later = origin.model, times[-1], following(times)
+
+        def over(start: Array, end: Array) -> Moments:
+            return moments(model.speed, model.sigma, *jnp.broadcast_arrays(start, end))
+
+        variance, step, rest = over(origin.t, times).variance, over(times, later), over(times, last)
+        deviation = safe_sqrt(variance)
+        # Maturing midway through what is left at the last date, it keeps every b small.
+        loading = rest.loading + rest.decay * model.rate_loading(last, last_flow) / 2
+
+        known = deviation > 0
+        kept = jnp.where(known, step.decay**2 * variance, 1) / jnp.where(known, following(variance), 1)
+        log_correlation = jnp.where(known & (kept > 1e-30), jnp.log(jnp.maximum(kept, 1e-30)) / 2, -35)
+        push = step.covariance + following(loading) * step.variance
+        drift = following(deviation) * push / jnp.where(step.variance > 0, step.variance, 1)
+
+        self.origin, self.shape = origin, (count,)
+        self.basis = _Basis(*(jnp.asarray(array, times.dtype) for array in _basis(count)))
+        self.points = _Point(times, deviation, loading, log_correlation, drift)
+        self.spacing = 2 * EDGE / (count - 1)
+
+        tilt = deviation * jnp.maximum(loading, model.rate_loading(times, last_flow) - loading)
+        self.leak = normal_cdf(jnp.max(tilt) - EDGE)
+        """The largest share of any zero bond's value that lies beyond the nodes."""
+
+    def back(self, point: _Point, values: Array) -> Array:
+        damping = jnp.exp(self.basis.orders * point.log_correlation)
+        return matmul(matmul(values, self.basis.analysis) * damping, self.basis.synthesis)
+
+    def expect(self, point: _Point, values: Array) -> Array:
+        tilt = jnp.exp(point.neutral_drift * self.basis.nodes)
+        forgotten = -jnp.expm1(2 * point.log_correlation)
+        mean = jnp.exp(point.log_correlation) * self.basis.nodes + point.neutral_drift * forgotten / 2
+        return self.back(point, tilt * values) * jnp.exp(-point.neutral_drift * mean)
+
+    def diffusion(self, point: _Point) -> Array:
+        return -2 * point.log_correlation / self.spacing**2
+
+    def bonds(self, point: _Point, maturities: Array) -> Array:
+        loadings = self.origin.model.rate_loading(point.time, maturities) - point.numeraire_loading
+        b = point.deviation * loadings
+        offset = self.origin.log_discount(maturities) - b * b / 2
+        return jnp.exp(offset[:, None] - b[:, None] * self.basis.nodes)
+
+    def read(self, values: Array) -> Array:
+        return jnp.sum(values * self.basis.weights, axis=-1)

@@ -1,0 +1,214 @@
+"""How a tree's state moves over one step, and how that step discounts.
+
+A curve-fitted tree has one free `level` in each step, which `fit` finds from the state prices.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.curves.base import LogDiscount, instantaneous_forward
+from jaxrates.curves.compounding import TreeCompounding, quote_of, rate_of
+from jaxrates.curves.dates import INSTANT
+from jaxrates.models.base import AbstractTreeModel
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.numerics.special import derivative, epsilon, safe_sqrt
+
+_MAX_NEWTON_STEPS = 60
+
+
+class Move(NamedTuple):
+    """A step's discount factor, and the mean and variance of the state at its end."""
+
+    discount: Array
+    mean: Array
+    variance: Array
+
+
+class Target(NamedTuple):
+    """What a fitted step must match: ln P at its end, and the forward rate in its middle."""
+
+    log_discount: Array
+    forward: Array
+
+    @classmethod
+    def over(cls, log_discount: LogDiscount, start: Array, end: Array) -> "Target":
+        return cls(log_discount(end), instantaneous_forward(log_discount, (start + end) / 2))
+
+
+@dataclass(frozen=True)
+class AbstractMotion(abc.ABC):
+    model: Any
+
+    @abc.abstractmethod
+    def terms(self, start: Array, end: Array) -> Any:
+        """All that is the same for every node, for each of an array of steps."""
+
+    @abc.abstractmethod
+    def moments(self, terms: Any, x: Array) -> tuple[Array, Array]:
+        """The mean and variance at the step's end, but for any part that needs the level."""
+
+    @abc.abstractmethod
+    def move(self, terms: Any, x: Array, level: Array) -> Move: ...
+
+    @abc.abstractmethod
+    def fit(self, terms: Any, x: Array, state_prices: Array, target: Target) -> Array: ...
+
+    def shock_variance(self, start: Array, end: Array) -> Array:
+        return self.model.shock_variance(start, end)
+
+
+class Affine(AbstractMotion):
+    """An affine model's exact one-step bond, and the exact moments with that bond as numeraire."""
+
+    def terms(self, start: Array, end: Array) -> Any:
+        def at(x: Array) -> tuple[Array, ...]:
+            return self.model.log_bond(start, x, end), *self.model.forward_moments(start, x, end)
+
+        zero = jnp.zeros_like(start)
+        return tuple(zip(*jax.jvp(at, (zero,), (zero + 1,)), strict=True))
+
+    def moments(self, terms: Any, x: Array) -> tuple[Array, Array]:
+        _, (inflow, decay), (variance, growth) = terms
+        gaussian = self.model.lowest_state() == -jnp.inf
+        return inflow + decay * x, variance if gaussian else variance + growth * x
+
+    def move(self, terms: Any, x: Array, level: Array) -> Move:
+        constant, slope = terms[0]
+        return Move(jnp.exp(constant - level + slope * x), *self.moments(terms, x))
+
+    def fit(self, terms: Any, x: Array, state_prices: Array, target: Target) -> Array:
+        unfitted = self.move(terms, x, jnp.zeros((), x.dtype)).discount
+        return jnp.log(jnp.sum(state_prices * unfitted)) - target.log_discount
+
+
+class _Terms(NamedTuple):
+    start: Array
+    length: Array
+    gain: Array  # of the state in the step's rate
+    decay: Array
+    variance: Array
+
+
+@dataclass(frozen=True)
+class FirstOrder(AbstractMotion):
+    """The textbooks' step: a node's rate and drift hold throughout it."""
+
+    compounding: TreeCompounding
+
+    def terms(self, start: Array, end: Array) -> _Terms:
+        one = jnp.ones_like(start)
+        gain = self.model.exposure(start, end) if self._has_factor else one
+        return _Terms(start, end - start, gain, one, self.shock_variance(start, end))
+
+    @property
+    def _has_factor(self) -> bool:
+        return isinstance(self.model, AbstractFactorModel)
+
+    def shock_variance(self, start: Array, end: Array) -> Array:
+        return AbstractTreeModel.shock_variance(self.model, start, end)
+
+    def moments(self, terms: _Terms, x: Array) -> tuple[Array, Array]:
+        drift = self.model.state_drift(terms.start + terms.length / 2, x)
+        scale = derivative(lambda w: self.model.displacement(x, w), jnp.zeros_like(x))
+        return x + drift * terms.length, terms.variance * scale * scale
+
+    def quote(self, terms: _Terms, x: Array, level: Array) -> Array:
+        if self._has_factor:
+            return self.model.rate(level, terms.gain * x)
+        fitted = self.model.fitted_curve is not None
+        return level + x if fitted else self.model.short_rate(terms.start, x)
+
+    def _rate(self, terms: _Terms, x: Array, level: Array) -> Array:
+        return rate_of(self.quote(terms, x, level), terms.length, self.compounding)
+
+    def _discount(self, terms: _Terms, x: Array, level: Array) -> Array:
+        # Two events that coincide can lie a hair out of order, which a huge rate would magnify.
+        return jnp.exp(jnp.minimum(-terms.length * self._rate(terms, x, level), 10))
+
+    def move(self, terms: _Terms, x: Array, level: Array) -> Move:
+        return Move(self._discount(terms, x, level), *self.moments(terms, x))
+
+    def fit(self, terms: _Terms, x: Array, state_prices: Array, target: Target) -> Array:
+        total = jnp.sum(state_prices)
+        weights = state_prices / total
+        # Over an instant, a difference of logarithms would be all rounding error.
+        instant = terms.length < epsilon(x) ** 0.6
+        length = jnp.where(terms.length > INSTANT, terms.length, INSTANT)
+        mean_forward = (jnp.log(total) - target.log_discount) / jnp.where(instant, 1, length)
+        forward = jnp.where(instant, target.forward, mean_forward)
+        if self._has_factor:
+            forward = jnp.maximum(forward, self.model.lowest_rate())
+
+        def interest(rate: Array) -> Array:
+            return -jnp.expm1(-length * rate) / length
+
+        def excess(level: Array) -> Array:
+            return jnp.sum(weights * interest(self._rate(terms, x, level))) - interest(forward)
+
+        def mean_quote(level: Array) -> Array:
+            return jnp.sum(jnp.maximum(weights, 0) * self.quote(terms, x, level))
+
+        # By Jensen's inequality this level is too low, and from there Newton's steps cannot overshoot.
+        quoted = quote_of(forward, terms.length, self.compounding)
+        mean, slope = jax.jvp(mean_quote, (quoted,), (jnp.ones_like(quoted),))
+        guess = lax.stop_gradient(quoted - (mean - quoted) / slope)
+        return lax.custom_root(excess, guess, _newton, lambda g, y: y / g(jnp.ones_like(y)))
+
+
+class Factor(FirstOrder):
+    """The factor's exact moments, with its rate's discounting right to second order."""
+
+    def shock_variance(self, start: Array, end: Array) -> Array:
+        return self.model.shock_variance(start, end)
+
+    def terms(self, start: Array, end: Array) -> _Terms:
+        step = self.model.factor_moments(start, end)
+        gain = self.model.exposure(start, end) * (1 + step.decay) / 2
+        return _Terms(start, end - start, gain, step.decay, step.variance)
+
+    def moments(self, terms: _Terms, x: Array) -> tuple[Array, Array]:
+        return terms.decay * x, terms.variance
+
+    def move(self, terms: _Terms, x: Array, level: Array) -> Move:
+        discount, slope = jax.jvp(
+            lambda x: self._discount(terms, x, level), (x,), (jnp.ones_like(x),)
+        )
+        # The paths that end low are discounted less, which draws the weighted mean down.
+        mean, variance = self.moments(terms, x)
+        return Move(discount, mean + slope * variance / 2, variance)
+
+
+def _newton(function: Any, guess: Array) -> Array:
+    def step(state: Any) -> Any:
+        x, _, count = state
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        return x - value / slope, jnp.abs(value), count + 1
+
+    def unfinished(state: Any) -> Array:
+        # Convergence is quadratic, so the step from this residual leaves only rounding error.
+        return (state[1] > epsilon(guess) ** 0.5 / 10) & (state[2] < _MAX_NEWTON_STEPS)
+
+    return lax.while_loop(unfinished, step, (guess, jnp.full_like(guess, jnp.inf), 0))[0]
+
+
+def short_bond(
+    model: AbstractFactorModel, x: Array, level: Array, start: Array, middle: Array, end: Array
+) -> Array:
+    """P(start, end) in state x, given the mean level between them. It is meant for months.
+
+    The factor is taken one deviation to either side in the middle, and the error is of the order
+    of the cube of the term.
+    """
+    step, gain = model.factor_moments(start, middle), model.exposure(start, end)
+    low, high = (
+        rate_of(model.rate(level, gain * y), 0 * start, model.compounding)
+        for y in (step.decay * x + side * safe_sqrt(step.variance) for side in (-1, 1))
+    )
+    # The rate's mean over the term has two thirds of the variance that it has in the middle.
+    mean, spread = (low + high) / 2, (high - low) / 6**0.5
+    return sum(jnp.exp(jnp.minimum((start - end) * r, 10)) for r in (mean - spread, mean + spread)) / 2

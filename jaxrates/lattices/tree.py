@@ -1,0 +1,152 @@
+"""What the trees share: nodes, one step either way, and the fit by forward induction."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.curves.base import LogDiscount
+from jaxrates.lattices.motion import AbstractMotion, Move, Target, short_bond
+from jaxrates.models.base import AbstractBondModel
+from jaxrates.numerics.linear import total
+from jaxrates.numerics.scan import checkpointed_scan
+from jaxrates.numerics.special import safe_sqrt
+
+DEVIATIONS = 8
+"""A tree keeps the nodes within this many standard deviations of its mean."""
+
+
+class Slice(NamedTuple):
+    """Node j lies spacing·(first + j) from the state `anchor`, in the model's even variable."""
+
+    time: Array
+    anchor: Array
+    first: Array
+    spacing: Array
+
+
+class Step(NamedTuple):
+    here: Slice
+    there: Slice
+    terms: Any
+    level: Array
+
+
+class Branches(NamedTuple):
+    """Each node's successors, which adjoin one another from `lowest` up."""
+
+    discount: Array
+    lowest: Array
+    probabilities: tuple[Array, ...]
+
+
+def mean_path(motion: AbstractMotion, terms: Any, root: Array) -> tuple[Array, Array]:
+    """The state's mean after each step, and roughly its deviation in the even variable."""
+    model = motion.model
+
+    def advance(state: Any, terms: Any) -> Any:
+        x, variance = state
+        (mean, added), (decay, _) = jax.jvp(
+            lambda x: motion.moments(terms, x), (x,), (jnp.ones_like(x),)
+        )
+        mean = jnp.where(mean < model.lowest_state(), model.lowest_state(), mean)
+        return (mean, decay * decay * variance + added), state
+
+    means, variances = lax.scan(advance, (root, jnp.zeros_like(root)), terms)[1]
+    return means, model.distance(means, means + safe_sqrt(variances))
+
+
+def following(slices: Any) -> Any:
+    """Each entry's successor. The last is its own."""
+    return jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), slices)
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractTree(abc.ABC):
+    """A step from each slice to the next. The root is the middle node of the first."""
+
+    motion: AbstractMotion
+    steps: Step
+    nodes: int
+
+    @abc.abstractmethod
+    def split(self, there: Slice, move: Move) -> tuple[Array, tuple[Array, ...]]:
+        """The lowest successor and the probabilities that give a move its moments."""
+
+    @property
+    def model(self) -> Any:
+        return self.motion.model
+
+    def states(self, where: Slice, index: Array | None = None) -> Array:
+        index = jnp.arange(self.nodes, dtype=where.first.dtype) if index is None else index
+        w = where.spacing * (where.first + index)
+        return where.anchor + self.model.displacement(where.anchor, w)
+
+    def position(self, where: Slice, x: Array) -> Array:
+        """The inverse of `states`: x's place among the nodes. It has no derivative."""
+        where, x = lax.stop_gradient((where, x))
+        inverse = jnp.where(where.spacing > 0, 1 / where.spacing, 0)
+        return self.model.distance(where.anchor, x) * inverse - where.first
+
+    def branches(self, step: Step) -> Branches:
+        move = self.motion.move(step.terms, self.states(step.here), step.level)
+        return Branches(move.discount, *self.split(step.there, move))
+
+    def successors(self, branches: Branches, values: Array) -> list[Array]:
+        lowest, count = branches.lowest.astype(jnp.int32), len(branches.probabilities)
+        return [
+            values.at[..., lowest + branch].get(mode="clip", wrap_negative_indices=False)
+            for branch in range(count)
+        ]
+
+    def average(self, branches: Branches, values: Array) -> Array:
+        pairs = zip(branches.probabilities, self.successors(branches, values), strict=True)
+        return total(probability * value for probability, value in pairs)
+
+    def scatter(self, branches: Branches, weights: Array) -> Array:
+        """The transpose of `average`, which carries probabilities forward."""
+        return jax.linear_transpose(lambda v: self.average(branches, v), weights)(weights)[0]
+
+    def root(self) -> Array:
+        return (jnp.arange(self.nodes) == self.nodes // 2).astype(self.steps.level.dtype)
+
+    def with_levels(self, levels: Array) -> Self:
+        return dataclasses.replace(self, steps=self.steps._replace(level=levels))
+
+    def fit(self, log_discount: LogDiscount, state_prices: Array | None = None) -> Self:
+        """The tree whose levels reprice these discounts, by forward induction (Jamshidian 1991)."""
+
+        def advance(prices: Array, item: tuple[Step, Target]) -> tuple[Array, Array]:
+            step, target = item
+            level = self.motion.fit(step.terms, self.states(step.here), prices, target)
+            branches = self.branches(step._replace(level=level))
+            return self.scatter(branches, prices * branches.discount), level
+
+        targets = Target.over(log_discount, self.steps.here.time, self.steps.there.time)
+        start = self.root() if state_prices is None else state_prices
+        return self.with_levels(checkpointed_scan(advance, start, (self.steps, targets))[1])
+
+    def bonds(self, where: Slice, maturities: Array) -> Array:
+        """Zero bonds at each node: exact if the model has a closed form, and otherwise short."""
+        x, ends = self.states(where), maturities[:, None]
+        if isinstance(self.model, AbstractBondModel):
+            return jnp.exp(self.model.log_bond(where.time, x, ends))
+
+        times = self.steps.here.time
+        term = jnp.where(jnp.abs(ends - where.time) < 1e-9, 1, ends - where.time)
+
+        def mean_over_term(values: Array) -> Array:
+            area = jnp.cumsum(jnp.pad(values[:-1] * jnp.diff(times), (1, 0)))
+
+            def area_to(t: Array) -> Array:
+                i = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, len(times) - 2)
+                return area[i] + values[i] * (t - times[i])
+
+            return (area_to(ends) - area_to(where.time)) / term
+
+        level, middle = mean_over_term(self.steps.level), mean_over_term(times)
+        start = jnp.broadcast_to(where.time, ends.shape)
+        return short_bond(self.model, x, level, start, jnp.maximum(middle, start), ends)

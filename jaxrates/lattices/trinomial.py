@@ -1,0 +1,156 @@
+"""The trinomial tree of Hull and White (1994), on any list of times."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.motion import AbstractMotion, FirstOrder, Move
+from jaxrates.lattices.tree import (
+    DEVIATIONS,
+    AbstractTree,
+    Branches,
+    Slice,
+    Step,
+    following,
+    mean_path,
+)
+from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.numerics.special import epsilon, safe_sqrt
+
+# With a third of a squared spacing as variance, a mean further than this from the middle
+# successor would make its probability negative.
+_REACH = math.sqrt(2 / 3)
+
+
+def half_width(steps: int) -> int:
+    return math.ceil(DEVIATIONS * math.sqrt(steps / 3)) + 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Trinomial(AbstractTree):
+    """Each slice is centred on the mean, and each node branches about the one nearest its own."""
+
+    @classmethod
+    def grow(
+        cls,
+        motion: AbstractMotion,
+        root: Array,
+        times: Array,
+        pace: Callable[[Array], Array],
+        half_width: int,
+    ) -> Self:
+        """`pace` gives the usual length of a step at each time, and that alone sets the spacing."""
+        terms = motion.terms(times, following(times))
+        means, deviations = mean_path(motion, terms, root)
+        since = jnp.maximum(times - pace(times), times[0])
+        natural = safe_sqrt(3 * motion.shock_variance(since, since + pace(times)))
+        # The second is larger only where the volatility has fallen far, or the mean repels.
+        spacing = jnp.maximum(natural, (DEVIATIONS - 1) / half_width * deviations)
+        if motion.model.lowest_state() > -math.inf:
+            spacing = jnp.where(times > times[0], spacing, 0)  # keeps the root off the boundary
+        slices = Slice(times, means, jnp.full_like(times, -half_width), spacing)
+        steps = Step(slices, following(slices), terms, jnp.zeros_like(times))
+        return cls(motion, steps, 2 * half_width + 1)
+
+    @property
+    def _bounded(self) -> bool:
+        return self.model.lowest_state() > -math.inf
+
+    @property
+    def _textbook(self) -> bool:
+        return type(self.motion) is FirstOrder
+
+    @property
+    def _banded(self) -> bool:
+        """Whether a middle successor lies within one node of its parent, so no gather is needed."""
+        return not (self._bounded or self._textbook or isinstance(self.model.noise(), Piecewise))
+
+    def _first_inside(self, where: Slice) -> Array:
+        """Nodes within half a spacing of the boundary are moved onto it. This is the next one."""
+        edge = self.position(where, jnp.full_like(where.anchor, self.model.lowest_state()))
+        return jnp.where(where.spacing > 0, jnp.ceil(edge + 0.5), 0)
+
+    def states(self, where: Slice, index: Array | None = None) -> Array:
+        index = jnp.arange(self.nodes, dtype=where.first.dtype) if index is None else index
+        x = super().states(where, index)
+        if not self._bounded:
+            return x
+        return jnp.where(index < self._first_inside(where), self.model.lowest_state(), x)
+
+    def _middle(self, there: Slice, move: Move) -> Array:
+        place = self.position(there, move.mean)
+        middle, own = jnp.floor(place + 0.5), jnp.arange(self.nodes, dtype=place.dtype)
+        if self._bounded:
+            middle = jnp.maximum(middle, self._first_inside(there))
+        elif self._banded:
+            middle = jnp.clip(middle, own - 1, own + 1)
+        elif self._textbook and not isinstance(self.model.noise(), Piecewise):
+            # Hull and White turn inward at the first node where the probabilities allow it.
+            inward = jnp.sign(own + there.first)
+            turns = (own - place) * inward >= 0.184
+            middle = jnp.where(turns & (middle == own), own - inward, middle)
+        return jnp.clip(middle, 1, self.nodes - 2)
+
+    def split(self, there: Slice, move: Move) -> tuple[Array, tuple[Array, ...]]:
+        middle = self._middle(there, move)
+        centre = self.states(there, middle)
+        if self._bounded:
+            down, up = (self.states(there, middle + side) - centre for side in (-1, 1))
+            still = up <= epsilon(up) ** 0.75 * centre
+        else:
+            down, up = -there.spacing, there.spacing
+            still = up <= epsilon(up) ** 0.75 * jnp.abs(there.anchor)
+        down, up = jnp.where(still, -1, down), jnp.where(still, 1, up)
+
+        mean = jnp.clip(move.mean - centre, down * (1 if self._bounded else _REACH), up * _REACH)
+        square = move.variance + mean * mean
+        if self._bounded:
+            # By the boundary, no three nodes may have so little variance. The mean is kept.
+            least, most = jnp.maximum(mean * down, mean * up), mean * (down + up) - down * up
+            square = jnp.where(square < least - epsilon(up) ** 0.6 * up * up, least, square)
+            square = jnp.minimum(square, most)
+        weight = jnp.where(still, 0, 1 / (up - down))
+        rise, fall = (square - mean * down) * (weight / up), (mean * up - square) * (weight / down)
+        return middle - 1, (fall, 1 - fall - rise, rise)
+
+    def successors(self, branches: Branches, values: Array) -> list[Array]:
+        if not self._banded:
+            return super().successors(branches, values)
+        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(2, 2)])
+        shifted = [padded[..., start : start + self.nodes] for start in range(5)]
+        offset = branches.lowest + 1 - jnp.arange(self.nodes, dtype=values.dtype)
+        return [
+            jnp.where(offset < 0, shifted[b], jnp.where(offset > 0, shifted[b + 2], shifted[b + 1]))
+            for b in range(3)
+        ]
+
+
+class TrinomialGrid(AbstractGrid):
+    """Every event has a slice of its own."""
+
+    def __init__(self, tree: Trinomial, pace: Callable[[Array], Array]) -> None:
+        here, there = tree.steps.here.time, tree.steps.there.time
+        usual = pace(there)
+        self.tree, self.shape = tree, (tree.nodes,)
+        self.points = (tree.steps, (there - here) / jnp.where(usual > 0, 3 * usual, 1))
+
+    def back(self, point: tuple[Step, Array], values: Array) -> Array:
+        branches = self.tree.branches(point[0])
+        return branches.discount * self.tree.average(branches, values)
+
+    def expect(self, point: tuple[Step, Array], values: Array) -> Array:
+        return self.tree.average(self.tree.branches(point[0]), values)
+
+    def diffusion(self, point: tuple[Step, Array]) -> Array:
+        return point[1]
+
+    def bonds(self, point: tuple[Step, Array], maturities: Array) -> Array:
+        return self.tree.bonds(point[0].here, maturities)
+
+    def read(self, values: Array) -> Array:
+        return values[..., self.tree.nodes // 2]

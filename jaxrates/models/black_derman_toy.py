@@ -1,0 +1,50 @@
+"""The Black-Derman-Toy model."""
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import BLACK_VOLATILITY, AbstractCurve, curve_field, parameter
+from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding
+from jaxrates.models.black_karasinski import SIGMA, lognormal
+from jaxrates.models.factor import AbstractBrownianModel, positive_forwards
+from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
+from jaxrates.numerics.piecewise import Parameter, Piecewise
+
+
+class BlackDermanToy(AbstractBrownianModel):
+    """ln r = u(t) + sigma(t)·W(t), with u fitted to `curve` (Black, Derman and Toy 1990).
+
+    `sigma` is the short rate's lognormal volatility, of shape `(*batch,)` or `Piecewise`;
+    `bootstrap_bdt` finds it from yield volatilities. `compounding` is that of r: the paper's is
+    "periodic", once in each step of the tree.
+
+    >>> model = jxr.BlackDermanToy(curve=jxr.Curve.flat(0.05), sigma=0.2)
+    >>> rates = jxr.lattice(model, 1, jxr.BinomialTree(steps=1)).short_rate
+    >>> print(f"{rates[1, 1] / rates[1, 0]:.6f}")  # exp(2 sigma)
+    1.491825
+    """
+
+    curve: AbstractCurve = curve_field()
+    sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, BLACK_VOLATILITY, kinds=(Piecewise,))
+    compounding: TreeCompounding = eqx.field(static=True, default="continuous", kw_only=True)
+    quotes_lognormal_yields: ClassVar[bool] = True
+
+    def complete(self) -> None:
+        check_tree_compounding(self.compounding)
+
+    def requirements(self) -> Iterable[Requirement]:
+        advice = "Use BlackKarasinski with shift={}, or HullWhite"
+        return positive_forwards("BlackDermanToy", self.curve, 0.0, advice)
+
+    def rate(self, level: Array, deviation: Array) -> Array:
+        return lognormal(level, deviation)
+
+    def deviation(self, level: Array, rate: Array) -> Array:
+        return jnp.log(rate / level)
+
+    def lowest_rate(self) -> float:
+        return 0.0

@@ -1,0 +1,39 @@
+"""The Ho-Lee model as its binomial tree defines it."""
+
+import equinox as eqx
+from jax import Array
+
+from jaxrates.curves.base import NORMAL_VOLATILITY, AbstractCurve, curve_field, parameter
+from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding
+from jaxrates.models.factor import AbstractBrownianModel
+from jaxrates.models.hull_white import SIGMA
+from jaxrates.numerics.inputs import NON_NEGATIVE
+from jaxrates.numerics.piecewise import Parameter, Piecewise
+
+
+class DiscreteHoLee(AbstractBrownianModel):
+    """r = u(t) + sigma(t)·W(t), with u fitted to `curve` (Ho and Lee 1986; Lyuu 2002).
+
+    On a `BinomialTree` with up probability p, every node has that probability, and the rates of
+    each step lie sigma·√(dt/(p(1 − p))) apart. With a constant `sigma` it is `HoLee`. Where sigma
+    changes, it rescales past shocks as well as new ones, which `HoLee` does not.
+    `bootstrap_ho_lee` finds sigma from yield volatilities. `compounding` is that of r.
+
+    >>> model = jxr.DiscreteHoLee(curve=jxr.Curve.flat(0.05), sigma=0.01)
+    >>> rates = jxr.lattice(model, 1, jxr.BinomialTree(steps=1, up_probability=0.2)).short_rate
+    >>> print(f"{rates[1, 1] - rates[1, 0]:.4f}")
+    0.0250
+    """
+
+    curve: AbstractCurve = curve_field()
+    sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, NORMAL_VOLATILITY, kinds=(Piecewise,))
+    compounding: TreeCompounding = eqx.field(static=True, default="continuous", kw_only=True)
+
+    def complete(self) -> None:
+        check_tree_compounding(self.compounding)
+
+    def rate(self, level: Array, deviation: Array) -> Array:
+        return level + deviation
+
+    def deviation(self, level: Array, rate: Array) -> Array:
+        return rate - level

@@ -1,0 +1,31 @@
+"""Where a valuation starts."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.models.base import AbstractModel
+
+
+class Origin(NamedTuple):
+    """A model, at time t in state x.
+
+    `when` says what is known in advance. "today": t and x are today's, so a fitted model can just
+    read its curve. "nearby": they are too, but derivatives in them are wanted. "later": nothing.
+    """
+
+    model: Any
+    t: Array
+    x: Array
+    when: Literal["today", "nearby", "later"]
+
+    @classmethod
+    def today(cls, model: AbstractModel) -> "Origin":
+        x = model.initial_state()
+        return cls(model, jnp.zeros_like(x), x, "today")
+
+    def log_discount(self, maturity: Array) -> Array:
+        if self.when == "today":
+            return self.model.log_discount(maturity)
+        return self.model.log_bond(self.t, self.x, maturity)

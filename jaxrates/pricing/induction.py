@@ -1,0 +1,173 @@
+"""The one backward induction. It owns payments and exercise, and a grid supplies the steps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.curves.dates import SAME_TIME
+from jaxrates.instruments.schedule import Flows, Rights, Schedule
+from jaxrates.lattices.base import AbstractGrid
+from jaxrates.numerics.kink import kink_correction, positive_part
+from jaxrates.numerics.scan import checkpointed_scan
+from jaxrates.pricing.agenda import FLOW, Agenda
+
+# A kink's correction stays apart from the value until the state has diffused by this much, in
+# squared spacings. Until then the next right sees the raw value, so twin dates count only once.
+_SETTLING = 0.25
+
+
+class _Rolled(NamedTuple):
+    """The underlying, for a model that cannot value it in closed form."""
+
+    value: Array  # of the flows from index `first` on
+    unit: Array  # the zero bond that matures with that flow
+    first: Array
+
+
+class _Kink(NamedTuple):
+    correction: Array
+    age: Array
+
+    @property
+    def freshness(self) -> Array:
+        return jnp.maximum(1 - (self.age / _SETTLING) ** 2, 0) ** 2
+
+
+class _State(NamedTuple):
+    option: Array  # the rights' value to the holder, with a first axis for the strides
+    kinks: tuple[_Kink, ...]  # the latest of each group of rights
+    rolled: _Rolled | None
+    marks: Array | None  # the expected mark of the stop at which a right is used
+
+
+class Induction(NamedTuple):
+    """A schedule on a grid that has a point for each stop of the agenda.
+
+    Attributes:
+        rolls: whether the underlying is rolled back, and so has its flows on the agenda.
+        smooths: whether to correct for the kink that exercise makes.
+        strides: for each, the rights are valued with windows open at only every n-th stop.
+    """
+
+    grid: AbstractGrid
+    agenda: Agenda
+    schedule: Schedule
+    rolls: bool
+    smooths: bool = True
+    strides: tuple[int, ...] = (1,)
+
+    def values(self) -> tuple[Array, Array | None]:
+        """The rights' value for each stride, and the underlying's if it is rolled back."""
+        state = self._run(None)
+        kinks = (_Kink(k.correction, k.age + self.grid.first_diffusion) for k in state.kinks)
+        option = state.option - sum(kink.correction * kink.freshness for kink in kinks)
+        return self.grid.read(option), state.rolled and self.grid.read(state.rolled.value)
+
+    def chances(self) -> Array:
+        """The risk-neutral probability that each group's right is used, at each stop."""
+        marks = jnp.zeros((len(self.agenda.time), len(self.schedule.rights)), self.agenda.time.dtype)
+        return jax.grad(lambda marks: self.grid.read(self._run(marks).marks))(marks)
+
+    def _run(self, marks: Array | None) -> Any:
+        dtype, rights = self.agenda.time.dtype, self.schedule.rights
+        zero = jnp.zeros(self.grid.shape, dtype)
+        option = jnp.zeros((len(self.strides), *self.grid.shape), dtype)
+        ages = jnp.ones((len(self.strides),) + (1,) * zero.ndim, dtype)
+        kinks = (_Kink(option, ages),) * len(rights) * self.smooths
+        rolled = _Rolled(zero, zero, jnp.int32(len(self._underlying.times))) if self.rolls else None
+        state = _State(option, kinks, rolled, None if marks is None else zero)
+        items = (self.grid.points, self.agenda, marks)
+        return checkpointed_scan(self._visit, state, items, reverse=True)[0]
+
+    @property
+    def _underlying(self) -> Any:
+        return self.schedule.underlying or self.schedule.flows
+
+    def _visit(self, state: _State, item: Any) -> tuple[_State, None]:
+        point, stop, marks = item
+        state = self._step_back(state, point)
+        if state.rolled is not None:
+            state = state._replace(rolled=self._pay(state.rolled, point, stop))
+        for group, rights in enumerate(self.schedule.rights):
+
+            def exercise(state: _State, group: int = group) -> _State:
+                return self._exercise(state, point, stop, group, marks)
+
+            due = stop.kind == group
+            if rights.window:
+                start, end = rights.times
+                due = (stop.time >= start - SAME_TIME / 2) & (stop.time <= end + SAME_TIME / 2)
+            state = lax.cond(due, jax.checkpoint(exercise, prevent_cse=False), lambda s: s, state)
+        return state, None
+
+    def _step_back(self, state: _State, point: Any) -> _State:
+        grid, (option, kinks, rolled, marks) = self.grid, state
+
+        def rows(function: Any, values: Array) -> Array:
+            return jax.vmap(lambda row: function(point, row))(values)
+
+        if self.schedule.rights:
+            option = rows(grid.back, option)
+        age = grid.diffusion(point)
+        kinks = tuple(_Kink(rows(grid.hold, k.correction), k.age + age) for k in kinks)
+        if rolled is not None:
+            unit = grid.back(point, rolled.unit) if self.schedule.rights else rolled.unit
+            rolled = _Rolled(grid.back(point, rolled.value), unit, rolled.first)
+        return _State(option, kinks, rolled, None if marks is None else grid.expect(point, marks))
+
+    def _pay(self, rolled: _Rolled, point: Any, stop: Agenda) -> _Rolled:
+        due, cash = stop.kind == FLOW, self.grid.cash(point).astype(rolled.value.dtype)
+        amount = jnp.where(due, self._underlying.amounts.at[stop.index].get(mode="clip"), 0)
+        return _Rolled(
+            rolled.value + amount * cash,
+            jnp.where(due, cash, rolled.unit),
+            jnp.where(due, stop.index, rolled.first),
+        )
+
+    def _worth(self, point: Any, flows: Flows) -> Array:
+        bonds = self.grid.bonds(point, flows.times)
+        return jnp.sum(jnp.expand_dims(flows.amounts, range(1, bonds.ndim)) * bonds, axis=0)
+
+    def _payoff(self, rolled: _Rolled | None, point: Any, stop: Agenda, rights: Rights) -> Array:
+        payoff = rights.payoff(jnp.minimum(stop.index, len(rights.times) - 1), stop.time)
+        if rolled is None:
+            return self._worth(point, payoff)
+
+        # What the payoff has beyond its share of the underlying is due now, next, or very soon.
+        dates, amounts = self._underlying
+        held = jnp.where(jnp.arange(len(dates)) >= rolled.first, rights.share * amounts, 0)
+        times, rest = jnp.concatenate([payoff.times, dates]), jnp.concatenate([payoff.amounts, -held])
+        now = times <= stop.time + SAME_TIME
+        soon = ~now & (jnp.abs(times - dates.at[rolled.first].get(mode="clip")) <= SAME_TIME)
+        value = rights.share * rolled.value + jnp.sum(rest * soon) * rolled.unit
+        value += jnp.sum(rest * now) * self.grid.cash(point).astype(value.dtype)
+        if rights.notice is None:
+            return value
+        return value + self._worth(point, Flows(times, jnp.where(now | soon, 0, rest)))
+
+    def _exercise(self, state: _State, point: Any, stop: Agenda, group: int, marks: Any) -> _State:
+        rights, kinks = self.schedule.rights[group], list(state.kinks)
+        payoff = self._payoff(state.rolled, point, stop, rights)
+        fresh = kinks[group].freshness if self.smooths else 0
+        unsettled = kinks[group].correction * fresh if self.smooths else 0
+        advantage = payoff - rights.owner * (state.option - unsettled) * rights.exclusive
+
+        def gain(advantage: Array) -> tuple[Array, Array]:
+            correction = kink_correction(advantage) * (1 - fresh * rights.exclusive) * self.smooths
+            return positive_part(advantage) + correction, correction
+
+        gained, correction = (rights.owner * part for part in gain(advantage))
+        new = state._replace(option=state.option + gained)
+        if self.smooths:
+            kinks[group] = _Kink(unsettled + correction, jnp.zeros_like(fresh))
+            new = new._replace(kinks=tuple(kinks))
+        if marks is not None:
+            used = jax.jvp(gain, (advantage[0],), (jnp.ones_like(advantage[0]),))[1][0]
+            new = new._replace(marks=state.marks + used * (marks[group] - state.marks * rights.exclusive))
+        if self.strides == (1,) or not rights.window:
+            return new
+        is_open = jnp.expand_dims(jnp.array(self.strides) <= stop.stride, range(1, gained.ndim))
+        option, kinks = jax.tree.map(lambda a, b: jnp.where(is_open, a, b), new[:2], state[:2])
+        return _State(option, tuple(kinks), new.rolled, new.marks)

@@ -1,0 +1,97 @@
+"""A tree laid out for inspection."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.curves.compounding import quote_of
+from jaxrates.lattices.result import Lattice
+from jaxrates.lattices.rooting import rooted
+from jaxrates.lattices.tree import AbstractTree, Step
+from jaxrates.models.base import AbstractTreeModel
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.batching import batched, nan_unless
+from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_type, checked
+from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.numerics.special import epsilon
+from jaxrates.pricing.arguments import check_source
+from jaxrates.pricing.trees import AbstractTreeEngine, Clock
+
+MAX_STEPS = 2000
+
+
+def lattice(model: AbstractTreeModel, horizon: ArrayLike, engine: AbstractTreeEngine) -> Lattice:
+    """The engine's tree from today to `horizon`, in equal steps and with every node kept.
+
+    It has a row for each time, the horizon included, and a node's rate is for the step that
+    starts there. `engine` is a `BinomialTree` or a `TrinomialTree` of at most 2,000 steps.
+
+    >>> model = jxr.CIR(r0=0.04, speed=0.2, level=0.04, sigma=0.1)
+    >>> tree = jxr.lattice(model, 1, jxr.BinomialTree(steps=5))
+    >>> print(f"{tree.short_rate[2, 2]:.11f} {tree.state_prices[5].sum():.12f}")
+    0.05988854382 0.960831229521
+    """
+    check_source(model, AbstractTreeModel, "a model")
+    check_type("engine", engine, AbstractTreeEngine, "a BinomialTree or a TrinomialTree")
+    if engine.steps is None or engine.steps > MAX_STEPS:
+        raise ValueError(
+            f"lattice keeps every node, so its engine needs steps= from 1 to {MAX_STEPS}, "
+            f"but has {engine.steps}."
+        )
+    return _lattice(model, checked("horizon", horizon, POSITIVE), engine)
+
+
+@batched
+def _lattice(model: AbstractTreeModel, horizon: Array, engine: Any) -> Lattice:
+    steps, origin = engine.steps, Origin.today(model)
+    clock = Clock(origin.t, horizon, steps)
+    times = jnp.append(clock.times(), horizon * (1 + 1 / steps))
+    # A fall in the volatility draws the nodes together, so that more of them are reached.
+    width = ((engine.branches - 1) * steps + 1) * (3 if isinstance(model.noise(), Piecewise) else 1)
+    tree = rooted(lambda root: engine.grow(model, root, times, clock, width // 2 + steps // 2 + 3), origin)
+
+    discounts, probabilities, prices, successors, lost = (row[:-1] for row in _rows(tree, width))
+    length, compounding = horizon / steps, engine.compounding_for(model)
+    on_tree = discounts >= 0
+    rates = quote_of(-jnp.log(jnp.where(on_tree, discounts, 1)) / length, length, compounding)
+    result = Lattice(
+        times[:-1],
+        jnp.where(on_tree, rates, jnp.nan),
+        jnp.where(on_tree[..., None], probabilities, jnp.nan),
+        prices,
+        successors,
+        jnp.where(on_tree, discounts, jnp.nan),
+        compounding=compounding,
+        lognormal=model.quotes_lognormal_yields,
+    )
+    return nan_unless((horizon > 0) & (lost.max() < 1000 * epsilon(lost)), result)
+
+
+def _rows(tree: AbstractTree, width: int) -> tuple[Array, ...]:
+    """The nodes that the root reaches, moved to the left. A discount of −1 marks the rest."""
+    node, column = jnp.arange(tree.nodes), jnp.arange(width)
+
+    def advance(state: Any, step: Step) -> Any:
+        prices, low, high = state
+        branches = tree.branches(step)
+        lowest, reached = branches.lowest.astype(jnp.int32), (node >= low) & (node <= high)
+        next_low = jnp.min(jnp.where(reached, lowest, tree.nodes))
+        next_high = jnp.max(jnp.where(reached, lowest, 0)) + len(branches.probabilities) - 1
+        excess = jnp.maximum(next_high - next_low + 1 - width, 0)
+        next_low, next_high = next_low + excess // 2, next_high - (excess + 1) // 2
+
+        def shown(values: Array, blank: Any = 0) -> Array:
+            return jnp.where(column <= high - low, values.at[low + column].get(mode="clip"), blank)
+
+        row = (
+            shown(branches.discount, -1),
+            jnp.stack([shown(each) for each in branches.probabilities], axis=-1),
+            shown(prices),
+            shown(jnp.clip(lowest - next_low, 0, width - 1)),
+            jnp.sum(jnp.where(reached, 0, jnp.abs(prices))),
+        )
+        return (tree.scatter(branches, prices * branches.discount), next_low, next_high), row
+
+    middle = jnp.int32(tree.nodes // 2)
+    return lax.scan(advance, (tree.root(), middle, middle), tree.steps)[1]
