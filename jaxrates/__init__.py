@@ -3,25 +3,23 @@
 The names below are the whole public API. The submodules are private.
 """
 
+from jaxrates.calibration.bootstrap import bootstrap_bdt, bootstrap_ho_lee
 from jaxrates.calibration.calibrate import calibrate
 from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuotes, PriceQuotes
 from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
 from jaxrates.instruments.bonds import Bond, Consol, ZeroBond
+from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.caps import Cap, Floor
 from jaxrates.instruments.exercise import American, Bermudan, European
-from jaxrates.instruments.callable_bond import CallableBond
-from jaxrates.models.black_derman_toy import BlackDermanToy
-from jaxrates.models.black_karasinski import BlackKarasinski
-from jaxrates.models.discrete_ho_lee import DiscreteHoLee
-from jaxrates.pricing.quadrature import Quadrature
-from jaxrates.pricing.lattice import lattice
-from jaxrates.pricing.trees import BinomialTree, TrinomialTree
 from jaxrates.instruments.floating import Floater, Swap
 from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.market import read_yields
+from jaxrates.models.black_derman_toy import BlackDermanToy
+from jaxrates.models.black_karasinski import BlackKarasinski
 from jaxrates.models.cir import CIR
+from jaxrates.models.discrete_ho_lee import DiscreteHoLee
 from jaxrates.models.ho_lee import HoLee
 from jaxrates.models.hull_white import HullWhite
 from jaxrates.models.merton import Merton
@@ -32,7 +30,9 @@ from jaxrates.numerics.batching import stack
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.implied import implied_volatility, price_from_volatility
+from jaxrates.pricing.lattice import lattice
 from jaxrates.pricing.price import price, valuation
+from jaxrates.pricing.quadrature import Quadrature
 from jaxrates.pricing.rates import (
     affine_coefficients,
     discount,
@@ -50,14 +50,22 @@ from jaxrates.pricing.short_rate import (
     short_rate_law,
     stationary_law,
 )
+from jaxrates.pricing.trees import BinomialTree, TrinomialTree
 from jaxrates.pricing.volatilities import (
     bond_volatility,
     forward_drift,
     forward_volatility,
     yield_volatility,
 )
+from jaxrates.risk.exercise import exercise_probabilities
 from jaxrates.risk.greeks import expected_return, greeks
 from jaxrates.risk.par_risk import par_key_rates
+from jaxrates.risk.spread import (
+    effective_convexity,
+    effective_duration,
+    option_adjusted_spread,
+    price_at_spread,
+)
 from jaxrates.risk.yields import accrued_interest, classical_duration, yield_to_maturity
 
 __version__ = "0.1.0"
@@ -66,21 +74,18 @@ __all__ = [
     "CIR",
     "American",
     "Bermudan",
-    "CallableBond",
+    "BinomialTree",
     "BlackDermanToy",
     "BlackKarasinski",
-    "DiscreteHoLee",
-    "Quadrature",
-    "lattice",
-    "BinomialTree",
-    "TrinomialTree",
     "BlackVolQuotes",
     "Bond",
     "BondOption",
+    "CallableBond",
     "Cap",
     "ClosedForm",
     "Consol",
     "Curve",
+    "DiscreteHoLee",
     "European",
     "Floater",
     "Floor",
@@ -92,11 +97,13 @@ __all__ = [
     "ParYieldQuotes",
     "Piecewise",
     "PriceQuotes",
+    "Quadrature",
     "RealWorld",
     "ShiftedCIR",
     "Svensson",
     "Swap",
     "Swaption",
+    "TrinomialTree",
     "Vasicek",
     "YieldVolQuotes",
     "ZeroBond",
@@ -104,11 +111,16 @@ __all__ = [
     "accrued_interest",
     "affine_coefficients",
     "bond_volatility",
+    "bootstrap_bdt",
+    "bootstrap_ho_lee",
     "calibrate",
     "classical_duration",
     "curve_shape",
     "discount",
     "drift_theta",
+    "effective_convexity",
+    "effective_duration",
+    "exercise_probabilities",
     "expected_return",
     "feller_condition",
     "forward_drift",
@@ -116,11 +128,14 @@ __all__ = [
     "forward_volatility",
     "greeks",
     "implied_volatility",
+    "lattice",
     "liquidity_premium",
     "long_rate",
+    "option_adjusted_spread",
     "par_key_rates",
     "par_yield",
     "price",
+    "price_at_spread",
     "price_from_volatility",
     "read_yields",
     "short_rate_law",

@@ -20,12 +20,13 @@ from jaxrates.calibration.quotes import (
 from jaxrates.calibration.solve import Bounds, Solution, solve
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.models.base import AbstractModel
+from jaxrates.models.deterministic import Source
 from jaxrates.numerics.batching import map_batch
 from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import ArrayLike, Requirement, as_floats, check_choice, check_type
 from jaxrates.numerics.special import safe_sqrt
 from jaxrates.numerics.value import is_valid, specs
-from jaxrates.pricing.arguments import Source, check_engine, check_source
+from jaxrates.pricing.arguments import check_engine, check_source
 from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.implied import check_lognormal
 

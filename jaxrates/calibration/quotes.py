@@ -132,5 +132,5 @@ class YieldVolQuotes(AbstractRateQuotes):
     quoted = "vols"
 
     def implied_by(self, source: Any, engine: AbstractEngine | None) -> Array:
-        today = Viewpoint(source, jnp.zeros((), self.vols.dtype), None)
+        today = Viewpoint(source, jnp.zeros((), self.vols.dtype), None, engine)
         return jax.vmap(lambda maturity: of_yield(today, maturity))(self.maturities)

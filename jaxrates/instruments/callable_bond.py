@@ -40,9 +40,7 @@ class CallableBond(AbstractInstrument):
     call_price: Parameter = numbers(NON_NEGATIVE, PER_UNIT, kinds=(Piecewise,), default=1.0)
     puts: AbstractExercise | None = exercise_field(optional=True)
     put_price: Parameter = numbers(NON_NEGATIVE, PER_UNIT, kinds=(Piecewise,), default=1.0)
-    notice: Number = numbers(
-        NON_NEGATIVE, _NOTICE, kinds=(type(None),), default=None, kw_only=True
-    )
+    notice: Number = numbers(NON_NEGATIVE, _NOTICE, kinds=(type(None),), default=None, kw_only=True)
     clean: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def complete(self) -> None:
@@ -60,6 +58,11 @@ class CallableBond(AbstractInstrument):
             if exercise is not None:
                 yield from exercisable("CallableBond", flows, exercise)
 
+    def accrued(self, date: Array) -> Array:
+        """The interest accrued on `date`, but for that of a floating rate."""
+        bond = self.bond
+        return bond.accrued_spread(date) if isinstance(bond, Floater) else bond.accrued(date)
+
     def _given_up(self, today: LogDiscount, date: Array, spread: Array | None) -> Flows:
         """What the holder gives up on `date` for the price, less any accrued interest."""
         bond = self.bond
@@ -68,14 +71,18 @@ class CallableBond(AbstractInstrument):
             times, amounts = bond.from_date(date).flows(today, spread)
             accrued, index = bond.accrued_spread(date), jnp.arange(len(times))
             running = index == jnp.sum(bond.times <= date + SAME_TIME)
-            return Flows(times, amounts + jnp.where(running, accrued, 0)).preceded_by(date, -accrued)
+            return Flows(times, amounts + jnp.where(running, accrued, 0)).preceded_by(
+                date, -accrued
+            )
         accrued = bond.accrued(date) if self.clean else jnp.zeros_like(date)
         return bond.delivered(date).from_date(date).preceded_by(date, -accrued)
 
     def schedule(self, today: LogDiscount, spread: Array | None = None) -> Schedule:
         """With a `spread`, every payment is discounted at that much above the model's rates."""
         floats = isinstance(self.bond, Floater)
-        flows = self.bond.flows(today, spread) if isinstance(self.bond, Floater) else self.bond.flows()
+        flows = (
+            self.bond.flows(today, spread) if isinstance(self.bond, Floater) else self.bond.flows()
+        )
         both = self.calls is not None and self.puts is not None
 
         def rights(exercise: AbstractExercise, price: Array | Piecewise, owner: int) -> Rights:

@@ -61,7 +61,7 @@ class AbstractFloating(AbstractInstrument):
         return floating, jnp.pad(weights * jnp.diff(self.times), (1, 0))
 
     def from_date(self, date: Array) -> Self:
-        """What is left on `date`, if the running period starts afresh. Earlier ones have no length."""
+        """What is left on `date`, if the running period starts afresh. Past ones are empty."""
         edges = jnp.where(self.times <= date + SAME_TIME, date, self.times)
         return eqx.tree_at(lambda leg: leg.times, self, edges)
 

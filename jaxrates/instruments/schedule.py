@@ -30,7 +30,9 @@ class Flows(NamedTuple):
 
     def preceded_by(self, date: Array, amount: Array) -> "Flows":
         """The same flows, with one more put in front of them."""
-        times, amounts = (jnp.concatenate([a[None], b]) for a, b in zip((date, amount), self, strict=True))
+        times, amounts = (
+            jnp.concatenate([a[None], b]) for a, b in zip((date, amount), self, strict=True)
+        )
         return Flows(times, amounts)
 
     def from_date(self, date: Array) -> "Flows":

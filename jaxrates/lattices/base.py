@@ -42,6 +42,10 @@ class AbstractGrid(abc.ABC):
     def read(self, values: Array) -> Array:
         """The worth at the origin of `values` at the first point."""
 
+    def read_expectation(self, values: Array) -> Array:
+        """The same without discounting."""
+        return self.read(values)
+
     def cash(self, point: Any) -> Array:
         """The value of 1 that is paid at this point."""
         return jnp.ones(())

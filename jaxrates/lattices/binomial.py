@@ -11,7 +11,15 @@ from jax import Array, lax
 from jaxrates.curves.base import LogDiscount
 from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.motion import AbstractMotion, Move
-from jaxrates.lattices.tree import DEVIATIONS, AbstractTree, Slice, Step, following, mean_path
+from jaxrates.lattices.tree import (
+    DEVIATIONS,
+    AbstractTree,
+    Branches,
+    Slice,
+    Step,
+    following,
+    mean_path,
+)
 from jaxrates.models.base import AbstractTreeModel
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon, safe_sqrt
@@ -59,13 +67,17 @@ class Binomial(AbstractTree):
         steps = Step(slices, following(slices), terms, jnp.zeros_like(times))
         return cls(motion, steps, 2 * half_width + 1)
 
-    def split(self, there: Slice, move: Move) -> tuple[Array, tuple[Array, ...]]:
-        lowest = jnp.clip(jnp.floor(self.position(there, move.mean)), 0, self.nodes - 2)
-        down, up = self.states(there, lowest), self.states(there, lowest + 1)
+    def split(self, x: Array, there: Slice, move: Move) -> Branches:
+        lower = jnp.clip(jnp.floor(self.position(there, move.mean)), 0, self.nodes - 2)
+        upper = lower + 1
+        if self.is_bounded:  # a rate on the boundary either jumps off it or stays
+            on_boundary = jnp.clip(jnp.floor(self.boundary(there)), 0, lower)
+            lower = jnp.where(x <= self.model.lowest_state(), on_boundary, lower)
+        down, up = self.states(there, lower), self.states(there, upper)
         apart = up > down
         rise = jnp.where(apart, (move.mean - down) / jnp.where(apart, up - down, 1), 0 * up)
         rise = jnp.where(rise < 0, 0, jnp.where(rise > 1, 1, rise))
-        return lowest, (1 - rise, rise)
+        return Branches(move.discount, (lower, upper), (1 - rise, rise))
 
 
 class _Point(NamedTuple):

@@ -67,20 +67,28 @@ class MehlerGrid(AbstractGrid):
         def over(start: Array, end: Array) -> Moments:
             return moments(model.speed, model.sigma, *jnp.broadcast_arrays(start, end))
 
-        variance, step, rest = over(origin.t, times).variance, over(times, later), over(times, last)
+        past, step, rest = over(origin.t, times), over(times, later), over(times, last)
+        variance = past.variance
         deviation = safe_sqrt(variance)
         # Maturing midway through what is left at the last date, it keeps every b small.
         loading = rest.loading + rest.decay * model.rate_loading(last, last_flow) / 2
 
         known = deviation > 0
-        kept = jnp.where(known, step.decay**2 * variance, 1) / jnp.where(known, following(variance), 1)
-        log_correlation = jnp.where(known & (kept > 1e-30), jnp.log(jnp.maximum(kept, 1e-30)) / 2, -35)
+        kept = jnp.where(known, step.decay**2 * variance, 1) / jnp.where(
+            known, following(variance), 1
+        )
+        log_correlation = jnp.where(
+            known & (kept > 1e-30), jnp.log(jnp.maximum(kept, 1e-30)) / 2, -35
+        )
         push = step.covariance + following(loading) * step.variance
         drift = following(deviation) * push / jnp.where(step.variance > 0, step.variance, 1)
 
         self.origin, self.shape = origin, (count,)
         self.basis = _Basis(*(jnp.asarray(array, times.dtype) for array in _basis(count)))
         self.points = _Point(times, deviation, loading, log_correlation, drift)
+        self.first_drift = (past.covariance + loading * variance)[0] / jnp.where(
+            known, deviation, 1
+        )[0]
         self.spacing = 2 * EDGE / (count - 1)
 
         tilt = deviation * jnp.maximum(loading, model.rate_loading(times, last_flow) - loading)
@@ -94,7 +102,9 @@ class MehlerGrid(AbstractGrid):
     def expect(self, point: _Point, values: Array) -> Array:
         tilt = jnp.exp(point.neutral_drift * self.basis.nodes)
         forgotten = -jnp.expm1(2 * point.log_correlation)
-        mean = jnp.exp(point.log_correlation) * self.basis.nodes + point.neutral_drift * forgotten / 2
+        mean = (
+            jnp.exp(point.log_correlation) * self.basis.nodes + point.neutral_drift * forgotten / 2
+        )
         return self.back(point, tilt * values) * jnp.exp(-point.neutral_drift * mean)
 
     def diffusion(self, point: _Point) -> Array:
@@ -108,3 +118,8 @@ class MehlerGrid(AbstractGrid):
 
     def read(self, values: Array) -> Array:
         return jnp.sum(values * self.basis.weights, axis=-1)
+
+    def read_expectation(self, values: Array) -> Array:
+        return self.read(
+            values * jnp.exp(self.first_drift * (self.basis.nodes - self.first_drift / 2))
+        )

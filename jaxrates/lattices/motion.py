@@ -153,7 +153,7 @@ class FirstOrder(AbstractMotion):
         def mean_quote(level: Array) -> Array:
             return jnp.sum(jnp.maximum(weights, 0) * self.quote(terms, x, level))
 
-        # By Jensen's inequality this level is too low, and from there Newton's steps cannot overshoot.
+        # By Jensen's inequality this level is too low, so Newton's steps cannot overshoot.
         quoted = quote_of(forward, terms.length, self.compounding)
         mean, slope = jax.jvp(mean_quote, (quoted,), (jnp.ones_like(quoted),))
         guess = lax.stop_gradient(quoted - (mean - quoted) / slope)
@@ -211,4 +211,6 @@ def short_bond(
     )
     # The rate's mean over the term has two thirds of the variance that it has in the middle.
     mean, spread = (low + high) / 2, (high - low) / 6**0.5
-    return sum(jnp.exp(jnp.minimum((start - end) * r, 10)) for r in (mean - spread, mean + spread)) / 2
+    return (
+        sum(jnp.exp(jnp.minimum((start - end) * r, 10)) for r in (mean - spread, mean + spread)) / 2
+    )

@@ -32,8 +32,7 @@ class Lattice(Readable):
         short_rate: the rate for the step that starts at the node, in the tree's `compounding`.
         probabilities: of the node's two or three branches, lowest first.
         state_prices: today's price of 1 paid at the node, and nowhere else.
-        successors: the node of the next row that the lowest branch reaches. The others reach the
-            nodes just above it.
+        successors: the node of the next row that each branch reaches.
         discounts: the price at the node of 1 paid a step later.
         lognormal: whether yield volatilities are those of the yields' logarithms.
 
@@ -52,7 +51,7 @@ class Lattice(Readable):
     short_rate: Float[Array, "*batch rows nodes"]
     probabilities: Float[Array, "*batch rows nodes branches"]
     state_prices: Float[Array, "*batch rows nodes"]
-    successors: Int[Array, "*batch rows nodes"]
+    successors: Int[Array, "*batch rows nodes branches"]
     discounts: Float[Array, "*batch rows nodes"]
     compounding: TreeCompounding = eqx.field(static=True, default="continuous", kw_only=True)
     lognormal: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -138,7 +137,6 @@ class Lattice(Readable):
             "short_rate": self.short_rate,
             "discount": self.discounts,
             "state_price": self.state_prices,
-            "successor": self.successors,
             **dict(zip(names, branches, strict=True)),
         }
         table = data_frame(shape, columns).dropna(subset="short_rate")
@@ -218,7 +216,7 @@ def _branches(tree: Lattice) -> tuple[Array, Array]:
     """The node that each branch reaches, and the price of 1 paid along it: 0 off the tree."""
     off = jnp.isnan(tree.discounts)[..., None]
     prices = jnp.where(off, 0, tree.discounts[..., None]) * jnp.where(off, 0, tree.probabilities)
-    return tree.successors[..., None] + jnp.arange(prices.shape[-1]), prices
+    return tree.successors, prices
 
 
 @_for_each_tree

@@ -36,10 +36,10 @@ class Step(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """Each node's successors, which adjoin one another from `lowest` up."""
+    """Each node's discount factor, and for each branch its node's index and its probability."""
 
     discount: Array
-    lowest: Array
+    successors: tuple[Array, ...]
     probabilities: tuple[Array, ...]
 
 
@@ -73,17 +73,25 @@ class AbstractTree(abc.ABC):
     nodes: int
 
     @abc.abstractmethod
-    def split(self, there: Slice, move: Move) -> tuple[Array, tuple[Array, ...]]:
-        """The lowest successor and the probabilities that give a move its moments."""
+    def split(self, x: Array, there: Slice, move: Move) -> Branches:
+        """The branches from states x that give their move its moments."""
 
     @property
     def model(self) -> Any:
         return self.motion.model
 
+    @property
+    def is_bounded(self) -> bool:
+        return self.model.lowest_state() > -jnp.inf
+
     def states(self, where: Slice, index: Array | None = None) -> Array:
         index = jnp.arange(self.nodes, dtype=where.first.dtype) if index is None else index
         w = where.spacing * (where.first + index)
         return where.anchor + self.model.displacement(where.anchor, w)
+
+    def boundary(self, where: Slice) -> Array:
+        """The place of the model's lowest state among the nodes."""
+        return self.position(where, jnp.full_like(where.anchor, self.model.lowest_state()))
 
     def position(self, where: Slice, x: Array) -> Array:
         """The inverse of `states`: x's place among the nodes. It has no derivative."""
@@ -92,18 +100,17 @@ class AbstractTree(abc.ABC):
         return self.model.distance(where.anchor, x) * inverse - where.first
 
     def branches(self, step: Step) -> Branches:
-        move = self.motion.move(step.terms, self.states(step.here), step.level)
-        return Branches(move.discount, *self.split(step.there, move))
+        x = self.states(step.here)
+        return self.split(x, step.there, self.motion.move(step.terms, x, step.level))
 
-    def successors(self, branches: Branches, values: Array) -> list[Array]:
-        lowest, count = branches.lowest.astype(jnp.int32), len(branches.probabilities)
+    def reached(self, branches: Branches, values: Array) -> list[Array]:
         return [
-            values.at[..., lowest + branch].get(mode="clip", wrap_negative_indices=False)
-            for branch in range(count)
+            values.at[index.astype(jnp.int32)].get(mode="clip", wrap_negative_indices=False)
+            for index in branches.successors
         ]
 
     def average(self, branches: Branches, values: Array) -> Array:
-        pairs = zip(branches.probabilities, self.successors(branches, values), strict=True)
+        pairs = zip(branches.probabilities, self.reached(branches, values), strict=True)
         return total(probability * value for probability, value in pairs)
 
     def scatter(self, branches: Branches, weights: Array) -> Array:

@@ -58,34 +58,29 @@ class Trinomial(AbstractTree):
         return cls(motion, steps, 2 * half_width + 1)
 
     @property
-    def _bounded(self) -> bool:
-        return self.model.lowest_state() > -math.inf
-
-    @property
     def _textbook(self) -> bool:
         return type(self.motion) is FirstOrder
 
     @property
     def _banded(self) -> bool:
         """Whether a middle successor lies within one node of its parent, so no gather is needed."""
-        return not (self._bounded or self._textbook or isinstance(self.model.noise(), Piecewise))
+        return not (self.is_bounded or self._textbook or isinstance(self.model.noise(), Piecewise))
 
     def _first_inside(self, where: Slice) -> Array:
         """Nodes within half a spacing of the boundary are moved onto it. This is the next one."""
-        edge = self.position(where, jnp.full_like(where.anchor, self.model.lowest_state()))
-        return jnp.where(where.spacing > 0, jnp.ceil(edge + 0.5), 0)
+        return jnp.where(where.spacing > 0, jnp.ceil(self.boundary(where) + 0.5), 0)
 
     def states(self, where: Slice, index: Array | None = None) -> Array:
         index = jnp.arange(self.nodes, dtype=where.first.dtype) if index is None else index
         x = super().states(where, index)
-        if not self._bounded:
+        if not self.is_bounded:
             return x
         return jnp.where(index < self._first_inside(where), self.model.lowest_state(), x)
 
     def _middle(self, there: Slice, move: Move) -> Array:
         place = self.position(there, move.mean)
         middle, own = jnp.floor(place + 0.5), jnp.arange(self.nodes, dtype=place.dtype)
-        if self._bounded:
+        if self.is_bounded:
             middle = jnp.maximum(middle, self._first_inside(there))
         elif self._banded:
             middle = jnp.clip(middle, own - 1, own + 1)
@@ -96,10 +91,10 @@ class Trinomial(AbstractTree):
             middle = jnp.where(turns & (middle == own), own - inward, middle)
         return jnp.clip(middle, 1, self.nodes - 2)
 
-    def split(self, there: Slice, move: Move) -> tuple[Array, tuple[Array, ...]]:
+    def split(self, x: Array, there: Slice, move: Move) -> Branches:
         middle = self._middle(there, move)
         centre = self.states(there, middle)
-        if self._bounded:
+        if self.is_bounded:
             down, up = (self.states(there, middle + side) - centre for side in (-1, 1))
             still = up <= epsilon(up) ** 0.75 * centre
         else:
@@ -107,23 +102,25 @@ class Trinomial(AbstractTree):
             still = up <= epsilon(up) ** 0.75 * jnp.abs(there.anchor)
         down, up = jnp.where(still, -1, down), jnp.where(still, 1, up)
 
-        mean = jnp.clip(move.mean - centre, down * (1 if self._bounded else _REACH), up * _REACH)
+        mean = jnp.clip(move.mean - centre, down * (1 if self.is_bounded else _REACH), up * _REACH)
         square = move.variance + mean * mean
-        if self._bounded:
+        if self.is_bounded:
             # By the boundary, no three nodes may have so little variance. The mean is kept.
             least, most = jnp.maximum(mean * down, mean * up), mean * (down + up) - down * up
             square = jnp.where(square < least - epsilon(up) ** 0.6 * up * up, least, square)
             square = jnp.minimum(square, most)
         weight = jnp.where(still, 0, 1 / (up - down))
         rise, fall = (square - mean * down) * (weight / up), (mean * up - square) * (weight / down)
-        return middle - 1, (fall, 1 - fall - rise, rise)
+        return Branches(
+            move.discount, (middle - 1, middle, middle + 1), (fall, 1 - fall - rise, rise)
+        )
 
-    def successors(self, branches: Branches, values: Array) -> list[Array]:
+    def reached(self, branches: Branches, values: Array) -> list[Array]:
         if not self._banded:
-            return super().successors(branches, values)
+            return super().reached(branches, values)
         padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(2, 2)])
         shifted = [padded[..., start : start + self.nodes] for start in range(5)]
-        offset = branches.lowest + 1 - jnp.arange(self.nodes, dtype=values.dtype)
+        offset = branches.successors[1] - jnp.arange(self.nodes, dtype=values.dtype)
         return [
             jnp.where(offset < 0, shifted[b], jnp.where(offset > 0, shifted[b + 2], shifted[b + 1]))
             for b in range(3)

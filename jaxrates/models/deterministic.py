@@ -1,12 +1,15 @@
 """A curve seen as a model, so that verbs need no second path for curves."""
 
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import AbstractCurve, curve_field, instantaneous_forward
 from jaxrates.models.base import AbstractBondModel, AbstractModel
+
+Source: TypeAlias = AbstractCurve | AbstractModel
+"""Anything that gives discount factors."""
 
 
 class Deterministic(AbstractBondModel):
@@ -37,5 +40,5 @@ class Deterministic(AbstractBondModel):
         return self.curve.long_rate()
 
 
-def as_model(source: AbstractCurve | AbstractModel) -> AbstractModel:
+def as_model(source: Source) -> AbstractModel:
     return Deterministic(curve=source) if isinstance(source, AbstractCurve) else source

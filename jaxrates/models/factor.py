@@ -122,7 +122,9 @@ def _lowest_forward(curve: AbstractCurve) -> tuple[Array, Array, Array]:
     usual = [0, 0.25, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50]
     edges = jnp.sort(kinks) if kinks.size else jnp.array(usual, dtype)
     starts, ends = edges, jnp.append(edges[1:], edges[-1] + 100)
-    times = starts[:, None] + (ends - starts)[:, None] * jnp.linspace(1e-4, 1 - 1e-4, 17, dtype=dtype)
+    times = starts[:, None] + (ends - starts)[:, None] * jnp.linspace(
+        1e-4, 1 - 1e-4, 17, dtype=dtype
+    )
     lowest = instantaneous_forward(curve.log_discount, times).min(axis=-1)
     lowest = jnp.where(ends > starts, lowest, jnp.inf)
     piece = jnp.argmax(lowest <= lowest.min() + 8 * jnp.finfo(dtype).eps)

@@ -15,7 +15,14 @@ _MAX_STEPS = 80
 
 
 def find_root(
-    function: Function, guess: Array, lower: Any, upper: Any, *, guide: Guide, accuracy: float = 0.8
+    function: Function,
+    guess: Array,
+    lower: Any,
+    upper: Any,
+    *,
+    guide: Guide,
+    accuracy: float = 0.8,
+    plain_steps: int = 2,
 ) -> tuple[Array, Array]:
     """The zero of `function` between two limits, and whether there is one.
 
@@ -23,14 +30,15 @@ def find_root(
     negative below it and positive above, and is nearly linear, though it may be infinite.
     Derivatives come from `function`. If the zero lies beyond a limit, that limit is returned,
     with zero derivatives. The unknown should be scaled to about 1. It is found to within
-    the rounding error raised to the power `accuracy`.
+    the rounding error raised to the power `accuracy`. The first `plain_steps` are taken outside
+    the loop, where they cost far less but are compiled one by one.
     """
 
     # Convergence is quadratic, so a step this small leaves an error of about its square.
     tolerance = epsilon(guess) ** (accuracy / 2)
 
     def solve(_: Function, guess: Array) -> Array:
-        return _safeguarded_newton(guide, guess, lower, upper, tolerance)
+        return _safeguarded_newton(guide, guess, lower, upper, tolerance, plain_steps)
 
     def tangent_solve(linear: Function, tangent: Array) -> Array:
         slope = linear(jnp.ones_like(tangent))
@@ -43,7 +51,7 @@ def find_root(
 
 
 def _safeguarded_newton(
-    guide: Guide, guess: Array, lower: Any, upper: Any, tolerance: float
+    guide: Guide, guess: Array, lower: Any, upper: Any, tolerance: float, plain_steps: int
 ) -> Array:
     def step(state: Any) -> Any:
         x, below, above, _, count = state
@@ -60,8 +68,7 @@ def _safeguarded_newton(
     def unfinished(state: Any) -> Array:
         return (state[3] > tolerance) & (state[4] < _MAX_STEPS)
 
-    # Plain steps cost far less than a pass of the loop, which then usually has only to confirm.
-    for _ in range(2):
+    for _ in range(plain_steps):
         value, slope = guide(guess)
         sound = (slope > 0) & jnp.isfinite(value)
         guess = jnp.where(sound, jnp.clip(guess - value / slope, lower, upper), guess)

@@ -66,7 +66,9 @@ def dates_of(rights: Rights, now: Array) -> Array:
 def exercises(schedule: Schedule, now: Array) -> list[Agenda]:
     """A stop at each date of exercise, and at each end of a window."""
     return [
-        Agenda.of(dates_of(rights, now), jnp.where(rights.alive() & (not rights.window), group, PAUSE))
+        Agenda.of(
+            dates_of(rights, now), jnp.where(rights.alive() & (not rights.window), group, PAUSE)
+        )
         for group, rights in enumerate(schedule.rights)
     ]
 

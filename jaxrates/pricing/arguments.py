@@ -1,6 +1,6 @@
 """Checks of the arguments that the verbs share."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +8,10 @@ from jax import Array
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.schedule import AbstractInstrument
-from jaxrates.models.base import AbstractBondModel, AbstractModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import as_model
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.origin import Origin
 from jaxrates.models.real_world import RealWorld
 from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
@@ -19,12 +21,10 @@ from jaxrates.numerics.inputs import (
     check_type,
     checked,
 )
+from jaxrates.pricing.choice import log_bond
 from jaxrates.pricing.engine import AbstractEngine
 
-Source: TypeAlias = AbstractCurve | AbstractModel
-"""Anything that gives discount factors."""
-
-CURVE_OR_MODEL = (AbstractCurve, AbstractBondModel)
+CURVE_OR_MODEL = (AbstractCurve, AbstractModel)
 
 
 def check_source(source: Any, kinds: Any = CURVE_OR_MODEL, expected: str = "") -> None:
@@ -41,7 +41,7 @@ def check_engine(engine: Any) -> None:
 
 
 def check_priceable(source: Any, instrument: Any, engine: Any) -> None:
-    check_source(source, (AbstractCurve, AbstractModel))
+    check_source(source)
     check_type("instrument", instrument, AbstractInstrument, "an instrument, such as ZeroBond(5.0)")
     check_engine(engine)
 
@@ -52,6 +52,7 @@ class Viewpoint(NamedTuple):
     source: Any
     t: Array
     state: Array | None
+    engine: AbstractEngine | None = None
 
     @property
     def model(self) -> Any:
@@ -62,10 +63,16 @@ class Viewpoint(NamedTuple):
         model = self.model
         return model.initial_state() if self.state is None else model.state_of(self.t, self.state)
 
+    def log_bond(self, x: Array, maturity: Array) -> Array:
+        """ln P(t, maturity) in any state x near this one."""
+        when: Any = "nearby" if self.state is None else "later"
+        engine = None if isinstance(self.source, AbstractCurve) else self.engine
+        return log_bond(Origin(self.model, self.t, x, when), maturity, engine)
+
     def log_discount(self, maturity: Array) -> Array:
         if self.state is None and isinstance(self.source, AbstractModel):
-            return self.model.log_discount(maturity)
-        return self.model.log_bond(self.t, self.x, maturity)
+            return log_bond(Origin.today(self.model), maturity, self.engine)
+        return self.log_bond(self.x, maturity)
 
     def reaches(self, maturity: Array) -> Array:
         """What `viewpoint` checks, for values that were traced."""
@@ -76,9 +83,14 @@ class Viewpoint(NamedTuple):
 
 
 def viewpoint(
-    source: Any, maturity: ArrayLike, t: ArrayLike, state: ArrayLike | None
+    source: Any,
+    maturity: ArrayLike,
+    t: ArrayLike,
+    state: ArrayLike | None,
+    engine: AbstractEngine | None = None,
 ) -> tuple[Viewpoint, Array]:
     """Check the arguments of `discount` and its kin, as far as they are concrete."""
+    check_engine(engine)
     t, maturity = checked("t", t, NON_NEGATIVE), checked("maturity", maturity)
     if isinstance(source, AbstractCurve):
         if state is not None:
@@ -92,7 +104,11 @@ def viewpoint(
             lowest = source.lowest_state()
             message = f"{type(source).__name__}'s state must be {lowest:g} or more, but is {{}}"
             Requirement(state >= lowest, message, (state,)).enforce()
+        elif isinstance(source, AbstractFactorModel):
+            lowest = source.lowest_rate()
+            message = f"{type(source).__name__}'s state must be above {{}}, but is {{}}"
+            Requirement(state > lowest, message, (lowest, state)).enforce()
     check_broadcast(maturity=maturity, t=t, state=state)
     message = "maturity counts from today, so it must not come before t, but they are {} and {}"
     Requirement(maturity >= t - SAME_TIME, message, (maturity, t)).enforce()
-    return Viewpoint(source, t, state), maturity
+    return Viewpoint(source, t, state, engine), maturity

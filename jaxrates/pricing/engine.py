@@ -44,6 +44,10 @@ def check_count(name: str, count: Any, least: int, most: int) -> int | None:
     """A size of a grid, which must be concrete, or None to leave it to the engine."""
     if count is None:
         return None
-    if isinstance(count, bool) or not isinstance(count, Integral) or not least <= int(count) <= most:
+    if (
+        isinstance(count, bool)
+        or not isinstance(count, Integral)
+        or not least <= int(count) <= most
+    ):
         raise ValueError(f"{name} must be a whole number from {least} to {most}, but is {count!r}.")
     return int(count)

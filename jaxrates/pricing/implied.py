@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY
 from jaxrates.instruments.options import BondOption
 from jaxrates.instruments.schedule import AbstractQuotedOption, Forwards
+from jaxrates.models.deterministic import Source
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
@@ -21,7 +22,7 @@ from jaxrates.numerics.inputs import (
 )
 from jaxrates.numerics.roots import find_root
 from jaxrates.numerics.special import epsilon, normal_cdf, normal_pdf, safe_sqrt
-from jaxrates.pricing.arguments import Source, check_source
+from jaxrates.pricing.arguments import check_source
 
 Kind: TypeAlias = Literal["normal", "black"]
 _LARGEST = 100.0

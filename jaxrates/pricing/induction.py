@@ -11,6 +11,7 @@ from jaxrates.instruments.schedule import Flows, Rights, Schedule
 from jaxrates.lattices.base import AbstractGrid
 from jaxrates.numerics.kink import kink_correction, positive_part
 from jaxrates.numerics.scan import checkpointed_scan
+from jaxrates.numerics.special import derivative, epsilon
 from jaxrates.pricing.agenda import FLOW, Agenda
 
 # A kink's correction stays apart from the value until the state has diffused by this much, in
@@ -67,8 +68,10 @@ class Induction(NamedTuple):
 
     def chances(self) -> Array:
         """The risk-neutral probability that each group's right is used, at each stop."""
-        marks = jnp.zeros((len(self.agenda.time), len(self.schedule.rights)), self.agenda.time.dtype)
-        return jax.grad(lambda marks: self.grid.read(self._run(marks).marks))(marks)
+        marks = jnp.zeros(
+            (len(self.agenda.time), len(self.schedule.rights)), self.agenda.time.dtype
+        )
+        return jax.grad(lambda marks: self.grid.read_expectation(self._run(marks).marks))(marks)
 
     def _run(self, marks: Array | None) -> Any:
         dtype, rights = self.agenda.time.dtype, self.schedule.rights
@@ -138,7 +141,10 @@ class Induction(NamedTuple):
         # What the payoff has beyond its share of the underlying is due now, next, or very soon.
         dates, amounts = self._underlying
         held = jnp.where(jnp.arange(len(dates)) >= rolled.first, rights.share * amounts, 0)
-        times, rest = jnp.concatenate([payoff.times, dates]), jnp.concatenate([payoff.amounts, -held])
+        times, rest = (
+            jnp.concatenate([payoff.times, dates]),
+            jnp.concatenate([payoff.amounts, -held]),
+        )
         now = times <= stop.time + SAME_TIME
         soon = ~now & (jnp.abs(times - dates.at[rolled.first].get(mode="clip")) <= SAME_TIME)
         value = rights.share * rolled.value + jnp.sum(rest * soon) * rolled.unit
@@ -164,8 +170,11 @@ class Induction(NamedTuple):
             kinks[group] = _Kink(unsettled + correction, jnp.zeros_like(fresh))
             new = new._replace(kinks=tuple(kinks))
         if marks is not None:
-            used = jax.jvp(gain, (advantage[0],), (jnp.ones_like(advantage[0]),))[1][0]
-            new = new._replace(marks=state.marks + used * (marks[group] - state.marks * rights.exclusive))
+            # A right that gains only rounding error, as a call at maturity does, goes unused.
+            used = derivative(lambda x: gain(x)[0], advantage - 1000 * epsilon(advantage))[0]
+            new = new._replace(
+                marks=state.marks + used * (marks[group] - state.marks * rights.exclusive)
+            )
         if self.strides == (1,) or not rights.window:
             return new
         is_open = jnp.expand_dims(jnp.array(self.strides) <= stop.stride, range(1, gained.ndim))

@@ -49,7 +49,9 @@ def _lattice(model: AbstractTreeModel, horizon: Array, engine: Any) -> Lattice:
     times = jnp.append(clock.times(), horizon * (1 + 1 / steps))
     # A fall in the volatility draws the nodes together, so that more of them are reached.
     width = ((engine.branches - 1) * steps + 1) * (3 if isinstance(model.noise(), Piecewise) else 1)
-    tree = rooted(lambda root: engine.grow(model, root, times, clock, width // 2 + steps // 2 + 3), origin)
+    tree = rooted(
+        lambda root: engine.grow(model, root, times, clock, width // 2 + steps // 2 + 3), origin
+    )
 
     discounts, probabilities, prices, successors, lost = (row[:-1] for row in _rows(tree, width))
     length, compounding = horizon / steps, engine.compounding_for(model)
@@ -75,20 +77,22 @@ def _rows(tree: AbstractTree, width: int) -> tuple[Array, ...]:
     def advance(state: Any, step: Step) -> Any:
         prices, low, high = state
         branches = tree.branches(step)
-        lowest, reached = branches.lowest.astype(jnp.int32), (node >= low) & (node <= high)
-        next_low = jnp.min(jnp.where(reached, lowest, tree.nodes))
-        next_high = jnp.max(jnp.where(reached, lowest, 0)) + len(branches.probabilities) - 1
+        targets = jnp.stack(branches.successors, axis=-1).astype(jnp.int32)
+        reached = (node >= low) & (node <= high)
+        next_low = jnp.min(jnp.where(reached, targets[:, 0], tree.nodes))
+        next_high = jnp.max(jnp.where(reached, targets[:, -1], 0))
         excess = jnp.maximum(next_high - next_low + 1 - width, 0)
         next_low, next_high = next_low + excess // 2, next_high - (excess + 1) // 2
 
         def shown(values: Array, blank: Any = 0) -> Array:
-            return jnp.where(column <= high - low, values.at[low + column].get(mode="clip"), blank)
+            is_node = jnp.expand_dims(column <= high - low, range(1, values.ndim))
+            return jnp.where(is_node, values.at[low + column].get(mode="clip"), blank)
 
         row = (
             shown(branches.discount, -1),
-            jnp.stack([shown(each) for each in branches.probabilities], axis=-1),
+            shown(jnp.stack(branches.probabilities, axis=-1)),
             shown(prices),
-            shown(jnp.clip(lowest - next_low, 0, width - 1)),
+            shown(jnp.clip(targets - next_low, 0, width - 1)),
             jnp.sum(jnp.where(reached, 0, jnp.abs(prices))),
         )
         return (tree.scatter(branches, prices * branches.discount), next_low, next_high), row

@@ -1,26 +1,15 @@
 """The verbs that value an instrument."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
-from jaxrates.curves.base import AbstractCurve
-from jaxrates.instruments.schedule import AbstractInstrument, Schedule
-from jaxrates.models.base import AbstractModel
-from jaxrates.models.deterministic import as_model
-from jaxrates.models.origin import Origin
-from jaxrates.numerics.batching import batched, map_batch
+from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.models.deterministic import Source
 from jaxrates.numerics.display import Readable, data_frame
-from jaxrates.pricing.arguments import Source, check_priceable
-from jaxrates.pricing.closed_form import ClosedForm
+from jaxrates.pricing.arguments import check_priceable
+from jaxrates.pricing.choice import over_batch, prepare_today
 from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.quadrature import Quadrature
-from jaxrates.pricing.trees import BinomialTree, TrinomialTree
-
-_ENGINES: tuple[type[AbstractEngine], ...] = (ClosedForm, Quadrature, TrinomialTree, BinomialTree)
-"""In order of preference."""
 
 
 class Valuation(Readable):
@@ -60,47 +49,6 @@ def valuation(
     """
     check_priceable(model, instrument, engine)
     return _valuation(model, instrument, engine)
-
-
-def prepare(
-    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
-) -> tuple[AbstractModel, Schedule, AbstractEngine]:
-    """Lower one case, and choose or check its engine."""
-    model: Any = as_model(source)
-    schedule = instrument.schedule(model.log_discount)
-    able = [kind() for kind in _ENGINES if kind().supports(model, schedule)]
-    if engine is None and able:
-        return model, schedule, able[0]
-    if engine is not None and engine.supports(model, schedule):
-        return model, schedule, engine
-    who = "No engine can" if engine is None else f"{type(engine).__name__} cannot"
-    advice = f"Engines that can: {', '.join(f'{type(e).__name__}()' for e in able) or 'none'}."
-    if isinstance(source, AbstractCurve) and not able:
-        advice = "A curve has no volatility: use a model, such as HullWhite(curve=curve, ...)."
-    raise TypeError(
-        f"{who} price a {type(instrument).__name__} under {type(source).__name__}. {advice}"
-    )
-
-
-def prepare_today(
-    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
-) -> tuple[Origin, Schedule, AbstractEngine]:
-    """The same for today's value alone, for which a fitted model's curve may be enough."""
-    curve = as_model(source).fitted_curve
-    if engine is None and curve is not None and not instrument.schedule(curve.log_discount).rights:
-        source = curve
-    model, schedule, engine = prepare(source, instrument, engine)
-    return Origin.today(model), schedule, engine
-
-
-def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any] = prepare) -> Any:
-    """`batched`, in the engine's chunks. The kernel takes a source, an instrument and an engine."""
-
-    def chunk(*arguments: Any) -> int | None:
-        chosen = jax.eval_shape(lambda *a: map_batch(lambda *case: prepare(*case)[2], *a), *arguments[:3])
-        return chosen.chunk()
-
-    return batched(kernel, chunk)
 
 
 def value_one(

@@ -12,11 +12,12 @@ from jaxrates.curves.compounding import Compounding, check_compounding, from_con
 from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
 from jaxrates.instruments.floating import Swap
 from jaxrates.models.base import AbstractAffineModel
+from jaxrates.models.deterministic import Source
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_type, checked
 from jaxrates.numerics.special import epsilon
 from jaxrates.numerics.value import Row, Value, numbers
-from jaxrates.pricing.arguments import Source, Viewpoint, check_engine, check_source, viewpoint
+from jaxrates.pricing.arguments import Viewpoint, check_source, viewpoint
 from jaxrates.pricing.engine import AbstractEngine
 
 
@@ -116,8 +117,7 @@ def swap_rate(curve_or_model: Source, swap: Swap, *, engine: AbstractEngine | No
     """
     check_source(curve_or_model)
     check_type("swap", swap, Swap, "a Swap")
-    check_engine(engine)
-    return _swap_rate(curve_or_model, swap)
+    return _swap_rate(viewpoint(curve_or_model, 0.0, 0.0, None, engine)[0], swap)
 
 
 def long_rate(model: Source) -> Array:
@@ -152,8 +152,7 @@ def _checked(
     engine: AbstractEngine | None,
 ) -> tuple[Viewpoint, Array]:
     check_source(source)
-    check_engine(engine)
-    return viewpoint(source, maturity, t, state)
+    return viewpoint(source, maturity, t, state, engine)
 
 
 def mean_forward(view: Viewpoint, start: Array, end: Array) -> Array:
@@ -201,8 +200,8 @@ def _par_yield(view: Viewpoint, coupons: _Coupons) -> Array:
 
 
 @batched
-def _swap_rate(source: Source, swap: Swap) -> Array:
-    return swap.rate_and_annuity(source.log_discount)[0]  # type: ignore[union-attr]
+def _swap_rate(view: Viewpoint, swap: Swap) -> Array:
+    return swap.rate_and_annuity(view.log_discount)[0]
 
 
 @batched

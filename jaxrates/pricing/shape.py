@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 
 from jaxrates.curves.base import instantaneous_forward
-from jaxrates.models.deterministic import as_model
+from jaxrates.models.deterministic import Source, as_model
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.display import Readable
 from jaxrates.numerics.special import epsilon
-from jaxrates.pricing.arguments import Source, check_source
+from jaxrates.pricing.arguments import check_source
 
 
 class CurveShape(Readable):

@@ -164,7 +164,7 @@ class BinomialTree(AbstractTreeEngine):
         p = self.up_probability
         if not (isinstance(p, int | float) and 0 < p < 1):
             raise ValueError(
-                f"BinomialTree's up_probability must be a plain number between 0 and 1, but is {p!r}."
+                f"up_probability must be a plain number between 0 and 1, but is {p!r}."
             )
 
     def grow(
@@ -246,7 +246,7 @@ class TrinomialTree(AbstractTreeEngine):
             times = jnp.concatenate([lead.times(), agenda.time])
             return self.grow(model, lead.start, times, Clock(lead.start, span, 2 * clock.steps))
 
-        # Exact one-step bonds reprice the curve to about 1e-9 by themselves, which an option can bear.
+        # Exact one-step bonds follow the curve so closely that an option needs no fit.
         fits = fits or not isinstance(self._motion(model), Affine)
         grow: Callable[[Array], Any] = lambda root: self.grow(model, root, agenda.time, clock)  # noqa: E731
         return trinomial.TrinomialGrid(rooted(grow, origin, fits, from_today), clock.pace)

@@ -6,17 +6,19 @@ Arguments are as for `discount`. Volatilities are per √year.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.curves.compounding import quote_of
 from jaxrates.curves.dates import SAME_TIME
-from jaxrates.models.base import AbstractBondModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.inputs import ArrayLike
 from jaxrates.numerics.special import derivative
-from jaxrates.pricing.arguments import Viewpoint, check_engine, check_source, viewpoint
+from jaxrates.pricing.arguments import Viewpoint, check_source, viewpoint
 from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.rates import mean_forward
 
 
 def bond_volatility(
-    model: AbstractBondModel,
+    model: AbstractModel,
     maturity: ArrayLike,
     *,
     t: ArrayLike = 0.0,
@@ -33,7 +35,7 @@ def bond_volatility(
 
 
 def yield_volatility(
-    model: AbstractBondModel,
+    model: AbstractModel,
     maturity: ArrayLike,
     *,
     t: ArrayLike = 0.0,
@@ -41,6 +43,8 @@ def yield_volatility(
     engine: AbstractEngine | None = None,
 ) -> Array:
     """The absolute volatility of the zero rate: `bond_volatility`/(maturity − t).
+
+    That of `BlackDermanToy` is lognormal instead: of the zero rate's logarithm.
 
     >>> model = jxr.Vasicek(r0=0.03, speed=0.1, level=0.05, sigma=0.01)
     >>> print(f"{jxr.yield_volatility(model, 4):.6f}")
@@ -50,7 +54,7 @@ def yield_volatility(
 
 
 def forward_volatility(
-    model: AbstractBondModel,
+    model: AbstractModel,
     maturity: ArrayLike,
     *,
     t: ArrayLike = 0.0,
@@ -67,7 +71,7 @@ def forward_volatility(
 
 
 def forward_drift(
-    model: AbstractBondModel,
+    model: AbstractModel,
     maturity: ArrayLike,
     *,
     t: ArrayLike = 0.0,
@@ -85,20 +89,19 @@ def forward_drift(
 
 
 def _checked(
-    model: AbstractBondModel,
+    model: AbstractModel,
     maturity: ArrayLike,
     t: ArrayLike,
     state: ArrayLike | None,
     engine: AbstractEngine | None,
 ) -> tuple[Viewpoint, Array]:
-    check_source(model, AbstractBondModel, "a model")
-    check_engine(engine)
-    return viewpoint(model, maturity, t, state)
+    check_source(model, AbstractModel, "a model")
+    return viewpoint(model, maturity, t, state, engine)
 
 
 def _of_bond(view: Viewpoint, maturity: Array) -> Array:
     model, t, x = view.model, view.t, view.x
-    loading = -derivative(lambda x: model.log_bond(t, x, maturity), x)
+    loading = -derivative(lambda x: view.log_bond(x, maturity), x)
     return loading * model.state_diffusion(t, x)
 
 
@@ -110,7 +113,13 @@ def of_yield(view: Viewpoint, maturity: Array) -> Array:
     term = maturity - view.t
     instant = term < SAME_TIME
     mean = _of_bond(view, maturity) / jnp.where(instant, 1, term)
-    return jnp.where(instant, _of_forward(view, view.t + term / 2), mean)
+    absolute = jnp.where(instant, _of_forward(view, view.t + term / 2), mean)
+    if not view.model.quotes_lognormal_yields:
+        return absolute
+    rate = mean_forward(view, view.t, maturity)
+    return absolute * derivative(
+        lambda r: jnp.log(quote_of(r, 0 * r, view.model.compounding)), rate
+    )
 
 
 def _drift(view: Viewpoint, maturity: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxrates.curves.curve import Curve
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.base import AbstractModel
-from jaxrates.models.deterministic import as_model
+from jaxrates.models.deterministic import Source, as_model
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.display import Readable, data_frame
@@ -17,9 +17,9 @@ from jaxrates.numerics.inputs import ArrayLike, check_choice, checked
 from jaxrates.numerics.linear import total
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import derivative
-from jaxrates.pricing.arguments import Source, check_priceable, check_source
+from jaxrates.pricing.arguments import check_priceable, check_source
+from jaxrates.pricing.choice import over_batch, prepare
 from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.price import over_batch, prepare
 
 
 class Greeks(Readable):

@@ -10,10 +10,11 @@ from jaxrates.curves.dates import SAME_TIME, concrete_time
 from jaxrates.curves.par import ParBonds, yields_at_pillars
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.base import AbstractModel
+from jaxrates.models.deterministic import Source
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.inputs import ArrayLike, Requirement, check_type, is_traced
 from jaxrates.numerics.linear import matmul
-from jaxrates.pricing.arguments import Source, check_priceable
+from jaxrates.pricing.arguments import check_priceable
 from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.price import value_one
 

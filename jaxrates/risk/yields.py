@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.instruments.bonds import AbstractBond
+from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
 from jaxrates.numerics.roots import exponential_sum_root
@@ -36,13 +37,14 @@ def classical_duration(
     return _classical(bond, _checked(bond, price, compounding), compounding=compounding)[1]
 
 
-def accrued_interest(bond: AbstractBond, t: ArrayLike = 0.0) -> Array:
+def accrued_interest(bond: AbstractBond | CallableBond, t: ArrayLike = 0.0) -> Array:
     """The interest accrued at time t: the dirty price less the clean one.
 
     >>> print(f"{jxr.accrued_interest(jxr.Bond.fixed_rate(maturity=1.25, coupon=0.06)):.4f}")
     0.0150
     """
-    check_type("bond", bond, AbstractBond, "a ZeroBond or a Bond")
+    inner = bond.bond if isinstance(bond, CallableBond) else bond
+    check_type("bond", inner, AbstractBond, "a ZeroBond or a Bond")
     return _accrued_interest(bond, checked("t", t, NON_NEGATIVE))
 
 
@@ -77,5 +79,5 @@ def _classical(
 
 
 @batched
-def _accrued_interest(bond: AbstractBond, t: Array) -> Array:
+def _accrued_interest(bond: AbstractBond | CallableBond, t: Array) -> Array:
     return nan_unless(t >= 0, bond.accrued(t))

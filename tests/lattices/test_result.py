@@ -29,6 +29,7 @@ def build(rows, chances, lowest=lambda step, node: node, dt=DT, **settings):
         for j in range(len(row)):
             for k, chance in enumerate(probabilities[i, j], successors[i, j]):
                 prices[i + 1, k] += prices[i, j] * discounts[i, j] * chance
+    successors = successors[..., None] + np.arange(probabilities.shape[-1], dtype=np.int32)
     arrays = dt * np.arange(len(rows)), rates, probabilities, prices, successors, discounts
     return Lattice(*map(jnp.asarray, arrays), **settings)
 
@@ -66,7 +67,7 @@ def trinomial_tree():
 def by_every_path(tree, step, node, maturity):
     if step == maturity:
         return 1.0
-    branches = enumerate(tree.probabilities[step, node], tree.successors[step, node])
+    branches = enumerate(tree.probabilities[step, node], tree.successors[step, node, 0])
     later = sum(p * by_every_path(tree, step + 1, k, maturity) for k, p in branches)
     return tree.discounts[step, node] * later
 

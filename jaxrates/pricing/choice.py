@@ -1,0 +1,93 @@
+"""Which engine values a contract under a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
+from jaxrates.models.base import AbstractBondModel, AbstractModel
+from jaxrates.models.deterministic import Deterministic, Source, as_model
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.batching import batched, map_batch
+from jaxrates.pricing.closed_form import ClosedForm
+from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.quadrature import Quadrature
+from jaxrates.pricing.trees import AbstractTreeEngine, BinomialTree, TrinomialTree
+
+_ENGINES: tuple[type[AbstractEngine], ...] = (ClosedForm, Quadrature, TrinomialTree, BinomialTree)
+"""In order of preference."""
+
+
+def choose(
+    model: AbstractModel,
+    schedule: Schedule,
+    engine: AbstractEngine | None,
+    task: str,
+    among: type = AbstractEngine,
+) -> Any:
+    """The engine that was named, if it can do the task, or else the best that can."""
+    able = [kind() for kind in _ENGINES if issubclass(kind, among)]
+    able = [each for each in able if each.supports(model, schedule)]
+    if engine is None and able:
+        return able[0]
+    if isinstance(engine, among) and engine.supports(model, schedule):  # type: ignore[attr-defined]
+        return engine
+    who = "No engine can" if engine is None else f"{type(engine).__name__} cannot"
+    advice = f"Engines that can: {', '.join(f'{type(e).__name__}()' for e in able) or 'none'}."
+    source = model.curve if isinstance(model, Deterministic) else model
+    if source is not model and not able:
+        advice = "A curve has no volatility: use a model, such as HullWhite(curve=curve, ...)."
+    raise TypeError(f"{who} {task} under {type(source).__name__}. {advice}")
+
+
+def prepare(
+    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
+) -> tuple[AbstractModel, Schedule, AbstractEngine]:
+    """Lower one case, and choose or check its engine."""
+    model: Any = as_model(source)
+    schedule = instrument.schedule(model.log_discount)
+    return model, schedule, choose(model, schedule, engine, f"price a {type(instrument).__name__}")
+
+
+def prepare_today(
+    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
+) -> tuple[Origin, Schedule, AbstractEngine]:
+    """The same for today's value alone, for which a fitted model's curve may be enough."""
+    curve = as_model(source).fitted_curve
+    if engine is None and curve is not None and not instrument.schedule(curve.log_discount).rights:
+        source = curve
+    model, schedule, engine = prepare(source, instrument, engine)
+    return Origin.today(model), schedule, engine
+
+
+def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any] = prepare) -> Any:
+    """`batched`, in the engine's chunks. A source, an instrument and an engine come first."""
+
+    def engine_of(*arguments: Any) -> AbstractEngine:
+        return map_batch(lambda *case: prepare(*case)[2], *arguments)
+
+    return batched(kernel, lambda *arguments: jax.eval_shape(engine_of, *arguments[:3]).chunk())
+
+
+def log_bond(origin: Origin, maturity: Array, engine: AbstractEngine | None) -> Array:
+    """ln P from the origin to each of an array of maturities."""
+
+    def zero(maturity: Array) -> Schedule:
+        return Schedule(Flows(maturity[None], jnp.ones_like(maturity)[None]))
+
+    known = isinstance(origin.model, AbstractBondModel) or origin.when == "today"
+    if engine is None and known:
+        return origin.log_discount(maturity)
+    chosen = choose(origin.model, zero(origin.t), engine, "discount")
+    if not isinstance(chosen, AbstractTreeEngine):
+        return origin.log_discount(maturity)
+
+    def one(maturity: Array) -> Array:
+        return jnp.log(
+            chosen.value(origin, zero(jnp.where(maturity < origin.t, origin.t, maturity)))
+        )
+
+    return jnp.vectorize(one)(maturity)

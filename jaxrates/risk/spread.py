@@ -1,0 +1,170 @@
+"""A bond's option-adjusted spread, and its risk at that spread.
+
+The spread enters the discounting alone: it moves neither the model's rates, and so their
+volatility, nor a floater's coupons. It is continuously compounded.
+"""
+
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, curve_field
+from jaxrates.instruments.bonds import AbstractBond
+from jaxrates.instruments.callable_bond import CallableBond
+from jaxrates.instruments.floating import Floater
+from jaxrates.instruments.options import PER_UNIT
+from jaxrates.models.base import AbstractBondModel
+from jaxrates.models.deterministic import Source
+from jaxrates.numerics.batching import nan_unless
+from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_choice, check_type, checked
+from jaxrates.numerics.roots import find_root
+from jaxrates.numerics.special import epsilon
+from jaxrates.numerics.value import Number, numbers
+from jaxrates.pricing.arguments import check_priceable
+from jaxrates.pricing.choice import over_batch, prepare_today
+from jaxrates.pricing.engine import AbstractEngine
+
+AnyBond: TypeAlias = AbstractBond | Floater | CallableBond
+_LOWEST, _HIGHEST = -0.5, 2.0
+
+
+def price_at_spread(
+    model: Source, bond: AnyBond, spread: ArrayLike, engine: AbstractEngine | None = None
+) -> Array:
+    """The dirty price when every payment is discounted at `spread` above the model's short rate.
+
+    >>> print(f"{jxr.price_at_spread(jxr.Curve.flat(0.04), jxr.ZeroBond(10), 0.01):.6f}")
+    0.606531
+    """
+    return _price_at_spread(model, _checked(model, bond, engine), engine, _spread(spread))
+
+
+def option_adjusted_spread(
+    model: Source,
+    bond: AnyBond,
+    price: ArrayLike,
+    engine: AbstractEngine | None = None,
+    *,
+    clean: bool = False,
+) -> Array:
+    """The inverse of `price_at_spread`; NaN if no spread from −50% to 200% gives that price.
+
+    `price` is dirty, unless `clean`. For a bond with no option, this is its Z-spread.
+
+    >>> print(f"{jxr.option_adjusted_spread(jxr.Curve.flat(0.04), jxr.ZeroBond(10), 0.606531):.4f}")
+    0.0100
+    """
+    check_choice("clean", clean, (True, False))
+    bond = _checked(model, bond, engine)
+    price = checked("price", price, POSITIVE, PER_UNIT, missing=True)
+    return _option_adjusted_spread(model, bond, engine, price, clean=bool(clean))
+
+
+def effective_duration(
+    model: Source, bond: AnyBond, engine: AbstractEngine | None = None, *, spread: ArrayLike = 0.0
+) -> Array:
+    """−(∂P/∂y)/P in years, where P is the dirty `price_at_spread` and y shifts every zero rate.
+
+    A model with a curve is fitted to the shifted one, and any other has y added to its short rate.
+    A floater's coupons follow the shift.
+
+    >>> print(f"{jxr.effective_duration(jxr.Curve.flat(0.04), jxr.ZeroBond(10)):.4f}")
+    10.0000
+    """
+    return -_per_price(model, _checked(model, bond, engine), engine, _spread(spread), order=1)
+
+
+def effective_convexity(
+    model: Source, bond: AnyBond, engine: AbstractEngine | None = None, *, spread: ArrayLike = 0.0
+) -> Array:
+    """(∂²P/∂y²)/P in years², with P and y as in `effective_duration`.
+
+    >>> print(f"{jxr.effective_convexity(jxr.Curve.flat(0.04), jxr.ZeroBond(10)):.4f}")
+    100.0000
+    """
+    return _per_price(model, _checked(model, bond, engine), engine, _spread(spread), order=2)
+
+
+def _checked(model: Source, bond: Any, engine: AbstractEngine | None) -> CallableBond:
+    kinds = (AbstractBond, Floater, CallableBond)
+    check_type("bond", bond, kinds, "a ZeroBond, a Bond, a Floater or a CallableBond")
+    check_priceable(model, bond, engine)
+    if isinstance(bond, CallableBond):
+        return bond
+    one = jnp.ones((), jnp.result_type(*jax.tree.leaves(bond)))
+    return CallableBond(bond, call_price=one, put_price=one)
+
+
+def _spread(spread: ArrayLike) -> Array:
+    return checked("spread", spread, DECIMAL_RATE, missing=True)
+
+
+class _Shifted(AbstractCurve):
+    curve: AbstractCurve = curve_field()
+    shift: Number = numbers()
+
+    def log_discount(self, maturity: Array) -> Array:
+        return self.curve.log_discount(maturity) - self.shift * maturity
+
+    def long_rate(self) -> Array:
+        return self.curve.long_rate() + self.shift
+
+    def kinks(self) -> Array:
+        return self.curve.kinks()
+
+
+def _value(
+    source: Source, bond: CallableBond, engine: Any, spread: Array, shift: Array | None = None
+) -> Array:
+    origin, _, engine = prepare_today(source, bond, engine)
+    model = origin.model
+    schedule = bond.schedule(model.log_discount, spread)
+    if shift is None:
+        return engine.value(origin, schedule)
+    if isinstance(model, AbstractBondModel):  # its shifted bonds are just discounted further
+        return engine.value(origin, schedule.discounted(shift))
+    moved = eqx.tree_at(lambda m: m.curve, model, _Shifted(curve=model.curve, shift=shift))
+    return engine.value(origin._replace(model=moved), schedule)
+
+
+def _implied_spread(
+    source: Source, bond: CallableBond, engine: Any, price: Array, *, clean: bool
+) -> Array:
+    known = price > 0
+    dirty = jnp.where(known, price, 1) + (bond.accrued(0 * price) if clean else 0)
+
+    def shortfall(spread: Array) -> Array:
+        return -jnp.log(_value(source, bond, engine, spread) / dirty)
+
+    def guide(spread: Array) -> tuple[Array, Array]:
+        return jax.jvp(shortfall, (spread,), (jnp.ones_like(spread),))
+
+    start = jnp.zeros_like(price)
+    spread, found = find_root(shortfall, start, _LOWEST, _HIGHEST, guide=guide, plain_steps=0)
+    # A search can also stall, as on a price that is NaN.
+    matched = jnp.abs(shortfall(jax.lax.stop_gradient(spread))) < 10 * epsilon(price) ** 0.5
+    return nan_unless(known & found & matched, spread)
+
+
+def _relative_change(
+    source: Source, bond: CallableBond, engine: Any, spread: Array, *, order: int
+) -> Array:
+    def slope(shift: Array) -> tuple[Array, Array]:
+        return jax.jvp(
+            lambda y: _value(source, bond, engine, spread, y), (shift,), (shift * 0 + 1,)
+        )
+
+    zero = jnp.zeros_like(spread)
+    if order == 1:
+        price, change = slope(zero)
+    else:
+        (price, _), (_, change) = jax.jvp(slope, (zero,), (zero + 1,))
+    return change / price
+
+
+_price_at_spread = over_batch(_value, prepare_today)
+_option_adjusted_spread = over_batch(_implied_spread, prepare_today)
+_per_price = over_batch(_relative_change, prepare_today)
