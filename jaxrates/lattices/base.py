@@ -35,8 +35,8 @@ class AbstractGrid(abc.ABC):
         """The variance of that step, in units of the squared spacing."""
 
     @abc.abstractmethod
-    def bonds(self, point: Any, maturities: Array) -> Array:
-        """Zero bonds' values at each node, with the maturities on a first axis."""
+    def worth(self, point: Any, times: Array, amounts: Array) -> Array:
+        """The value at each node of these amounts, paid at these times."""
 
     @abc.abstractmethod
     def read(self, values: Array) -> Array:

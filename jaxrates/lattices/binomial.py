@@ -127,9 +127,9 @@ class BinomialGrid(AbstractGrid):
     def cash(self, point: _Point) -> Array:
         return point.cash[:, None]
 
-    def bonds(self, point: _Point, maturities: Array) -> Array:
+    def worth(self, point: _Point, times: Array, amounts: Array) -> Array:
         sides = jax.tree.map(lambda *pair: jnp.stack(pair), point.step.here, point.step.there)
-        return jax.vmap(self.tree.bonds, (0, None), 1)(sides, maturities)
+        return jax.vmap(lambda side: self.tree.worth(side, times, amounts))(sides)
 
     def read(self, values: Array) -> Array:
         return values[..., 0, self.tree.nodes // 2]

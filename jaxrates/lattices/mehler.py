@@ -18,7 +18,7 @@ from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.tree import following
 from jaxrates.models.gaussian import Moments, moments
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.linear import exponential_sum, matmul
 from jaxrates.numerics.special import normal_cdf, safe_sqrt
 
 EDGE = 7.0
@@ -110,11 +110,11 @@ class MehlerGrid(AbstractGrid):
     def diffusion(self, point: _Point) -> Array:
         return -2 * point.log_correlation / self.spacing**2
 
-    def bonds(self, point: _Point, maturities: Array) -> Array:
-        loadings = self.origin.model.rate_loading(point.time, maturities) - point.numeraire_loading
+    def worth(self, point: _Point, times: Array, amounts: Array) -> Array:
+        loadings = self.origin.model.rate_loading(point.time, times) - point.numeraire_loading
         b = point.deviation * loadings
-        offset = self.origin.log_discount(maturities) - b * b / 2
-        return jnp.exp(offset[:, None] - b[:, None] * self.basis.nodes)
+        weights = amounts * jnp.exp(self.origin.log_discount(times) - b * b / 2)
+        return exponential_sum(weights, b * self.spacing, *self.shape)
 
     def read(self, values: Array) -> Array:
         return jnp.sum(values * self.basis.weights, axis=-1)

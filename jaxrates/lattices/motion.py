@@ -77,6 +77,10 @@ class Affine(AbstractMotion):
         gaussian = self.model.lowest_state() == -jnp.inf
         return inflow + decay * x, variance if gaussian else variance + growth * x
 
+    def discount_slope(self, terms: Any) -> Array:
+        """∂ ln(discount)/∂x."""
+        return terms[0][1]
+
     def move(self, terms: Any, x: Array, level: Array) -> Move:
         constant, slope = terms[0]
         return Move(jnp.exp(constant - level + slope * x), *self.moments(terms, x))

@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jaxrates.curves.base import LogDiscount
 from jaxrates.lattices.motion import AbstractMotion, Move, Target, short_bond
-from jaxrates.models.base import AbstractBondModel
-from jaxrates.numerics.linear import total
+from jaxrates.models.base import AbstractAffineModel, AbstractBondModel
+from jaxrates.numerics.linear import exponential_sum, matmul, total
 from jaxrates.numerics.scan import checkpointed_scan
 from jaxrates.numerics.special import safe_sqrt
 
-DEVIATIONS = 8
+DEVIATIONS = 7
 """A tree keeps the nodes within this many standard deviations of its mean."""
 
 
@@ -136,12 +136,19 @@ class AbstractTree(abc.ABC):
         start = self.root() if state_prices is None else state_prices
         return self.with_levels(checkpointed_scan(advance, start, (self.steps, targets))[1])
 
-    def bonds(self, where: Slice, maturities: Array) -> Array:
-        """Zero bonds at each node: exact if the model has a closed form, and otherwise short."""
-        x, ends = self.states(where), maturities[:, None]
-        if isinstance(self.model, AbstractBondModel):
-            return jnp.exp(self.model.log_bond(where.time, x, ends))
+    def worth(self, where: Slice, times: Array, amounts: Array) -> Array:
+        """Flows' value at each node. With no closed-form bond, all must be due within a year."""
+        model, x = self.model, self.states(where)
+        if isinstance(model, AbstractAffineModel) and not self.is_bounded:
+            middle = where.anchor + where.spacing * (where.first + (self.nodes - 1) / 2)
+            logs = model.log_bond(where.time, middle, times)
+            slopes = model.rate_loading(where.time, times) * where.spacing
+            return exponential_sum(amounts * jnp.exp(logs), slopes, self.nodes)
+        if isinstance(model, AbstractBondModel):
+            return matmul(amounts, jnp.exp(model.log_bond(where.time, x, times[:, None])))
+        return matmul(amounts, self._short_bonds(where, x, times[:, None]))
 
+    def _short_bonds(self, where: Slice, x: Array, ends: Array) -> Array:
         times = self.steps.here.time
         term = jnp.where(jnp.abs(ends - where.time) < 1e-9, 1, ends - where.time)
 

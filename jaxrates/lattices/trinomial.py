@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.lattices.base import AbstractGrid
-from jaxrates.lattices.motion import AbstractMotion, FirstOrder, Move
+from jaxrates.lattices.motion import AbstractMotion, Affine, FirstOrder, Move
 from jaxrates.lattices.tree import (
     DEVIATIONS,
     AbstractTree,
@@ -20,15 +20,18 @@ from jaxrates.lattices.tree import (
     mean_path,
 )
 from jaxrates.numerics.piecewise import Piecewise
-from jaxrates.numerics.special import epsilon, safe_sqrt
+from jaxrates.numerics.special import epsilon, power_series, safe_sqrt
 
 # With a third of a squared spacing as variance, a mean further than this from the middle
 # successor would make its probability negative.
 _REACH = math.sqrt(2 / 3)
+_MANY_NODES = 80
+_EXPONENTIAL = tuple(1 / math.factorial(n) for n in range(9))
 
 
 def half_width(steps: int) -> int:
-    return math.ceil(DEVIATIONS * math.sqrt(steps / 3)) + 2
+    """Rounded up, since a processor takes nodes in groups."""
+    return 8 * math.ceil((DEVIATIONS * math.sqrt(steps / 3) + 2) / 8)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Trinomial(AbstractTree):
             spacing = jnp.where(times > times[0], spacing, 0)  # keeps the root off the boundary
         slices = Slice(times, means, jnp.full_like(times, -half_width), spacing)
         steps = Step(slices, following(slices), terms, jnp.zeros_like(times))
-        return cls(motion, steps, 2 * half_width + 1)
+        return cls(motion, steps, 2 * half_width)
 
     @property
     def _textbook(self) -> bool:
@@ -90,6 +93,17 @@ class Trinomial(AbstractTree):
             turns = (own - place) * inward >= 0.184
             middle = jnp.where(turns & (middle == own), own - inward, middle)
         return jnp.clip(middle, 1, self.nodes - 2)
+
+    def branches(self, step: Step) -> Branches:
+        if not (self._banded and isinstance(self.motion, Affine) and self.nodes > _MANY_NODES):
+            return super().branches(step)
+        # Across such a slice the discount varies so little that a short series gives it, which
+        # halves the cost of a step.
+        here, x = step.here, self.states(step.here)
+        middle = self.motion.move(step.terms, here.anchor, step.level).discount
+        slope = self.motion.discount_slope(step.terms)
+        discount = middle * power_series(_EXPONENTIAL, slope * (x - here.anchor))
+        return self.split(x, step.there, Move(discount, *self.motion.moments(step.terms, x)))
 
     def split(self, x: Array, there: Slice, move: Move) -> Branches:
         middle = self._middle(there, move)
@@ -146,8 +160,8 @@ class TrinomialGrid(AbstractGrid):
     def diffusion(self, point: tuple[Step, Array]) -> Array:
         return point[1]
 
-    def bonds(self, point: tuple[Step, Array], maturities: Array) -> Array:
-        return self.tree.bonds(point[0].here, maturities)
+    def worth(self, point: tuple[Step, Array], times: Array, amounts: Array) -> Array:
+        return self.tree.worth(point[0].here, times, amounts)
 
     def read(self, values: Array) -> Array:
         return values[..., self.tree.nodes // 2]

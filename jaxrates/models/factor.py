@@ -97,7 +97,8 @@ class AbstractBrownianModel(AbstractFactorModel):
         return jnp.ones_like(self.initial_state())
 
     def exposure(self, start: Array, end: Array) -> Array:
-        return average(self.sigma, start, end) + _FAINT
+        sigma = average(self.sigma, start, end)
+        return sigma + jax.lax.stop_gradient(jnp.maximum(_FAINT - sigma, 0))
 
 
 def positive_forwards(

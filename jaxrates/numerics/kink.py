@@ -1,25 +1,25 @@
 """The positive part of a smooth function that is known on evenly spaced nodes.
 
 A sum over nodes of max(f, 0) is saw-toothed in the place of the kink, and has no curvature.
-Averaging the kink over a few nodes mends both. The kernel is a cubic spline with no moments up to
-the seventh (after Kreiss, Thomée and Widlund 1970), so it adds next to no bias of its own.
+Averaging the kink over ten nodes mends both. The kernel is a cubic spline whose first seven
+moments vanish (after Kreiss, Thomée and Widlund 1970), so it adds next to no bias of its own.
 """
+
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Polynomial
 
-from jaxrates.numerics.linear import total
+from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.special import horner, stored
 
-# The averaged ramp, at a distance a on its flat side, is Σ weight·(knot − a)₊⁵.
-_WEIGHTS = {
-    1: -1669 / 21600,
-    2: 4369 / 151200,
-    3: -541 / 100800,
-    4: 1261 / 1814400,
-    5: -41 / 907200,
-}
+# The averaged ramp, at a distance a on its flat side, is Σ weight·(knot − a)₊⁵ over knots 1 to 5.
+_WEIGHTS = (-1669 / 21600, 4369 / 151200, -541 / 100800, 1261 / 1814400, -41 / 907200)
+_REACH = len(_WEIGHTS)
 
 
 def positive_part(f: Array) -> Array:
@@ -29,62 +29,96 @@ def positive_part(f: Array) -> Array:
 @jax.jit
 def kink_correction(f: Array) -> Array:
     """What to add to max(f, 0) at each node, on the last axis, for the zero nearest the middle."""
-    count = f.shape[-1]
-    cell = jnp.arange(2, count - 3, dtype=f.dtype)
-    crosses = (f[..., 2:-3] > 0) != (f[..., 3:-2] > 0)
-    # A quarter off the middle, so that the distance also tells the side.
-    middle = count // 2 - 0.25
-    distance = jnp.min(jnp.where(crosses, jnp.abs(cell - middle), count), axis=-1, keepdims=True)
+    if f.ndim > 1:
+        return jax.vmap(kink_correction)(f)
+    count, dtype = len(f), f.dtype
+    cell = jnp.arange(count - 1, dtype=dtype)
+    crosses = ((f[:-1] > 0) != (f[1:] > 0)) & (cell >= _REACH - 1) & (cell < count - _REACH)
+    middle = count // 2 - 0.25  # a quarter off, so that the distance also tells the side
+    distance = jnp.min(jnp.where(crosses, jnp.abs(cell - middle), count))
     found = distance < count
-    left = jnp.where(distance % 1 < 0.5, middle + distance, middle - distance)
-    left = jnp.where(found, left, 2)
+    left = jnp.where(distance % 1 < 0.5, middle + distance, middle - distance).astype(jnp.int32)
 
-    near = jnp.take_along_axis(f, left.astype(jnp.int32) + jnp.arange(-2, 4), axis=-1, mode="clip")
-    near = jnp.where(found, near, jnp.arange(-2.5, 3, dtype=f.dtype))
-    side = jnp.where(near[..., 3:4] > 0, 1, -1)
-    root, *taylor = _zero_between(*(side * near[..., i : i + 1] for i in range(6)))
-    slope, square, cube = (stored(jnp.where(found, each, 0)) for each in taylor)
-
-    # The node at a zero takes the side that `positive_part` does, so their sum stays smooth.
-    index = jnp.arange(count, dtype=f.dtype)
-    sign = jnp.where(index > left, 1, -1)
-    away = sign * (index - left - stored(root))
-
-    def term(knot: int) -> Array:
-        d = positive_part(knot - away)
-        return d**5 * (slope + d * (cube * d / 7 - sign * square / 3))
-
-    return total(weight * term(knot) for knot, weight in _WEIGHTS.items())
-
-
-def _zero_between(*f: Array) -> tuple[Array, ...]:
-    """Where six values rise through zero between the middle two, and Taylor's next coefficients.
-
-    The interpolant joins its neighbours with two derivatives, so nothing jumps as the zero moves.
-    """
-
-    def derivatives(a: Array, b: Array, c: Array, d: Array, e: Array) -> tuple[Array, ...]:
-        return (
-            (8 * (d - b) - e + a) / 12,
-            (16 * (d + b) - e - a - 30 * c) / 24,
-            (e - a + 2 * (b - d)) / 12,
-        )
-
-    (s0, q0, c0), (s1, q1, c1) = derivatives(*f[:5]), derivatives(*f[1:])
-    rise = f[3] - f[2]
-    miss, turn, bend = rise - s0 - q0, s1 - s0 - 2 * q0, q1 - q0
-    higher = (
-        10 * miss - 4 * turn + bend,
-        7 * turn - 15 * miss - 2 * bend,
-        6 * miss - 3 * turn + bend,
+    near = lax.dynamic_slice_in_dim(f, left - 2, 6, allow_negative_indices=False)
+    rising = stored(near * jnp.where(found, jnp.where(near[3] > 0, 1, -1), 0))
+    interpolation, correction = (jnp.asarray(table, dtype) for table in _tables())
+    value, *taylor = matmul(rising, interpolation).reshape(4, 6)
+    powers = _powers(_zero_of(value))
+    terms = matmul(jnp.stack(taylor), powers[:6])[:, None] * powers
+    window = matmul(terms.ravel(), correction)
+    return lax.dynamic_update_slice_in_dim(
+        jnp.zeros_like(f), window, left + 1 - _REACH, 0, allow_negative_indices=False
     )
-    value = (f[2], s0, q0, *higher)
-    slope = [n * c for n, c in enumerate(value)][1:]
-    square = [n * c / 2 for n, c in enumerate(slope)][1:]
 
-    scale = lax.stop_gradient(jnp.maximum(rise, jnp.finfo(rise.dtype).tiny ** 0.25))
-    root = -f[2] / jnp.where(rise < scale, scale, rise)
-    for _ in range(2):  # the chord is already right to second order
-        root -= horner(value, root) / jnp.maximum(horner(slope, root), scale / 4)
-        root = jnp.where(root < -0.01, -0.01, jnp.where(root > 1.01, 1.01, root))
-    return root, horner(slope, root), horner(square, root), c0 + root * (c1 - c0)
+
+@functools.cache
+def _tables() -> tuple[np.ndarray, np.ndarray]:
+    """Two linear maps, in powers of the zero's place θ between its two nodes.
+
+    The first takes six values to the function and its next three Taylor coefficients. Its quintic
+    joins its neighbours' with two derivatives, so nothing jumps as the zero passes a node. The
+    second takes those coefficients to the correction at each of ten nodes.
+    """
+    slope, square, cube = (
+        np.array(row) / divisor
+        for row, divisor in (
+            ([1, -8, 0, 8, -1], 12),
+            ([-1, 16, -30, 16, -1], 24),
+            ([-1, 2, 0, -2, 1], 12),
+        )
+    )
+    at_left, at_right = (
+        np.pad([np.eye(5)[2], slope, square, cube], [(0, 0), ends]) for ends in ((0, 1), (1, 0))
+    )
+    derive = np.diag(np.arange(1.0, 6), 1)
+    orders = (np.eye(6), derive, derive @ derive / 2)
+    conditions = [order[0] for order in orders] + [order.sum(axis=0) for order in orders]
+    quintic = np.linalg.solve(conditions, np.vstack([at_left[:3], at_right[:3]]))
+    third = np.pad([at_left[3], at_right[3] - at_left[3]], [(0, 4), (0, 0)])
+    interpolation = np.vstack([*(order @ quintic for order in orders), third]).T
+
+    correction = np.zeros((3, 8, 2 * _REACH))
+    for column, node in enumerate(range(1 - _REACH, _REACH + 1)):
+        side = 1 if node > 0 else -1
+        for knot in range(max(node, 1 - node), _REACH + 1):
+            room = Polynomial([knot - side * node, side])
+            for row, shape in enumerate((room**5, -side * room**6 / 3, room**7 / 7)):
+                correction[row, : len(shape.coef), column] += _WEIGHTS[knot - 1] * shape.coef
+    return interpolation, correction.reshape(24, -1)
+
+
+@jax.custom_jvp
+def _powers(x: Array) -> Array:
+    """x⁰ to x⁷."""
+    order = np.arange(8)
+    factors = (jnp.where(order & bit, x**bit, 1) for bit in (1, 2, 4))
+    return stored(functools.reduce(jnp.multiply, factors))
+
+
+@_powers.defjvp
+def _powers_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    powers = _powers(*primals)
+    slopes = jnp.arange(8, dtype=powers.dtype) * jnp.pad(powers[:-1], (1, 0))
+    return powers, stored(slopes) * tangents[0]
+
+
+def _slope(quintic: Array, x: Array) -> Array:
+    """Kept above a part of the chord's, in case the nodes are too few to show the function."""
+    least = jnp.maximum(jnp.sum(quintic[1:]) / 4, jnp.finfo(x.dtype).tiny ** 0.25)
+    return jnp.maximum(horner([n * c for n, c in enumerate(quintic)][1:], x), least)
+
+
+@jax.custom_jvp
+def _zero_of(quintic: Array) -> Array:
+    """Where it rises through zero between 0 and 1, by Newton's method from the middle."""
+
+    def improve(_: Any, x: Array) -> Array:
+        return jnp.clip(x - horner(list(quintic), x) / _slope(quintic, x), 0, 1)
+
+    return lax.fori_loop(0, 4, improve, jnp.full_like(quintic[0], 0.5))
+
+
+@_zero_of.defjvp
+def _zero_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = _zero_of(*primals)
+    return root, jnp.sum(tangents[0] * (_powers(root)[:6] / -_slope(primals[0], root)))

@@ -5,11 +5,13 @@ are written out element by element, which vectorises over those axes where LAPAC
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _WRITTEN_OUT = 6
@@ -23,6 +25,20 @@ def matmul(a: Array, b: Array) -> Array:
 def total(terms: Iterable[Array]) -> Array:
     """A sum over a short first axis, as one fused expression."""
     return functools.reduce(operator.add, terms)
+
+
+def exponential_sum(weights: Array, slopes: Array, count: int) -> Array:
+    """Σ weights·exp(−slopes·j) at `count` values of j that lie 1 apart, around zero.
+
+    Each j is a coarse part plus a fine one, so about 2√count exponentials serve for each term.
+    """
+    width = 8 if count <= 96 else 16
+    rows = -(-count // width)
+    coarse = width * np.arange(-(-rows // 8) * 8).clip(max=rows - 1) - (count - 1) / 2
+    parts = jnp.asarray(np.concatenate([np.arange(width), coarse]), slopes.dtype)
+    limit = math.log(jnp.finfo(slopes.dtype).max) / 3
+    table = jnp.exp(jnp.minimum(-slopes[:, None] * parts, limit))
+    return matmul((weights[:, None] * table[:, width:]).T, table[:, :width]).ravel()[:count]
 
 
 def is_definite(matrix: Array) -> Array:

@@ -8,7 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-_SHORT = 32
+SHORT = 32
+"""A scan of no more steps than this keeps them all."""
+
+
+def _blocks(count: int) -> tuple[int, int]:
+    """The size of a block, and how many more items would fill the last."""
+    root = math.isqrt(count)
+    size = min(range(root, 2 * root), key=lambda size: -count % size)
+    return size, -count % size
+
+
+def padding_for(count: int) -> int:
+    """How many idle items to add so that no step of the scan needs to be masked."""
+    return next(n for n in range(count) if count + n <= SHORT or not _blocks(count + n)[1])
 
 
 def checkpointed_scan(
@@ -16,11 +29,9 @@ def checkpointed_scan(
 ) -> tuple[Any, Any]:
     """`lax.scan`, run in about √n blocks that reverse mode recomputes one at a time."""
     count = len(jax.tree.leaves(items)[0])
-    if count <= _SHORT:
+    if count <= SHORT:
         return lax.scan(step, carry, items, reverse=reverse)
-    root = math.isqrt(count)
-    size = min(range(root, 2 * root), key=lambda size: -count % size)
-    extra = -count % size
+    size, extra = _blocks(count)
 
     def split(leaf: Any) -> Any:
         padded = jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
@@ -28,7 +39,9 @@ def checkpointed_scan(
 
     def guarded(carry: Any, item: Any) -> tuple[Any, Any]:
         new, result = step(carry, item[1])
-        return jax.tree.map(lambda new, old: jnp.where(item[0], new, old), new, carry), result
+        if extra:
+            new = jax.tree.map(lambda new, old: jnp.where(item[0], new, old), new, carry)
+        return new, result
 
     @jax.checkpoint
     def block(carry: Any, items: Any) -> tuple[Any, Any]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.curves.dates import SAME_TIME
-from jaxrates.instruments.schedule import Flows, Rights, Schedule
+from jaxrates.instruments.schedule import Rights, Schedule
 from jaxrates.lattices.base import AbstractGrid
 from jaxrates.numerics.kink import kink_correction, positive_part
-from jaxrates.numerics.scan import checkpointed_scan
+from jaxrates.numerics.scan import SHORT, checkpointed_scan
 from jaxrates.numerics.special import derivative, epsilon
 from jaxrates.pricing.agenda import FLOW, Agenda
 
@@ -102,7 +102,10 @@ class Induction(NamedTuple):
             if rights.window:
                 start, end = rights.times
                 due = (stop.time >= start - SAME_TIME / 2) & (stop.time <= end + SAME_TIME / 2)
-            state = lax.cond(due, jax.checkpoint(exercise, prevent_cse=False), lambda s: s, state)
+            # It is cheaper to repeat an exercise than to keep room for it in each of many steps.
+            many = len(self.agenda.time) > SHORT
+            branch = jax.checkpoint(exercise, prevent_cse=False) if many else exercise
+            state = lax.cond(due, branch, lambda state: state, state)
         return state, None
 
     def _step_back(self, state: _State, point: Any) -> _State:
@@ -129,14 +132,10 @@ class Induction(NamedTuple):
             jnp.where(due, stop.index, rolled.first),
         )
 
-    def _worth(self, point: Any, flows: Flows) -> Array:
-        bonds = self.grid.bonds(point, flows.times)
-        return jnp.sum(jnp.expand_dims(flows.amounts, range(1, bonds.ndim)) * bonds, axis=0)
-
     def _payoff(self, rolled: _Rolled | None, point: Any, stop: Agenda, rights: Rights) -> Array:
         payoff = rights.payoff(jnp.minimum(stop.index, len(rights.times) - 1), stop.time)
         if rolled is None:
-            return self._worth(point, payoff)
+            return self.grid.worth(point, *payoff)
 
         # What the payoff has beyond its share of the underlying is due now, next, or very soon.
         dates, amounts = self._underlying
@@ -151,7 +150,7 @@ class Induction(NamedTuple):
         value += jnp.sum(rest * now) * self.grid.cash(point).astype(value.dtype)
         if rights.notice is None:
             return value
-        return value + self._worth(point, Flows(times, jnp.where(now | soon, 0, rest)))
+        return value + self.grid.worth(point, times, jnp.where(now | soon, 0, rest))
 
     def _exercise(self, state: _State, point: Any, stop: Agenda, group: int, marks: Any) -> _State:
         rights, kinks = self.schedule.rights[group], list(state.kinks)

@@ -25,8 +25,9 @@ from jaxrates.models.base import (
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.inputs import check_choice
+from jaxrates.numerics.scan import padding_for
 from jaxrates.numerics.special import epsilon, safe_sqrt
-from jaxrates.pricing.agenda import FLOW, SLICE, Agenda, around_jumps, exercises
+from jaxrates.pricing.agenda import FLOW, PAUSE, SLICE, Agenda, around_jumps, exercises
 from jaxrates.pricing.engine import AbstractGridEngine, check_count
 from jaxrates.pricing.induction import Induction
 
@@ -72,7 +73,7 @@ class AbstractTreeEngine(AbstractGridEngine):
         return isinstance(model, AbstractTreeModel) and schedule.perpetuity is None
 
     def chunk(self) -> int:
-        return 32
+        return 64
 
     def compounding_for(self, model: AbstractModel) -> TreeCompounding:
         return self.compounding or getattr(model, "compounding", "continuous")
@@ -95,7 +96,7 @@ class AbstractTreeEngine(AbstractGridEngine):
 
     def _steps(self, schedule: Schedule) -> int:
         dense = any(rights.window or len(rights.times) > 120 for rights in schedule.rights)
-        return self.steps or (2400 if dense else 600)
+        return self.steps or (1600 if dense else 600)
 
     def with_steps(self, steps: int) -> Self:
         return dataclasses.replace(self, steps=max(steps, 1))
@@ -116,7 +117,9 @@ class AbstractTreeEngine(AbstractGridEngine):
             first = jnp.min(jnp.concatenate([each.time for each in rights]))
             grading = self._grading((first - now) / jnp.where(end > now, end - now, 1))
         clock = Clock(now, end, self._steps(schedule), grading)
-        agenda = Agenda.of(clock.times(), SLICE).including(*events)
+        count = clock.steps + 1 + sum(len(each.time) for each in events)
+        idle = Agenda.of(jnp.full(padding_for(count), now), PAUSE)
+        agenda = Agenda.of(clock.times(), SLICE).including(idle, *events)
         grid = self._grid(origin, agenda, clock, rolls)
         return Induction(grid, agenda, schedule, rolls, self.smoothing)
 
