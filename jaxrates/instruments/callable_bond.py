@@ -26,6 +26,8 @@ class CallableBond(AbstractInstrument):
     `calls` and `puts` are exercises, whose dates are those of redemption. Each is decided `notice`
     years earlier. A price has shape `(*batch,)`, or is a `Piecewise` that steps with the date. If
     `clean`, accrued interest is paid on top of it. A coupon due on the date is paid as well.
+    Where a call and a put fall together, the put prevails. A `Floater` that is redeemed between
+    coupons has earned the short rate so far, as an overnight-rate note has, and its spread.
 
     >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.03, sigma=0.01)
     >>> bond = jxr.Bond.fixed_rate(maturity=5, coupon=0.05, frequency=4)
@@ -103,6 +105,6 @@ class CallableBond(AbstractInstrument):
             return made._replace(exclusive=made.exclusive or both or floats)
 
         sides = (self.calls, self.call_price, -1), (self.puts, self.put_price, 1)
-        granted = tuple(rights(dates, *rest) for dates, *rest in sides if dates is not None)
+        granted = tuple(rights(when, price, who) for when, price, who in sides if when is not None)
         schedule = Schedule(flows, granted, flows)
         return schedule if spread is None else schedule.discounted(spread)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -90,6 +90,11 @@ class Schedule(NamedTuple):
     rights: tuple[Rights, ...] = ()
     underlying: Flows | None = None
     perpetuity: Array | None = None
+
+    @property
+    def basis(self) -> Flows:
+        """The flows that a grid rolls back, if it must."""
+        return cast(Flows, self.underlying or self.flows)
 
     def discounted(self, spread: Array) -> "Schedule":
         """The same schedule, as it is worth if every rate is `spread` higher."""

@@ -8,7 +8,7 @@ and every trade share, and a zero bond is exp(−b·z − b²/2) times its price
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,11 +26,11 @@ EDGE = 7.0
 
 
 class _Basis(NamedTuple):
-    nodes: np.ndarray
-    weights: np.ndarray  # of the normal law
-    orders: np.ndarray
-    analysis: np.ndarray
-    synthesis: np.ndarray
+    nodes: Any
+    weights: Any  # of the normal law
+    orders: Any
+    analysis: Any
+    synthesis: Any
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from jaxrates.curves.compounding import TreeCompounding, quote_of, rate_of
 from jaxrates.curves.dates import INSTANT
 from jaxrates.models.base import AbstractTreeModel
 from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.numerics.linear import total
 from jaxrates.numerics.special import derivative, epsilon, safe_sqrt
 
 _MAX_NEWTON_STEPS = 60
@@ -138,12 +139,12 @@ class FirstOrder(AbstractMotion):
         return Move(self._discount(terms, x, level), *self.moments(terms, x))
 
     def fit(self, terms: _Terms, x: Array, state_prices: Array, target: Target) -> Array:
-        total = jnp.sum(state_prices)
-        weights = state_prices / total
+        bond = jnp.sum(state_prices)
+        weights = state_prices / bond
         # Over an instant, a difference of logarithms would be all rounding error.
         instant = terms.length < epsilon(x) ** 0.6
         length = jnp.where(terms.length > INSTANT, terms.length, INSTANT)
-        mean_forward = (jnp.log(total) - target.log_discount) / jnp.where(instant, 1, length)
+        mean_forward = (jnp.log(bond) - target.log_discount) / jnp.where(instant, 1, length)
         forward = jnp.where(instant, target.forward, mean_forward)
         if self._has_factor:
             forward = jnp.maximum(forward, self.model.lowest_rate())
@@ -205,16 +206,15 @@ def short_bond(
 ) -> Array:
     """P(start, end) in state x, given the mean level between them. It is meant for months.
 
-    The factor is taken one deviation to either side in the middle, and the error is of the order
-    of the cube of the term.
+    The factor is taken at three Gauss-Hermite points in the `middle`, and the error is of the
+    order of the cube of the term.
     """
     step, gain = model.factor_moments(start, middle), model.exposure(start, end)
-    low, high = (
-        rate_of(model.rate(level, gain * y), 0 * start, model.compounding)
-        for y in (step.decay * x + side * safe_sqrt(step.variance) for side in (-1, 1))
+    low, centre, high = (
+        rate_of(model.rate(level, gain * y), 0 * start, model.rate_compounding())
+        for y in (step.decay * x + side * safe_sqrt(3 * step.variance) for side in (-1, 0, 1))
     )
     # The rate's mean over the term has two thirds of the variance that it has in the middle.
-    mean, spread = (low + high) / 2, (high - low) / 6**0.5
-    return (
-        sum(jnp.exp(jnp.minimum((start - end) * r, 10)) for r in (mean - spread, mean + spread)) / 2
-    )
+    mean, spread = (low + 4 * centre + high) / 6, (high - low) / 18**0.5
+    rates = (mean - spread, mean + spread)
+    return total(jnp.exp(jnp.minimum((start - end) * rate, 10)) for rate in rates) / 2

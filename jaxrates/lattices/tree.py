@@ -13,7 +13,7 @@ from jaxrates.lattices.motion import AbstractMotion, Move, Target, short_bond
 from jaxrates.models.base import AbstractAffineModel, AbstractBondModel
 from jaxrates.numerics.linear import exponential_sum, matmul, total
 from jaxrates.numerics.scan import checkpointed_scan
-from jaxrates.numerics.special import safe_sqrt
+from jaxrates.numerics.special import derivative, safe_sqrt
 
 DEVIATIONS = 7
 """A tree keeps the nodes within this many standard deviations of its mean."""
@@ -161,6 +161,13 @@ class AbstractTree(abc.ABC):
 
             return (area_to(ends) - area_to(where.time)) / term
 
-        level, middle = mean_over_term(self.steps.level), mean_over_term(times)
+        # The middle of the term is weighted by how much each step's rate responds to the factor.
+        levels = self.steps.level
+        response = derivative(lambda y: self.model.rate(levels, y), jnp.zeros_like(levels)) + 1e-9
+        level, middle = mean_over_term(levels), mean_over_term(response * times)
+        weight = mean_over_term(response)
+        middle /= jnp.where(weight == 0, 1, weight)
         start = jnp.broadcast_to(where.time, ends.shape)
-        return short_bond(self.model, x, level, start, jnp.maximum(middle, start), ends)
+        return short_bond(
+            self.model, x, level, start, jnp.clip(middle, start, jnp.maximum(start, ends)), ends
+        )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import AbstractCurve
+from jaxrates.curves.compounding import TreeCompounding
 from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.piecewise import Piecewise, average
 from jaxrates.numerics.value import Value
@@ -40,6 +41,10 @@ class AbstractModel(Value):
     def state_of(self, t: Array, short_rate: Array) -> Array:
         """The inverse of `short_rate`."""
         return short_rate
+
+    def rate_compounding(self) -> TreeCompounding:
+        """That of the rate in which the model is written."""
+        return "continuous"
 
     def lowest_state(self) -> float:
         return -jnp.inf

@@ -3,12 +3,10 @@
 from collections.abc import Iterable
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import BLACK_VOLATILITY, AbstractCurve, curve_field, parameter
-from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding
 from jaxrates.models.black_karasinski import SIGMA, lognormal
 from jaxrates.models.factor import AbstractBrownianModel, positive_forwards
 from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
@@ -30,11 +28,7 @@ class BlackDermanToy(AbstractBrownianModel):
 
     curve: AbstractCurve = curve_field()
     sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, BLACK_VOLATILITY, kinds=(Piecewise,))
-    compounding: TreeCompounding = eqx.field(static=True, default="continuous", kw_only=True)
     quotes_lognormal_yields: ClassVar[bool] = True
-
-    def complete(self) -> None:
-        check_tree_compounding(self.compounding)
 
     def requirements(self) -> Iterable[Requirement]:
         advice = "Use BlackKarasinski with shift={}, or HullWhite"

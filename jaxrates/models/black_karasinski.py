@@ -44,13 +44,12 @@ class BlackKarasinski(AbstractFactorModel):
     sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, BLACK_VOLATILITY, kinds=(Piecewise,))
     shift: Number = numbers(DECIMAL_RATE, default=0.0, kw_only=True)
 
-    @property  # type: ignore[misc]
-    def compounding(self) -> str:  # type: ignore[override]
-        return "continuous"
-
     def requirements(self) -> Iterable[Requirement]:
         advice = "Pass shift={}, or use HullWhite"
         return positive_forwards("BlackKarasinski", self.curve, self.shift, advice)
+
+    def pull(self) -> Array | Piecewise:
+        return self.speed
 
     def noise(self) -> Array | Piecewise:
         return self.sigma

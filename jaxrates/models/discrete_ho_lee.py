@@ -1,10 +1,8 @@
 """The Ho-Lee model as its binomial tree defines it."""
 
-import equinox as eqx
 from jax import Array
 
 from jaxrates.curves.base import NORMAL_VOLATILITY, AbstractCurve, curve_field, parameter
-from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding
 from jaxrates.models.factor import AbstractBrownianModel
 from jaxrates.models.hull_white import SIGMA
 from jaxrates.numerics.inputs import NON_NEGATIVE
@@ -27,10 +25,6 @@ class DiscreteHoLee(AbstractBrownianModel):
 
     curve: AbstractCurve = curve_field()
     sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, NORMAL_VOLATILITY, kinds=(Piecewise,))
-    compounding: TreeCompounding = eqx.field(static=True, default="continuous", kw_only=True)
-
-    def complete(self) -> None:
-        check_tree_compounding(self.compounding)
 
     def rate(self, level: Array, deviation: Array) -> Array:
         return level + deviation

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrates.curves.base import AbstractCurve, instantaneous_forward
-from jaxrates.curves.compounding import TreeCompounding, quote_of, rate_of
+from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding, quote_of, rate_of
 from jaxrates.models.base import AbstractTreeModel
 from jaxrates.models.gaussian import Moments, moments
 from jaxrates.numerics.batching import batched
@@ -27,12 +27,14 @@ _FAINT = 1e-12
 
 
 class AbstractFactorModel(AbstractTreeModel):
-    """dx = −speed·x dt + noise dW from zero, with a rate that rises with x and fits `curve`."""
+    """dx = −pull·x dt + noise dW from zero, with a rate that rises with x and fits `curve`."""
 
     curve: eqx.AbstractVar[AbstractCurve]
-    speed: eqx.AbstractVar[Array | Piecewise]
     sigma: eqx.AbstractVar[Array | Piecewise]
-    compounding: eqx.AbstractVar[TreeCompounding]
+
+    @abc.abstractmethod
+    def pull(self) -> Array | Piecewise:
+        """The factor's speed of mean reversion."""
 
     @abc.abstractmethod
     def exposure(self, start: Array, end: Array) -> Array:
@@ -53,26 +55,28 @@ class AbstractFactorModel(AbstractTreeModel):
         return jnp.zeros((), jnp.result_type(*jax.tree.leaves(self.sigma)))
 
     def state_drift(self, t: Array, x: Array) -> Array:
-        return -value_at(self.speed, t) * x
+        return -value_at(self.pull(), t) * x
 
     def state_diffusion(self, t: Array, x: Array) -> Array:
         return value_at(self.noise(), t) * jnp.ones_like(x)
 
     def factor_moments(self, start: Array, end: Array) -> Moments:
-        return moments(self.speed, self.noise(), start, end)
+        return moments(self.pull(), self.noise(), start, end)
 
     def shock_variance(self, start: Array, end: Array) -> Array:
         return self.factor_moments(start, end).variance
 
     def quoted_forward(self, t: Array) -> Array:
-        return quote_of(instantaneous_forward(self.curve.log_discount, t), 0 * t, self.compounding)
+        return quote_of(
+            instantaneous_forward(self.curve.log_discount, t), 0 * t, self.rate_compounding()
+        )
 
     def short_rate(self, t: Array, x: Array) -> Array:
         quote = self.rate(self.quoted_forward(t), self.exposure(t, t) * x)
-        return rate_of(quote, 0 * t, self.compounding)
+        return rate_of(quote, 0 * t, self.rate_compounding())
 
     def state_of(self, t: Array, short_rate: Array) -> Array:
-        quote = quote_of(short_rate, 0 * t, self.compounding)
+        quote = quote_of(short_rate, 0 * t, self.rate_compounding())
         return self.deviation(self.quoted_forward(t), quote) / self.exposure(t, t)
 
     def log_discount(self, maturity: Array) -> Array:
@@ -82,16 +86,23 @@ class AbstractFactorModel(AbstractTreeModel):
         return self.curve.long_rate()
 
     def kinks(self) -> Array:
-        knots = knots_of(self.speed, self.sigma)
+        knots = knots_of(self.pull(), self.sigma)
         return super().kinks() if knots is None else jnp.concatenate([super().kinks(), knots])
 
 
 class AbstractBrownianModel(AbstractFactorModel):
     """The factor is W itself, and `sigma` multiplies it. A falling sigma gives mean reversion."""
 
-    @property  # type: ignore[misc]
-    def speed(self) -> Array:  # type: ignore[override]
+    compounding: TreeCompounding = eqx.field(static=True, default="continuous", kw_only=True)
+
+    def complete(self) -> None:
+        check_tree_compounding(self.compounding)
+
+    def pull(self) -> Array:
         return jnp.zeros_like(self.initial_state())
+
+    def rate_compounding(self) -> TreeCompounding:
+        return self.compounding
 
     def noise(self) -> Array:
         return jnp.ones_like(self.initial_state())

@@ -83,7 +83,9 @@ def _tables() -> tuple[np.ndarray, np.ndarray]:
         for knot in range(max(node, 1 - node), _REACH + 1):
             room = Polynomial([knot - side * node, side])
             for row, shape in enumerate((room**5, -side * room**6 / 3, room**7 / 7)):
-                correction[row, : len(shape.coef), column] += _WEIGHTS[knot - 1] * shape.coef
+                correction[row, : len(shape), column] += _WEIGHTS[knot - 1] * np.array(
+                    shape.coef, float
+                )
     return interpolation, correction.reshape(24, -1)
 
 

@@ -21,19 +21,19 @@ class Agenda(NamedTuple):
     """Stops in order of time. Those that coincide keep the order in which they were added.
 
     Attributes:
-        index: of the flow or the right.
+        number: of the flow or the right.
         stride: a window that is open at only every n-th stop is open here if n ≤ stride.
     """
 
     time: Array
     kind: Array
-    index: Array
+    number: Array
     stride: Array
 
     @classmethod
     def of(cls, times: Array, kind: Any) -> "Agenda":
-        index = jnp.arange(len(times), dtype=jnp.int32)
-        return cls(times, jnp.full_like(index, kind), index, jnp.full_like(index, ALWAYS))
+        number = jnp.arange(len(times), dtype=jnp.int32)
+        return cls(times, jnp.full_like(number, kind), number, jnp.full_like(number, ALWAYS))
 
     def including(self, *others: "Agenda") -> "Agenda":
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), self, *others)
@@ -50,7 +50,7 @@ class Agenda(NamedTuple):
         columns = (
             self.time[:, None] + gaps * (part.astype(gaps.dtype) / parts),
             jnp.where(part == 0, self.kind[:, None], PAUSE),
-            jnp.where(part == 0, self.index[:, None], 0),
+            jnp.where(part == 0, self.number[:, None], 0),
             jnp.where(part == 0, self.stride[:, None], part & -part),
         )
         return Agenda(*(column.ravel()[: (count - 1) * parts + 1] for column in columns))
@@ -64,12 +64,12 @@ def dates_of(rights: Rights, now: Array) -> Array:
 
 
 def exercises(schedule: Schedule, now: Array) -> list[Agenda]:
-    """A stop at each date of exercise, and at each end of a window."""
+    """A stop at each date of exercise, and at each end of a window. The last group prevails."""
     return [
         Agenda.of(
             dates_of(rights, now), jnp.where(rights.alive() & (not rights.window), group, PAUSE)
         )
-        for group, rights in enumerate(schedule.rights)
+        for group, rights in reversed(list(enumerate(schedule.rights)))
     ]
 
 

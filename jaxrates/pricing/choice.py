@@ -33,7 +33,7 @@ def choose(
     able = [each for each in able if each.supports(model, schedule)]
     if engine is None and able:
         return able[0]
-    if isinstance(engine, among) and engine.supports(model, schedule):  # type: ignore[attr-defined]
+    if engine is not None and issubclass(type(engine), among) and engine.supports(model, schedule):
         return engine
     who = "No engine can" if engine is None else f"{type(engine).__name__} cannot"
     advice = f"Engines that can: {', '.join(f'{type(e).__name__}()' for e in able) or 'none'}."

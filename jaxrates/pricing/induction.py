@@ -40,7 +40,7 @@ class _State(NamedTuple):
     option: Array  # the rights' value to the holder, with a first axis for the strides
     kinks: tuple[_Kink, ...]  # the latest of each group of rights
     rolled: _Rolled | None
-    marks: Array | None  # the expected mark of the stop at which a right is used
+    marks: Any  # the expected mark of the stop at which a right is used
 
 
 class Induction(NamedTuple):
@@ -79,14 +79,12 @@ class Induction(NamedTuple):
         option = jnp.zeros((len(self.strides), *self.grid.shape), dtype)
         ages = jnp.ones((len(self.strides),) + (1,) * zero.ndim, dtype)
         kinks = (_Kink(option, ages),) * len(rights) * self.smooths
-        rolled = _Rolled(zero, zero, jnp.int32(len(self._underlying.times))) if self.rolls else None
+        rolled = (
+            _Rolled(zero, zero, jnp.int32(len(self.schedule.basis.times))) if self.rolls else None
+        )
         state = _State(option, kinks, rolled, None if marks is None else zero)
         items = (self.grid.points, self.agenda, marks)
         return checkpointed_scan(self._visit, state, items, reverse=True)[0]
-
-    @property
-    def _underlying(self) -> Any:
-        return self.schedule.underlying or self.schedule.flows
 
     def _visit(self, state: _State, item: Any) -> tuple[_State, None]:
         point, stop, marks = item
@@ -125,20 +123,20 @@ class Induction(NamedTuple):
 
     def _pay(self, rolled: _Rolled, point: Any, stop: Agenda) -> _Rolled:
         due, cash = stop.kind == FLOW, self.grid.cash(point).astype(rolled.value.dtype)
-        amount = jnp.where(due, self._underlying.amounts.at[stop.index].get(mode="clip"), 0)
+        amount = jnp.where(due, self.schedule.basis.amounts.at[stop.number].get(mode="clip"), 0)
         return _Rolled(
             rolled.value + amount * cash,
             jnp.where(due, cash, rolled.unit),
-            jnp.where(due, stop.index, rolled.first),
+            jnp.where(due, stop.number, rolled.first),
         )
 
     def _payoff(self, rolled: _Rolled | None, point: Any, stop: Agenda, rights: Rights) -> Array:
-        payoff = rights.payoff(jnp.minimum(stop.index, len(rights.times) - 1), stop.time)
+        payoff = rights.payoff(jnp.minimum(stop.number, len(rights.times) - 1), stop.time)
         if rolled is None:
             return self.grid.worth(point, *payoff)
 
         # What the payoff has beyond its share of the underlying is due now, next, or very soon.
-        dates, amounts = self._underlying
+        dates, amounts = self.schedule.basis
         held = jnp.where(jnp.arange(len(dates)) >= rolled.first, rights.share * amounts, 0)
         times, rest = (
             jnp.concatenate([payoff.times, dates]),

@@ -1,6 +1,7 @@
 """Early exercise under a Gaussian model, by its exact step from one date to the next."""
 
 import math
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -70,12 +71,12 @@ class Quadrature(AbstractGridEngine):
             others += [Agenda.of(start + (end - start) * share, PAUSE) for start, end in windows]
             others += within_windows(schedule, now, origin.model.kinks().astype(now.dtype))
             if all(each.jumps is None for each in rights):
-                others += within_windows(schedule, now, schedule.underlying.times)
+                others += within_windows(schedule, now, schedule.basis.times)
             agenda = first.including(*others, *around_jumps(schedule, now, before=False))
             agenda = agenda.divided(4).including(*around_jumps(schedule, now, before=True))
         else:
             agenda = first.including(*others) if others else first
-        grid = MehlerGrid(origin, agenda.time, schedule.underlying.times[-1], points)
+        grid = MehlerGrid(origin, agenda.time, schedule.basis.times[-1], points)
         strides = _STRIDES if windows else (1,)
         return Induction(grid, agenda, schedule, rolls=False, strides=strides)
 
@@ -87,7 +88,7 @@ class Quadrature(AbstractGridEngine):
         values = induction.values()[0]
         weights = _EXTRAPOLATION if len(values) > 1 else (1,)
         option = jnp.sum(jnp.array(weights, values.dtype) * values)
-        return nan_unless(induction.grid.leak < _LARGEST_LEAK, linear + option)
+        return nan_unless(_leak(induction) < _LARGEST_LEAK, linear + option)
 
     def error(self, origin: Origin, schedule: Schedule) -> Array:
         if not schedule.rights:
@@ -98,5 +99,9 @@ class Quadrature(AbstractGridEngine):
             for part in (4, 3, 2)
         )
         fine, middle, coarse = (engine.value(origin, schedule) for engine in engines)
-        unseen = self.induction(origin, schedule).grid.leak + 100 * epsilon(fine)
+        unseen = _leak(self.induction(origin, schedule)) + 100 * epsilon(fine)
         return jnp.maximum(jnp.abs(fine - middle), jnp.abs(middle - coarse) / 4) + unseen
+
+
+def _leak(induction: Induction) -> Array:
+    return cast(MehlerGrid, induction.grid).leak

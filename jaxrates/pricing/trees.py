@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding
 from jaxrates.instruments.schedule import Schedule
@@ -25,6 +25,7 @@ from jaxrates.models.base import (
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.inputs import check_choice
+from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.scan import padding_for
 from jaxrates.numerics.special import epsilon, safe_sqrt
 from jaxrates.pricing.agenda import FLOW, PAUSE, SLICE, Agenda, around_jumps, exercises
@@ -76,7 +77,7 @@ class AbstractTreeEngine(AbstractGridEngine):
         return 64
 
     def compounding_for(self, model: AbstractModel) -> TreeCompounding:
-        return self.compounding or getattr(model, "compounding", "continuous")
+        return self.compounding or model.rate_compounding()
 
     @abc.abstractmethod
     def grow(
@@ -94,6 +95,9 @@ class AbstractTreeEngine(AbstractGridEngine):
     def _grading(self, first_exercise: Array) -> Array | float:
         return 0.0
 
+    def _held(self, clock: Clock) -> Clock:
+        return clock._replace(start=lax.stop_gradient(clock.start))
+
     def _steps(self, schedule: Schedule) -> int:
         dense = any(rights.window or len(rights.times) > 120 for rights in schedule.rights)
         return self.steps or (1600 if dense else 600)
@@ -105,7 +109,7 @@ class AbstractTreeEngine(AbstractGridEngine):
         now = origin.t
         rolls = not schedule.rights or not isinstance(origin.model, AbstractBondModel)
         rights = exercises(schedule, now)
-        events = [Agenda.of((schedule.underlying or schedule.flows).times, FLOW)] if rolls else []
+        events = [Agenda.of(schedule.basis.times, FLOW)] if rolls else []
         events += rights
         if self.smoothing:
             events += around_jumps(schedule, now, before=True)
@@ -119,7 +123,10 @@ class AbstractTreeEngine(AbstractGridEngine):
         clock = Clock(now, end, self._steps(schedule), grading)
         count = clock.steps + 1 + sum(len(each.time) for each in events)
         idle = Agenda.of(jnp.full(padding_for(count), now), PAUSE)
-        agenda = Agenda.of(clock.times(), SLICE).including(idle, *events)
+        if isinstance(origin.model.noise(), Piecewise):
+            # The error swings as a knot passes a slice, and theta would pick that up.
+            clock = self._held(clock)
+        agenda = Agenda.of(clock.times().at[0].set(now), SLICE).including(idle, *events)
         grid = self._grid(origin, agenda, clock, rolls)
         return Induction(grid, agenda, schedule, rolls, self.smoothing)
 
@@ -147,6 +154,8 @@ class BinomialTree(AbstractTreeEngine):
     """Nelson and Ramaswamy's (1990) tree in `steps` equal steps, for any one-factor model.
 
     A node's rate holds for its whole step, as in Lyuu (2002), so the error is of first order.
+    The price is NaN if a `Piecewise` volatility falls to about a quarter of its past level, since
+    the nodes then no longer span the rate's range: use `TrinomialTree`.
 
     Args:
         steps: chosen from the contract's shape if left out.
@@ -183,7 +192,8 @@ class BinomialTree(AbstractTreeEngine):
                 f"BinomialTree cannot start {type(origin.model).__name__} from a given state. "
                 "Use TrinomialTree, or read the nodes' term structures from lattice()."
             )
-        tree = rooted(lambda root: self.grow(origin.model, root, clock.times(), clock), origin)
+        times = clock.times().at[0].set(origin.t)
+        tree = rooted(lambda root: self.grow(origin.model, root, times, clock), origin)
         return binomial.BinomialGrid(
             tree, agenda.time, agenda.kind == SLICE, origin.model.log_discount
         )
@@ -253,6 +263,10 @@ class TrinomialTree(AbstractTreeEngine):
         fits = fits or not isinstance(self._motion(model), Affine)
         grow: Callable[[Array], Any] = lambda root: self.grow(model, root, agenda.time, clock)  # noqa: E731
         return trinomial.TrinomialGrid(rooted(grow, origin, fits, from_today), clock.pace)
+
+    def _held(self, clock: Clock) -> Clock:
+        start, end, grading = lax.stop_gradient((clock.start, clock.end, clock.grading))
+        return Clock(start, end, clock.steps, grading)
 
     def _extrapolates(self, schedule: Schedule) -> bool:
         windows = any(rights.window for rights in schedule.rights)

@@ -118,7 +118,7 @@ def of_yield(view: Viewpoint, maturity: Array) -> Array:
         return absolute
     rate = mean_forward(view, view.t, maturity)
     return absolute * derivative(
-        lambda r: jnp.log(quote_of(r, 0 * r, view.model.compounding)), rate
+        lambda r: jnp.log(quote_of(r, 0 * r, view.model.rate_compounding())), rate
     )
 
 

@@ -73,7 +73,9 @@ def _by_date(rights: Rights, group: int, agenda: Agenda, chances: Array, interva
         times = jnp.linspace(start, end, intervals + 1, dtype=start.dtype)
         date = jnp.searchsorted(times[:-1] + SAME_TIME, agenda.time)
     else:
-        times, date = rights.times, jnp.where(agenda.kind == group, agenda.index, 0)
+        times, date = rights.times, jnp.where(agenda.kind == group, agenda.number, 0)
+        if rights.exclusive:  # of dates that coincide, as padding does, the first has the credit
+            date = jnp.searchsorted(times, times[date] - SAME_TIME)
     # The smoothed boundary can overshoot a little.
     chances = jnp.clip(jnp.zeros_like(times).at[date].add(chances), 0, 1)
     settled = times if rights.notice is None else times + rights.notice
