@@ -17,7 +17,6 @@ Tree = TypeVar("Tree", bound=AbstractTree)
 def rooted(
     grow: Callable[[Array], Tree],
     origin: Origin,
-    fits: bool = True,
     from_today: Callable[[], AbstractTree] | None = None,
 ) -> Tree:
     """`grow` makes the unfitted tree from a root's state.
@@ -29,7 +28,7 @@ def rooted(
     model = origin.model
     if not isinstance(model, AbstractFactorModel) or origin.when == "today":
         tree = grow(origin.x)
-        return tree.fit(origin.log_discount) if fits and model.fitted_curve is not None else tree
+        return tree.fit(origin.log_discount) if model.fitted_curve is not None else tree
 
     tree = grow(jnp.zeros_like(origin.x))
     if origin.when == "later" and from_today is not None:

@@ -36,7 +36,13 @@ def half_width(steps: int) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Trinomial(AbstractTree):
-    """Each slice is centred on the mean, and each node branches about the one nearest its own."""
+    """Each slice is centred on the mean, and each node branches about the one nearest its own.
+
+    Beside a boundary, no three nodes may have as little variance as a move should. A `signed` tree
+    then takes a slightly negative weight, which keeps its order. Otherwise only the mean is kept.
+    """
+
+    signed: bool = False
 
     @classmethod
     def grow(
@@ -119,9 +125,9 @@ class Trinomial(AbstractTree):
         mean = jnp.clip(move.mean - centre, down * (1 if self.is_bounded else _REACH), up * _REACH)
         square = move.variance + mean * mean
         if self.is_bounded:
-            # By the boundary, no three nodes may have so little variance. The mean is kept.
             least, most = jnp.maximum(mean * down, mean * up), mean * (down + up) - down * up
-            square = jnp.where(square < least - epsilon(up) ** 0.6 * up * up, least, square)
+            if not self.signed:
+                square = jnp.where(square < least - epsilon(up) ** 0.6 * up * up, least, square)
             square = jnp.minimum(square, most)
         weight = jnp.where(still, 0, 1 / (up - down))
         rise, fall = (square - mean * down) * (weight / up), (mean * up - square) * (weight / down)

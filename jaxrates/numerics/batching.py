@@ -108,6 +108,17 @@ def batched(
     return jax.jit(over_batch, static_argnames=static)
 
 
+@jax.custom_batching.custom_vmap
+def any_member(flag: Array) -> Array:
+    """Whether `flag` holds for any member of the batch, so that `lax.cond` can still skip work."""
+    return jnp.any(flag)
+
+
+@any_member.def_vmap
+def _any_member_of_batch(size: int, mapped: Any, flag: Array) -> tuple[Array, bool]:
+    return any_member(flag), False
+
+
 def nan_unless(valid: Array, tree: Any) -> Any:
     """NaN (or False) in place of an invalid result. A product, so that its gradient is NaN too."""
 

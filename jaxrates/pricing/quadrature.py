@@ -1,18 +1,21 @@
 """Early exercise under a Gaussian model, by its exact step from one date to the next."""
 
 import math
+from collections.abc import Callable
 from typing import cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrates.instruments.schedule import Schedule
-from jaxrates.lattices.mehler import MehlerGrid
+from jaxrates.lattices.mehler import EDGE, MehlerGrid
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.gaussian import AbstractGaussianModel
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.batching import nan_unless
+from jaxrates.numerics.batching import any_member, nan_unless
+from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing.agenda import PAUSE, Agenda, around_jumps, dates_of, exercises, within_windows
 from jaxrates.pricing.closed_form import ClosedForm
@@ -23,15 +26,18 @@ from jaxrates.pricing.induction import Induction
 _STRIDES = (1, 2, 4)
 _ROOT8 = math.sqrt(8)
 _EXTRAPOLATION = tuple(w / (_ROOT8 - 1) for w in (2 * _ROOT8, -2 - _ROOT8, 1))
+_DATES = 384
+_TWINS = 1.5e-4  # years; dates this close need no more points than one date does
 _LARGEST_LEAK = 1e-4
 
 
 class Quadrature(AbstractGridEngine):
     """A Gaussian model's exact transition between exercise dates, on `points` values of its state.
 
-    A window is valued on about `dates`, half and a quarter as many dates, and extrapolated. Both
-    sizes are chosen from the contract's shape if left out. The error is of fourth order in
-    1/`points`. The price is NaN if a zero bond's lognormal deviation exceeds about 6.
+    If `points` is left out, it follows from the number of dates, and a contract with dates that
+    lie close together is valued again on more. A window is valued on about `dates`, half and a
+    quarter as many, and extrapolated. The price is NaN if the logarithm of a zero bond has a
+    standard deviation above about 6 on an exercise date.
 
     >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.03, sigma=0.01)
     >>> bond = jxr.Bond.fixed_rate(maturity=5, coupon=0.05, frequency=4)
@@ -53,15 +59,20 @@ class Quadrature(AbstractGridEngine):
     def chunk(self) -> int:
         return 128
 
-    def _sizes(self, schedule: Schedule) -> tuple[int, int]:
-        """More dates make shorter steps, which need closer points."""
-        dates = self.dates or 384
-        count = sum(dates if rights.window else len(rights.times) for rights in schedule.rights)
-        wanted = 16 * math.ceil(math.sqrt(count) + 1)
-        return self.points or min(max(wanted, 64), 320), dates
+    def _sizes(self, model: AbstractModel, schedule: Schedule) -> tuple[int, int]:
+        """The points that suit evenly spread dates, and those that suit any."""
+        if self.points is not None:
+            return self.points, self.points
+        if any(rights.window for rights in schedule.rights):
+            return 320, 320
+        count = sum(len(rights.times) for rights in schedule.rights)
+        room = 1.5 if isinstance(getattr(model, "sigma", None), Piecewise) else 1
+        usual = min(16 * math.ceil(room * max(math.sqrt(count) + 1, 4)), 384)
+        interact = count > 1 and schedule.rights[0].exclusive
+        return usual, max(usual, 256) if interact else usual
 
     def induction(self, origin: Origin, schedule: Schedule) -> Induction:
-        points, dates = self._sizes(schedule)
+        points, dates = self._sizes(origin.model, schedule)[1], self.dates or _DATES
         now, rights = origin.t, schedule.rights
         first, *others = exercises(schedule, now)
         windows = [dates_of(each, now) for each in rights if each.window]
@@ -84,23 +95,58 @@ class Quadrature(AbstractGridEngine):
         linear = ClosedForm().value(origin, Schedule(schedule.flows))
         if not schedule.rights:
             return linear
-        induction = self.induction(origin, schedule)
-        values = induction.values()[0]
-        weights = _EXTRAPOLATION if len(values) > 1 else (1,)
-        option = jnp.sum(jnp.array(weights, values.dtype) * values)
-        return nan_unless(_leak(induction) < _LARGEST_LEAK, linear + option)
+        return linear + self._suited(Quadrature._rights_value, origin, schedule)
 
     def error(self, origin: Origin, schedule: Schedule) -> Array:
         if not schedule.rights:
             return jnp.zeros_like(origin.x)
-        points, dates = self._sizes(schedule)
+        return self._suited(Quadrature._rights_error, origin, schedule)
+
+    def _suited(self, figure: Callable[..., Array], origin: Origin, schedule: Schedule) -> Array:
+        """The figure on the usual points, or on more if two dates are too close for those."""
+
+        def on(points: int) -> Array:
+            return figure(Quadrature(points=points, dates=self.dates), origin, schedule)
+
+        usual, many = self._sizes(origin.model, schedule)
+        if usual == many:
+            return on(usual)
+        times, gaps = _gaps(schedule)
+        crowded = jnp.any((gaps > _TWINS) & (gaps < 1.5 * (2 * EDGE / usual) ** 2 * times))
+        result = on(usual)
+        finer = lax.cond(any_member(crowded), jax.checkpoint(lambda: on(many)), lambda: result)
+        return jnp.where(crowded, finer, result)
+
+    def _rights_value(self, origin: Origin, schedule: Schedule) -> Array:
+        induction = self.induction(origin, schedule)
+        values = induction.values()[0]
+        weights = jnp.array(_EXTRAPOLATION if len(values) > 1 else (1,), values.dtype)
+        return nan_unless(_leak(induction) < _LARGEST_LEAK, jnp.sum(weights * values))
+
+    def _rights_error(self, origin: Origin, schedule: Schedule) -> Array:
+        points, dates = self._sizes(origin.model, schedule)[1], self.dates or _DATES
+        window = any(rights.window for rights in schedule.rights)
+        scales = (1, 0.75, 0.5) if window else (1, 2, 0.75)
         engines = (
-            Quadrature(points=max(points * part // 4, 16), dates=max(dates * part**2 // 16, 8))
-            for part in (4, 3, 2)
+            Quadrature(
+                points=min(max(int(s * points), 16), 4096),
+                dates=min(max(int(s * dates), 8), 100_000),
+            )
+            for s in scales
         )
-        fine, middle, coarse = (engine.value(origin, schedule) for engine in engines)
-        unseen = _leak(self.induction(origin, schedule)) + 100 * epsilon(fine)
-        return jnp.maximum(jnp.abs(fine - middle), jnp.abs(middle - coarse) / 4) + unseen
+        own, second, third = (engine._rights_value(origin, schedule) for engine in engines)
+        # Two grids can agree by chance, so a third has its say.
+        change = jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
+        # No grid sees the choice between twin dates, which can gain the carry between them.
+        gaps = _gaps(schedule)[1]
+        unseen = 0.02 * jnp.sum(jnp.where(gaps > _TWINS, 0, gaps)) * schedule.rights[0].exclusive
+        return change + unseen + _leak(self.induction(origin, schedule)) + 1000 * epsilon(own)
+
+
+def _gaps(schedule: Schedule) -> tuple[Array, Array]:
+    """Each date of exercise but the first, and the time since the one before."""
+    times = lax.stop_gradient(jnp.sort(jnp.concatenate([each.times for each in schedule.rights])))
+    return times[1:], jnp.diff(times)
 
 
 def _leak(induction: Induction) -> Array:

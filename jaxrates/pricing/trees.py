@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
@@ -86,11 +85,7 @@ class AbstractTreeEngine(AbstractGridEngine):
         """The tree on these times, not yet fitted, with at least so many nodes to either side."""
 
     @abc.abstractmethod
-    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, fits: bool) -> AbstractGrid: ...
-
-    @abc.abstractmethod
-    def _order(self, schedule: Schedule) -> float:
-        """The error falls at least as fast as this power of the steps."""
+    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, rolls: bool) -> AbstractGrid: ...
 
     def _grading(self, first_exercise: Array) -> Array | float:
         return 0.0
@@ -98,9 +93,13 @@ class AbstractTreeEngine(AbstractGridEngine):
     def _held(self, clock: Clock) -> Clock:
         return clock._replace(start=lax.stop_gradient(clock.start))
 
-    def _steps(self, schedule: Schedule) -> int:
+    def _steps(self, model: AbstractModel, schedule: Schedule) -> int:
+        if self.steps is not None:
+            return self.steps
+        if model.lowest_state() > -jnp.inf:  # a rate that lingers at zero slows the convergence
+            return 2400
         dense = any(rights.window or len(rights.times) > 120 for rights in schedule.rights)
-        return self.steps or (1600 if dense else 600)
+        return 1600 if dense else 600
 
     def with_steps(self, steps: int) -> Self:
         return dataclasses.replace(self, steps=max(steps, 1))
@@ -120,7 +119,7 @@ class AbstractTreeEngine(AbstractGridEngine):
         if rights:
             first = jnp.min(jnp.concatenate([each.time for each in rights]))
             grading = self._grading((first - now) / jnp.where(end > now, end - now, 1))
-        clock = Clock(now, end, self._steps(schedule), grading)
+        clock = Clock(now, end, self._steps(origin.model, schedule), grading)
         count = clock.steps + 1 + sum(len(each.time) for each in events)
         idle = Agenda.of(jnp.full(padding_for(count), now), PAUSE)
         if isinstance(origin.model.noise(), Piecewise):
@@ -142,12 +141,12 @@ class AbstractTreeEngine(AbstractGridEngine):
         return self._plain_value(origin, schedule)
 
     def error(self, origin: Origin, schedule: Schedule) -> Array:
-        steps, gain = self._steps(schedule), 2 ** self._order(schedule)
+        steps = self._steps(origin.model, schedule)
         counts = (steps, steps // 2, steps // 4) if steps >= 8 else (steps, 2 * steps, 4 * steps)
         own, second, third = (self.with_steps(n).value(origin, schedule) for n in counts)
-        # Two trees can agree by chance, so a third has its say.
-        change = jnp.maximum(jnp.abs(own - second), jnp.abs(second - third) / gain)
-        return (2 / (gain - 1) if steps >= 8 else 4) * change + steps * epsilon(own)
+        # This assumes only the first order. Two trees can agree by chance, so a third has its say.
+        change = jnp.maximum(jnp.abs(own - second), jnp.abs(second - third) / 2)
+        return (2 if steps >= 8 else 4) * change + steps * epsilon(own)
 
 
 class BinomialTree(AbstractTreeEngine):
@@ -186,7 +185,7 @@ class BinomialTree(AbstractTreeEngine):
         motion = FirstOrder(model, self.compounding_for(model))
         return binomial.Binomial.grow(motion, root, times, self.up_probability, width)
 
-    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, fits: bool) -> AbstractGrid:
+    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, rolls: bool) -> AbstractGrid:
         if origin.when == "later" and isinstance(origin.model, AbstractFactorModel):
             raise TypeError(
                 f"BinomialTree cannot start {type(origin.model).__name__} from a given state. "
@@ -197,9 +196,6 @@ class BinomialTree(AbstractTreeEngine):
         return binomial.BinomialGrid(
             tree, agenda.time, agenda.kind == SLICE, origin.model.log_discount
         )
-
-    def _order(self, schedule: Schedule) -> float:
-        return 1
 
 
 class TrinomialTree(AbstractTreeEngine):
@@ -250,7 +246,7 @@ class TrinomialTree(AbstractTreeEngine):
     def _grading(self, first_exercise: Array) -> Array | float:
         return 0.0 if self.moments != "exact" else jnp.maximum(1 - 10 * first_exercise, 0) ** 2
 
-    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, fits: bool) -> AbstractGrid:
+    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, rolls: bool) -> AbstractGrid:
         model = origin.model
 
         def from_today() -> AbstractTree:
@@ -259,25 +255,22 @@ class TrinomialTree(AbstractTreeEngine):
             times = jnp.concatenate([lead.times(), agenda.time])
             return self.grow(model, lead.start, times, Clock(lead.start, span, 2 * clock.steps))
 
-        # Exact one-step bonds follow the curve so closely that an option needs no fit.
-        fits = fits or not isinstance(self._motion(model), Affine)
-        grow: Callable[[Array], Any] = lambda root: self.grow(model, root, agenda.time, clock)  # noqa: E731
-        return trinomial.TrinomialGrid(rooted(grow, origin, fits, from_today), clock.pace)
+        def grow(root: Array) -> trinomial.Trinomial:
+            return self.grow(model, root, agenda.time, clock)
+
+        if rolls or not isinstance(self._motion(model), Affine):
+            tree = rooted(grow, origin, from_today)
+        else:  # exact one-step bonds follow the curve so closely that an option needs no fit
+            tree = dataclasses.replace(grow(origin.x), signed=self.smoothing)
+        return trinomial.TrinomialGrid(tree, clock.pace)
 
     def _held(self, clock: Clock) -> Clock:
         start, end, grading = lax.stop_gradient((clock.start, clock.end, clock.grading))
         return Clock(start, end, clock.steps, grading)
 
-    def _extrapolates(self, schedule: Schedule) -> bool:
-        windows = any(rights.window for rights in schedule.rights)
-        return windows and self.smoothing and self._steps(schedule) > 1
-
     def value(self, origin: Origin, schedule: Schedule) -> Array:
-        fine, steps = self._plain_value(origin, schedule), self._steps(schedule)
-        if not self._extrapolates(schedule):
+        fine, steps = self._plain_value(origin, schedule), self._steps(origin.model, schedule)
+        if not (self.smoothing and steps > 1 and any(each.window for each in schedule.rights)):
             return fine
         coarse = self.with_steps(steps // 2)._plain_value(origin, schedule)
         return fine + (fine - coarse) * ((steps // 2) / (steps - steps // 2))
-
-    def _order(self, schedule: Schedule) -> float:
-        return 1
