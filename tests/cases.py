@@ -34,6 +34,7 @@ _STEPS = {
     "sigma": jxr.Piecewise([0.7, 4.0], [0.008, 0.012, 0.01]),
 }
 _FREE, _FITTED = "model affine equilibrium", "model affine pillars"
+_FACTOR, _FALLING = "model factor pillars", jxr.Piecewise([2.05], [0.2, 0.17])
 SOURCES = {
     "Vasicek": Entry(jxr.Vasicek(r0=0.03, speed=0.2, level=0.045, sigma=0.012), f"{_FREE} reverts"),
     "CIR": Entry(jxr.CIR(**_ROOT), f"{_FREE} reverts root"),
@@ -42,6 +43,13 @@ SOURCES = {
     "HullWhite": Entry(jxr.HullWhite(curve=curve(), speed=0.08, sigma=0.01), f"{_FITTED} reverts"),
     "Steps": Entry(jxr.HullWhite(curve=curve(), **_STEPS), f"{_FITTED} reverts"),
     "ShiftedCIR": Entry(jxr.ShiftedCIR(curve=curve(), **_ROOT), f"{_FITTED} reverts root"),
+    "BlackKarasinski": Entry(
+        jxr.BlackKarasinski(curve=curve(), speed=0.1, sigma=0.2, shift=0.01), _FACTOR
+    ),
+    "BlackDermanToy": Entry(
+        jxr.BlackDermanToy(curve=curve(), sigma=_FALLING, compounding="annual"), _FACTOR
+    ),
+    "DiscreteHoLee": Entry(jxr.DiscreteHoLee(curve=curve(), sigma=0.009), _FACTOR),
     "NelsonSiegel": Entry(jxr.NelsonSiegel(0.04, -0.015, 0.01, 2.0), "curve settles"),
     "Svensson": Entry(jxr.Svensson(0.04, -0.015, 0.01, -0.012, 2.0, 7.0), "curve settles"),
     **{name: Entry(curve(name), "curve pillars settles") for name in INTERPOLATIONS},
@@ -51,22 +59,29 @@ _BOND = jxr.Bond.fixed_rate(maturity=4.3, coupon=0.04, frequency=1)
 _DATES = {"start": 1.2, "end": 4.2, "frequency": 1}
 _SWAP = jxr.Swap.regular(**_DATES, fixed_rate=0.037)
 _PROJECTED = jxr.Swap.regular(**_DATES, fixed_rate=0.037, projection=jxr.Curve.flat(0.042))
+_REDEMPTIONS = {"calls": jxr.Bermudan([1.3, 2.9]), "puts": jxr.European(2.1), "put_price": 0.98}
 INSTRUMENTS = {
-    "ZeroBond": Entry(jxr.ZeroBond(6.3), "linear bond"),
-    "Bond": Entry(_BOND, "linear bond"),
+    "ZeroBond": Entry(jxr.ZeroBond(6.3), "linear bond debt"),
+    "Bond": Entry(_BOND, "linear bond debt"),
     "Consol": Entry(jxr.Consol(0.04), "linear perpetual"),
-    "Floater": Entry(jxr.Floater.regular(**_DATES, spread=0.002), "linear"),
+    "Floater": Entry(jxr.Floater.regular(**_DATES, spread=0.002), "linear debt"),
     "Swap": Entry(_PROJECTED, "linear swap"),
     "BondOption": Entry(jxr.BondOption(_BOND, jxr.European(1.1), strike=0.99), "option"),
     "Swaption": Entry(jxr.Swaption(_SWAP, jxr.European(1.2)), "option rate_option"),
     "Cap": Entry(jxr.Cap.regular(**_DATES, strike=0.04), "option rate_option"),
     "Floor": Entry(jxr.Floor.regular(**_DATES, strike=0.035), "option rate_option"),
+    "Bermudan": Entry(jxr.Swaption(_SWAP, jxr.Bermudan([1.2, 2.2, 3.2])), "early"),
+    "American": Entry(jxr.BondOption(_BOND, jxr.American(0.6, 1.1), strike=0.99), "early"),
+    "CallableBond": Entry(jxr.CallableBond(_BOND, **_REDEMPTIONS, notice=0.13), "early debt"),
 }
 
 
 def _tags(entry):
     tags = {"any", *entry.tags.split()}
-    return tags | {"settles"} if "reverts" in tags else tags
+    implied = {"reverts": "settles", "early": "right", "option": "right"}
+    tags |= {"finite"} if "perpetual" not in tags else set()
+    tags |= {"gaussian"} if "affine" in tags and "root" not in tags else set()
+    return tags | {implied[tag] for tag in implied if tag in tags}
 
 
 def tagged(table, tag):
@@ -84,6 +99,7 @@ class Verb:
         needs: the tags of its source and of its instrument, with "-" for none.
         quick: the source and instrument with which the quick tests run it, if they do.
         smooth: whether its result has derivatives.
+        grid: the source and instrument with which the slow tests run it, if it always uses a grid.
     """
 
     call: Callable
@@ -91,6 +107,7 @@ class Verb:
     quick: str | None
     numbers: tuple = ()
     smooth: bool = True
+    grid: str | None = None
 
 
 def _summary(law):
@@ -108,6 +125,19 @@ def _bootstrap(interpolation):
         return jxr.discount(built, 3.3)
 
     return Verb(call, "- -", "- -" if interpolation == "log_linear" else None, (RATES,))
+
+
+def _on(engine, needs, source_and_instrument):
+    return Verb(_with(jxr.price, engine), needs, None, grid=source_and_instrument)
+
+
+def _tree(model, horizon):
+    tree = jxr.lattice(model, horizon, jxr.TrinomialTree(steps=3))
+    return tree.short_rate[2, :5], tree.state_prices, tree.yield_volatilities()
+
+
+def _volatilities(bootstrap):
+    return lambda curve, vols: bootstrap(curve, [1, 2], vols, dt=0.5).sigma.values
 
 
 def _with(verb, *arguments, **options):
@@ -147,6 +177,17 @@ VERBS = {
     "classical_duration": Verb(_with(jxr.classical_duration, compounding="annual"), "- bond", "- ZeroBond", (0.9,)),
     "accrued_interest": Verb(jxr.accrued_interest, "- bond", "- Bond", (0.9,)),
     "stack": Verb(lambda s: jxr.discount(jxr.stack([s, s]), 6.3)[1], "any -", "cubic -"),
+    "price binomial": _on(jxr.BinomialTree(steps=29), "model finite", "Vasicek Bermudan"),
+    "price trinomial": _on(jxr.TrinomialTree(steps=29), "model finite", "CIR Cap"),
+    "price quadrature": _on(jxr.Quadrature(points=64, dates=16), "gaussian finite", "HoLee Bermudan"),
+    "lattice": Verb(_tree, "model -", None, (1.7,), grid="BlackKarasinski -"),
+    "exercise_probabilities": Verb(jxr.exercise_probabilities, "model right", None, grid="Vasicek Swaption"),
+    "price_at_spread": Verb(jxr.price_at_spread, "any debt", "Merton Floater", (0.01,)),
+    "option_adjusted_spread": Verb(jxr.option_adjusted_spread, "any debt", "NelsonSiegel ZeroBond", (0.9,)),
+    "effective_duration": Verb(jxr.effective_duration, "any debt", "Merton Bond"),
+    "effective_convexity": Verb(jxr.effective_convexity, "any debt", "Merton ZeroBond"),
+    "bootstrap_bdt": Verb(_volatilities(jxr.bootstrap_bdt), "curve -", None, ((0.2, 0.19),), grid="log_linear -"),
+    "bootstrap_ho_lee": Verb(_volatilities(jxr.bootstrap_ho_lee), "curve -", "log_linear -", ((0.01, 0.009),)),
     **{f"from_par_yields {name}": _bootstrap(name) for name in INTERPOLATIONS},
 }
 # fmt: on
@@ -173,10 +214,10 @@ class Case(NamedTuple):
 
 def _has_a_value(case):
     """A curve cannot price an option, and a consol needs a positive long rate."""
-    if VERBS[case.verb].needs.split()[1] != "any":
+    if VERBS[case.verb].needs.split()[1] not in ("any", "debt") or case.source == "-":
         return True
     source, instrument = _tags(SOURCES[case.source]), _tags(INSTRUMENTS[case.instrument])
-    needed = {"option": "model", "perpetual": "settles"}
+    needed = {"right": "model", "perpetual": "settles"}
     return all(needed[tag] in source for tag in needed if tag in instrument)
 
 
@@ -187,6 +228,16 @@ def _product():
         yield from filter(_has_a_value, (Case(name, *pair) for pair in itertools.product(*choices)))
 
 
+def _needs_a_grid(case):
+    """Such a case takes several times as long to compile."""
+    tags = [
+        _tags(table[name])
+        for table, name in zip((SOURCES, INSTRUMENTS), case[1:], strict=True)
+        if name != "-"
+    ]
+    return bool(VERBS[case.verb].grid or {"factor", "early"} & set().union(*tags))
+
+
 def _quick():
     """Each verb once, and the price of whatever those leave out."""
     cases = [Case(name, *verb.quick.split()) for name, verb in VERBS.items() if verb.quick]
@@ -194,27 +245,42 @@ def _quick():
         cases.append(Case("price", name, "ZeroBond"))
     for name in sorted(INSTRUMENTS.keys() - {case.instrument for case in cases}):
         cases.append(Case("price", "HullWhite", name))
-    return cases
+    return [case for case in cases if not _needs_a_grid(case)]
+
+
+def _grids():
+    """Each verb that always uses a grid, and the price of each model and instrument that does."""
+    cases = [Case(name, *verb.grid.split()) for name, verb in VERBS.items() if verb.grid]
+    cases += [Case("price", name, "Swaption") for name in tagged(SOURCES, "factor")]
+    return cases + [Case("price", "HullWhite", name) for name in tagged(INSTRUMENTS, "early")]
 
 
 def _pairs(cases, known):
-    """Enough cases that each verb meets each model, and each model each instrument."""
+    """Enough cases that each verb meets each model, and each model each instrument.
+
+    Where a grid is needed, one model stands for its family.
+    """
 
     def pairs(case):
         model = case.source if case.source in MODELS else "a curve"
+        if _needs_a_grid(case) and case.source in MODELS:
+            model = min({"factor", "gaussian", "root"} & _tags(SOURCES[case.source]))
         return {(case.verb, model), (model, case.instrument)}
 
     seen = set().union(*map(pairs, known))
-    for case in cases:
-        if not pairs(case) <= seen:
-            seen |= pairs(case)
-            yield case
+    # Those that bring two new pairs go first, so that fewer are needed.
+    for wanted in (2, 1):
+        for case in cases:
+            if len(pairs(case) - seen) >= wanted:
+                seen |= pairs(case)
+                yield case
 
 
 EVERY_CASE = list(_product())
 QUICK_CASES = _quick()
 COSTLY_CASES = [
     Case("price", "CIR", "BondOption"),
-    *(case for case in EVERY_CASE if VERBS[case.verb].quick is None),
+    *(case for case in EVERY_CASE if not (VERBS[case.verb].quick or VERBS[case.verb].grid)),
+    *_grids(),
 ]
 PAIRED_CASES = list(_pairs(EVERY_CASE, QUICK_CASES + COSTLY_CASES))

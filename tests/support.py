@@ -1,5 +1,7 @@
 """What the tests share."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -25,10 +27,20 @@ def difference(function, step):
     return (8 * near - far) / (12 * step)
 
 
+@functools.cache
+def _quick_compilation():
+    """The options, of those that this JAX knows, that leave out the tuning of machine code."""
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        del options["xla_cpu_use_fusion_emitters"]
+    return options
+
+
 def run_once(function, *arguments):
-    """Call it under `jit`, without the tuning of machine code that one small run cannot repay."""
-    options = {"xla_backend_optimization_level": 0}
-    return jax.jit(function, compiler_options=options)(*arguments)
+    """Call it under `jit`, without the tuning that one small run cannot repay."""
+    return jax.jit(function, compiler_options=_quick_compilation())(*arguments)
 
 
 def quick(names, *chosen):

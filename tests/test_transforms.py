@@ -1,7 +1,8 @@
 """Every verb under every JAX transformation, over the matrix in `tests.cases`.
 
-The quick tests take each verb, model and instrument through each check. The slow ones pair each
-verb with each model and each model with each instrument, and deal the checks round those pairs.
+Each verb, model and instrument goes through each check, in the quick tests unless it is costly
+to compile. The slow ones also pair each verb with each model and each model with each instrument,
+and deal the checks round those pairs.
 JAXRATES_FULL_MATRIX=1 makes them take the whole product through every check, which needs hours.
 """
 
@@ -31,7 +32,7 @@ STEP = 1e-3
 STEPS = STEP * np.arange(-2, 3)
 CHECKS = ("vmap", "derivatives", "float32", "export")
 # Dates sit on one another by design, and flags are ±1, so neither can be moved a little.
-HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call"}
+HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call", "start", "end", "notice"}
 # Fits compile slowly, so tests/calibration puts it through the same transforms.
 NOT_IN_THE_MATRIX = {"calibrate", "read_yields"}
 
@@ -126,9 +127,15 @@ def test_every_public_model_curve_and_instrument_is_in_the_matrix():
     assert {cls for cls in classes if any(hasattr(cls, name) for name in abilities)} == listed
 
 
-def test_the_quick_cases_reach_every_verb_source_and_instrument():
-    assert set(QUICK_CASES) <= set(EVERY_CASE)
-    reached = {name.split()[0] for case in QUICK_CASES for name in case}
+def test_every_public_engine_is_in_the_matrix():
+    engines = {name for name in jxr.__all__ if hasattr(getattr(jxr, name), "supports")}
+    named = {name.split()[-1] for name in VERBS}
+    assert {name.removesuffix("Tree").lower() for name in engines - {"ClosedForm"}} <= named
+
+
+def test_every_verb_source_and_instrument_goes_through_every_check():
+    assert set(QUICK_CASES + COSTLY_CASES) <= set(EVERY_CASE)
+    reached = {name.split()[0] for case in QUICK_CASES + COSTLY_CASES for name in case}
     assert reached == {name.split()[0] for name in (*VERBS, *SOURCES, *INSTRUMENTS, "-")}
 
 

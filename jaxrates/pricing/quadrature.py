@@ -137,9 +137,9 @@ class Quadrature(AbstractGridEngine):
         own, second, third = (engine._rights_value(origin, schedule) for engine in engines)
         # Two grids can agree by chance, so a third has its say.
         change = jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
-        # No grid sees the choice between twin dates, which can gain the carry between them.
-        gaps = _gaps(schedule)[1]
-        unseen = 0.02 * jnp.sum(jnp.where(gaps > _TWINS, 0, gaps)) * schedule.rights[0].exclusive
+        # No grid sees all of the choice between dates a day apart, which can gain their carry.
+        gaps = _gaps(schedule)[1] * schedule.rights[0].exclusive
+        unseen = jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)
         return change + unseen + _leak(self.induction(origin, schedule)) + 1000 * epsilon(own)
 
 
