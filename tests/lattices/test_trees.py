@@ -87,7 +87,7 @@ def test_the_binomial_engine_rolls_a_bond_back_as_lyuu_does():
     assert_close(run_once(bonds, LYUU), expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("steps", quick([100, 400, 1600, 6400], 100, 400))
+@pytest.mark.parametrize("steps", [100, 400, 1600, 6400])
 def test_the_binomial_tree_converges_where_cir_reaches_zero(steps):
     """Nelson and Ramaswamy's full rule, computed independently. The exact price is 0.910246."""
     expected = {100: 0.909773, 400: 0.910164, 1600: 0.910223, 6400: 0.910240}[steps]

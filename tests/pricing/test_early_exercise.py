@@ -57,7 +57,7 @@ def test_the_benchmark_bermudan_matches_dense_quadrature(model, expected, tolera
     assert_close(price(model, BERMUDAN), expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("engine", quick(ENGINES, "quadrature"))
+@pytest.mark.parametrize("engine", ENGINES)
 def test_a_call_at_any_time_costs_the_holder_more_than_quarterly_calls(engine):
     engine, tolerance = ENGINES[engine]
     model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.03, sigma=0.01)
@@ -139,7 +139,7 @@ def test_a_price_keeps_one_slice_of_the_tree_and_a_gradient_keeps_few():
     engine, whole_tree = jxr.TrinomialTree(steps=steps), 8 * steps * 9 * np.sqrt(steps)
 
     def memory(function):
-        options = {"xla_backend_optimization_level": 0}
+        options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
         compiled = jax.jit(function).lower(HULL_WHITE).compile(options)
         return compiled.memory_analysis().temp_size_in_bytes
 
@@ -180,9 +180,8 @@ def closed_form(model, contract):
     return price(CALM_AND_LIVELY[model], EUROPEANS[contract], jxr.ClosedForm())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("contract", EUROPEANS)
+@pytest.mark.parametrize("contract", quick(EUROPEANS, "swaption"))
 def test_every_european_contract_has_its_closed_form_on_every_engine(contract, engine):
     engine, tolerance = ENGINES[engine]
     prices = price(CALM_AND_LIVELY["HullWhite"], EUROPEANS[contract], engine)
