@@ -10,6 +10,12 @@ import jaxrates
 
 jax.config.update("jax_enable_x64", True)
 
+# Nearly all of a test's time is compilation, so machine code is not tuned. To test it as users get
+# it, set XLA_FLAGS to anything, even to nothing.
+_UNTUNED = "--xla_backend_optimization_level=0"
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false"  # later versions refuse this flag
+os.environ.setdefault("XLA_FLAGS", _UNTUNED + _OLD_EMITTERS * jax.__version__.startswith("0.10."))
+
 
 @pytest.fixture(scope="session")
 def market_data():

@@ -133,7 +133,7 @@ def _on(engine, needs, source_and_instrument):
 
 def _tree(model, horizon):
     tree = jxr.lattice(model, horizon, jxr.TrinomialTree(steps=3))
-    return tree.short_rate[2, :5], tree.state_prices, tree.yield_volatilities()
+    return tree.short_rate[..., 2, :5], tree.state_prices, tree.yield_volatilities()
 
 
 def _volatilities(bootstrap):

@@ -1,7 +1,5 @@
 """What the tests share."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -27,20 +25,9 @@ def difference(function, step):
     return (8 * near - far) / (12 * step)
 
 
-@functools.cache
-def _quick_compilation():
-    """The options, of those that this JAX knows, that leave out the tuning of machine code."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
-        del options["xla_cpu_use_fusion_emitters"]
-    return options
-
-
 def run_once(function, *arguments):
-    """Call it under `jit`, without the tuning that one small run cannot repay."""
-    return jax.jit(function, compiler_options=_quick_compilation())(*arguments)
+    """Call it as one compiled program, and not one for each operation."""
+    return jax.jit(function)(*arguments)
 
 
 def quick(names, *chosen):

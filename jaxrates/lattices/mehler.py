@@ -7,7 +7,6 @@ and every trade share, and a zero bond is exp(−b·z − b²/2) times its price
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -59,7 +58,7 @@ class _Point(NamedTuple):
 class MehlerGrid(AbstractGrid):
     """Values are in units of the numeraire, scaled so that their mean is their price."""
 
-    first_diffusion = math.inf
+    first_diffusion = 1.0  # enough for any kink to have settled
 
     def __init__(self, origin: Origin, times: Array, last_flow: Array, count: int) -> None:
         model, last, later = origin.model, times[-1], following(times)

@@ -147,7 +147,9 @@ def log1p_ratios(x: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def safe_sqrt(x: Array) -> Array:
     """√x, but 0 with finite derivatives of every order where x is negligible."""
-    return jnp.sqrt(jnp.where(x < epsilon(x) ** 2, 0, x))
+    # Inside a scan, reverse mode drops the rule below, so this must be safe to differentiate too.
+    negligible = x < epsilon(x) ** 2
+    return jnp.where(negligible, 0, jnp.sqrt(jnp.where(negligible, 1, x)))
 
 
 @safe_sqrt.defjvp

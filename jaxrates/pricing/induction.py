@@ -168,7 +168,7 @@ class Induction(NamedTuple):
             new = new._replace(kinks=tuple(kinks))
         if marks is not None:
             # A right that gains only rounding error, as a call at maturity does, goes unused.
-            used = derivative(lambda x: gain(x)[0], advantage - 1000 * epsilon(advantage))[0]
+            used = derivative(lambda x: gain(x)[0], advantage - 16 * epsilon(advantage))[0]
             new = new._replace(
                 marks=state.marks + used * (marks[group] - state.marks * rights.exclusive)
             )
