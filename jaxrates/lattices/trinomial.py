@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxrates.curves.dates import INSTANT
 from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.motion import AbstractMotion, Affine, FirstOrder, Move
 from jaxrates.lattices.tree import (
@@ -25,6 +26,7 @@ from jaxrates.numerics.special import epsilon, power_series, safe_sqrt
 # With a third of a squared spacing as variance, a mean further than this from the middle
 # successor would make its probability negative.
 _REACH = math.sqrt(2 / 3)
+_SWAY = 4  # steps in which the nodes drift by one spacing
 _MANY_NODES = 80
 _EXPONENTIAL = tuple(1 / math.factorial(n) for n in range(9))
 
@@ -52,8 +54,13 @@ class Trinomial(AbstractTree):
         times: Array,
         pace: Callable[[Array], Array],
         half_width: int,
+        sways: bool = False,
     ) -> Self:
-        """`pace` gives the usual length of a step at each time, and that alone sets the spacing."""
+        """`pace` gives the usual length of a step at each time, and that alone sets the spacing.
+
+        If the tree `sways`, its nodes drift to and fro by a whole spacing. Otherwise a boundary of
+        exercise could keep its place between two nodes, and put a ripple in gamma.
+        """
         terms = motion.terms(times, following(times))
         means, deviations = mean_path(motion, terms, root)
         since = jnp.maximum(times - pace(times), times[0])
@@ -62,7 +69,11 @@ class Trinomial(AbstractTree):
         spacing = jnp.maximum(natural, (DEVIATIONS - 1) / half_width * deviations)
         if motion.model.lowest_state() > -math.inf:
             spacing = jnp.where(times > times[0], spacing, 0)  # keeps the root off the boundary
-        slices = Slice(times, means, jnp.full_like(times, -half_width), spacing)
+        first = jnp.full_like(times, -half_width)
+        if sways:
+            phase = lax.stop_gradient((times - times[0]) / jnp.maximum(pace(times), INSTANT))
+            first += 1 - jnp.abs(phase / _SWAY % 2 - 1)
+        slices = Slice(times, means, first, spacing)
         steps = Step(slices, following(slices), terms, jnp.zeros_like(times))
         return cls(motion, steps, 2 * half_width)
 

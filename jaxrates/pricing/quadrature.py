@@ -16,7 +16,7 @@ from jaxrates.models.gaussian import AbstractGaussianModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import any_member, nan_unless
 from jaxrates.numerics.piecewise import Piecewise
-from jaxrates.numerics.special import epsilon
+from jaxrates.numerics.special import epsilon, safe_sqrt
 from jaxrates.pricing.agenda import PAUSE, Agenda, around_jumps, dates_of, exercises, within_windows
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.engine import AbstractGridEngine, check_count
@@ -77,9 +77,7 @@ class Quadrature(AbstractGridEngine):
         first, *others = exercises(schedule, now)
         windows = [dates_of(each, now) for each in rights if each.window]
         if windows:
-            # Dates crowd toward a window's start, where exercise at once may be nearly as good.
-            share = jnp.linspace(0, 1, dates // 4 + 1, dtype=now.dtype)[1:-1] ** 2
-            others += [Agenda.of(start + (end - start) * share, PAUSE) for start, end in windows]
+            others += [Agenda.of(_spread(now, *ends, dates // 4), PAUSE) for ends in windows]
             others += within_windows(schedule, now, origin.model.kinks().astype(now.dtype))
             if all(each.jumps is None for each in rights):
                 others += within_windows(schedule, now, schedule.basis.times)
@@ -141,6 +139,12 @@ class Quadrature(AbstractGridEngine):
         gaps = _gaps(schedule)[1] * schedule.rights[0].exclusive
         unseen = jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)
         return change + unseen + _leak(self.induction(origin, schedule)) + 1000 * epsilon(own)
+
+
+def _spread(now: Array, start: Array, end: Array, count: int) -> Array:
+    """The dates that cut a window into equal parts in √t, as the state's deviation grows."""
+    low, high = safe_sqrt(start - now), safe_sqrt(end - now)
+    return now + (low + (high - low) * jnp.arange(1, count, dtype=now.dtype) / count) ** 2
 
 
 def _gaps(schedule: Schedule) -> tuple[Array, Array]:

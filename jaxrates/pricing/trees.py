@@ -41,6 +41,7 @@ class Clock(NamedTuple):
     end: Array
     steps: int
     grading: Array | float = 0.0
+    has_window: bool = False
 
     def times(self) -> Array:
         share = jnp.arange(self.steps + 1, dtype=self.start.dtype) / self.steps
@@ -119,7 +120,8 @@ class AbstractTreeEngine(AbstractGridEngine):
         if rights:
             first = jnp.min(jnp.concatenate([each.time for each in rights]))
             grading = self._grading((first - now) / jnp.where(end > now, end - now, 1))
-        clock = Clock(now, end, self._steps(origin.model, schedule), grading)
+        windows = any(each.window for each in schedule.rights)
+        clock = Clock(now, end, self._steps(origin.model, schedule), grading, windows)
         count = clock.steps + 1 + sum(len(each.time) for each in events)
         idle = Agenda.of(jnp.full(padding_for(count), now), PAUSE)
         if isinstance(origin.model.noise(), Piecewise):
@@ -241,7 +243,8 @@ class TrinomialTree(AbstractTreeEngine):
         self, model: Any, root: Array, times: Array, clock: Clock, least_width: int = 0
     ) -> trinomial.Trinomial:
         width = max(trinomial.half_width(clock.steps), least_width)
-        return trinomial.Trinomial.grow(self._motion(model), root, times, clock.pace, width)
+        sways = clock.has_window and self.smoothing and self.moments == "exact"
+        return trinomial.Trinomial.grow(self._motion(model), root, times, clock.pace, width, sways)
 
     def _grading(self, first_exercise: Array) -> Array | float:
         return 0.0 if self.moments != "exact" else jnp.maximum(1 - 10 * first_exercise, 0) ** 2
@@ -266,7 +269,7 @@ class TrinomialTree(AbstractTreeEngine):
 
     def _held(self, clock: Clock) -> Clock:
         start, end, grading = lax.stop_gradient((clock.start, clock.end, clock.grading))
-        return Clock(start, end, clock.steps, grading)
+        return clock._replace(start=start, end=end, grading=grading)
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         fine, steps = self._plain_value(origin, schedule), self._steps(origin.model, schedule)

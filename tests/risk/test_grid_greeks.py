@@ -24,7 +24,7 @@ MODELS = {
 # Each with the share of a Greek's size by which it may be out.
 ENGINES = {
     "quadrature": (jxr.Quadrature(points=96), 1e-4),
-    "trinomial": (jxr.TrinomialTree(steps=200), 2e-3),
+    "trinomial": (jxr.TrinomialTree(steps=800), 2e-3),
     "binomial": (jxr.BinomialTree(steps=800), 1e-2),
 }
 NAMES = ("delta", "gamma", "vega", "theta")
