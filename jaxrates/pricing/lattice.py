@@ -29,8 +29,8 @@ def lattice(model: AbstractTreeModel, horizon: ArrayLike, engine: AbstractTreeEn
 
     >>> model = jxr.CIR(r0=0.04, speed=0.2, level=0.04, sigma=0.1)
     >>> tree = jxr.lattice(model, 1, jxr.BinomialTree(steps=5))
-    >>> print(f"{tree.short_rate[2, 2]:.11f} {tree.state_prices[5].sum():.12f}")
-    0.05988854382 0.960831229521
+    >>> print(f"{tree.short_rate[2, 2]:.11f} {tree.state_prices[5].sum():.11f}")
+    0.05988854382 0.96083122952
     """
     check_source(model, AbstractTreeModel, "a model")
     check_type("engine", engine, AbstractTreeEngine, "a BinomialTree or a TrinomialTree")

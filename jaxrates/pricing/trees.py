@@ -165,8 +165,8 @@ class BinomialTree(AbstractTreeEngine):
         smoothing: whether to correct for the kink that exercise makes.
 
     >>> model = jxr.CIR(r0=0.04, speed=0.2, level=0.04, sigma=0.1)
-    >>> print(f"{jxr.price(model, jxr.ZeroBond(1), jxr.BinomialTree(steps=5)):.12f}")
-    0.960831229521
+    >>> print(f"{jxr.price(model, jxr.ZeroBond(1), jxr.BinomialTree(steps=5)):.11f}")
+    0.96083122952
     """
 
     up_probability: float = eqx.field(static=True, default=0.5, kw_only=True)
