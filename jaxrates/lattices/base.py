@@ -35,12 +35,16 @@ class AbstractGrid(abc.ABC):
         """The variance of that step, in units of the squared spacing."""
 
     @abc.abstractmethod
-    def worth(self, point: Any, times: Array, amounts: Array) -> Array:
-        """The value at each node of these amounts, paid at these times."""
+    def worth(self, point: Any, flows: Any) -> Array:
+        """The value at each node of some flows, as `condense` gives them."""
 
     @abc.abstractmethod
     def read(self, values: Array) -> Array:
         """The worth at the origin of `values` at the first point."""
+
+    def condense(self, point: Any, times: Array, amounts: Array) -> Any:
+        """All that `worth` needs of these flows, and that is the same for every node."""
+        return times, amounts
 
     def read_expectation(self, values: Array) -> Array:
         """The same without discounting."""

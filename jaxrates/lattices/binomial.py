@@ -127,9 +127,9 @@ class BinomialGrid(AbstractGrid):
     def cash(self, point: _Point) -> Array:
         return point.cash[:, None]
 
-    def worth(self, point: _Point, times: Array, amounts: Array) -> Array:
+    def worth(self, point: _Point, flows: tuple[Array, Array]) -> Array:
         sides = jax.tree.map(lambda *pair: jnp.stack(pair), point.step.here, point.step.there)
-        return jax.vmap(lambda side: self.tree.worth(side, times, amounts))(sides)
+        return jax.vmap(lambda side: self.tree.worth(side, *flows))(sides)
 
     def read(self, values: Array) -> Array:
         return values[..., 0, self.tree.nodes // 2]

@@ -6,12 +6,13 @@ Hermite component of a function of z by ρᵏ. So a step is two products with ma
 and every trade share, and a zero bond is exp(−b·z − b²/2) times its price today.
 """
 
+import copy
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.tree import following
@@ -83,16 +84,26 @@ class MehlerGrid(AbstractGrid):
         drift = following(deviation) * push / jnp.where(step.variance > 0, step.variance, 1)
 
         self.origin, self.shape = origin, (count,)
-        self.basis = _Basis(*(jnp.asarray(array, times.dtype) for array in _basis(count)))
         self.points = _Point(times, deviation, loading, log_correlation, drift)
-        self.first_drift = (past.covariance + loading * variance)[0] / jnp.where(
-            known, deviation, 1
-        )[0]
-        self.spacing = 2 * EDGE / (count - 1)
+        first_push = past.covariance + loading * variance
+        self.first_drift = first_push[0] / jnp.where(known, deviation, 1)[0]
 
         tilt = deviation * jnp.maximum(loading, model.rate_loading(times, last_flow) - loading)
-        self.leak = normal_cdf(jnp.max(tilt) - EDGE)
+        self.leak = normal_cdf(lax.stop_gradient(jnp.max(tilt)) - EDGE)
         """The largest share of any zero bond's value that lies beyond the nodes."""
+
+    def resized(self, count: int) -> Self:
+        grid = copy.copy(self)
+        grid.shape = (count,)
+        return grid
+
+    @property
+    def basis(self) -> _Basis:
+        return _Basis(*(array.astype(self.leak.dtype) for array in _basis(*self.shape)))
+
+    @property
+    def spacing(self) -> float:
+        return 2 * EDGE / (self.shape[0] - 1)
 
     def back(self, point: _Point, values: Array) -> Array:
         damping = jnp.exp(self.basis.orders * point.log_correlation)
@@ -109,10 +120,13 @@ class MehlerGrid(AbstractGrid):
     def diffusion(self, point: _Point) -> Array:
         return -2 * point.log_correlation / self.spacing**2
 
-    def worth(self, point: _Point, times: Array, amounts: Array) -> Array:
+    def condense(self, point: _Point, times: Array, amounts: Array) -> tuple[Array, Array]:
         loadings = self.origin.model.rate_loading(point.time, times) - point.numeraire_loading
         b = point.deviation * loadings
-        weights = amounts * jnp.exp(self.origin.log_discount(times) - b * b / 2)
+        return amounts * jnp.exp(self.origin.log_discount(times) - b * b / 2), b
+
+    def worth(self, point: _Point, flows: tuple[Array, Array]) -> Array:
+        weights, b = flows
         return exponential_sum(weights, b * self.spacing, *self.shape)
 
     def read(self, values: Array) -> Array:

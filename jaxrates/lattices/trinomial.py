@@ -177,8 +177,8 @@ class TrinomialGrid(AbstractGrid):
     def diffusion(self, point: tuple[Step, Array]) -> Array:
         return point[1]
 
-    def worth(self, point: tuple[Step, Array], times: Array, amounts: Array) -> Array:
-        return self.tree.worth(point[0].here, times, amounts)
+    def worth(self, point: tuple[Step, Array], flows: tuple[Array, Array]) -> Array:
+        return self.tree.worth(point[0].here, *flows)
 
     def read(self, values: Array) -> Array:
         return values[..., self.tree.nodes // 2]

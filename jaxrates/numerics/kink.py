@@ -15,7 +15,7 @@ from jax import Array, lax
 from numpy.polynomial import Polynomial
 
 from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.special import horner, stored
+from jaxrates.numerics.special import horner, powers, stored
 
 # The averaged ramp, at a distance a on its flat side, is Σ weight·(knot − a)₊⁵ over knots 1 to 5.
 _WEIGHTS = (-1669 / 21600, 4369 / 151200, -541 / 100800, 1261 / 1814400, -41 / 907200)
@@ -43,8 +43,8 @@ def kink_correction(f: Array) -> Array:
     rising = stored(near * jnp.where(found, jnp.where(near[3] > 0, 1, -1), 0))
     interpolation, correction = (jnp.asarray(table, dtype) for table in _tables())
     value, *taylor = matmul(rising, interpolation).reshape(4, 6)
-    powers = _powers(_zero_of(value))
-    terms = matmul(jnp.stack(taylor), powers[:6])[:, None] * powers
+    place = _powers(_zero_of(value))
+    terms = matmul(jnp.stack(taylor), place[:6])[:, None] * place
     window = matmul(terms.ravel(), correction)
     return lax.dynamic_update_slice_in_dim(
         jnp.zeros_like(f), window, left + 1 - _REACH, 0, allow_negative_indices=False
@@ -92,16 +92,14 @@ def _tables() -> tuple[np.ndarray, np.ndarray]:
 @jax.custom_jvp
 def _powers(x: Array) -> Array:
     """x⁰ to x⁷."""
-    order = np.arange(8)
-    factors = (jnp.where(order & bit, x**bit, 1) for bit in (1, 2, 4))
-    return stored(functools.reduce(jnp.multiply, factors))
+    return stored(powers(x, 8))
 
 
 @_powers.defjvp
 def _powers_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    powers = _powers(*primals)
-    slopes = jnp.arange(8, dtype=powers.dtype) * jnp.pad(powers[:-1], (1, 0))
-    return powers, stored(slopes) * tangents[0]
+    row = _powers(*primals)
+    slopes = jnp.arange(8, dtype=row.dtype) * jnp.pad(row[:-1], (1, 0))
+    return row, stored(slopes) * tangents[0]
 
 
 def _slope(quintic: Array, x: Array) -> Array:

@@ -7,12 +7,14 @@ are written out element by element, which vectorises over those axes where LAPAC
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from jaxrates.numerics.special import powers
 
 _WRITTEN_OUT = 6
 
@@ -27,18 +29,31 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def exponential_sum(weights: Array, slopes: Array, count: int) -> Array:
-    """Σ weights·exp(−slopes·j) at `count` values of j that lie 1 apart, around zero.
+    """Σ weights·exp(−slopes·j) at `count` values of j that lie 1 apart, around zero."""
+    return _combination(slopes, count)(weights)
 
-    Each j is a coarse part plus a fine one, so about 2√count exponentials serve for each term.
-    """
+
+@exponential_sum.defjvp
+def _exponential_sum_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (weights, slopes), (more, steeper) = primals, tangents
+    combine, j = (
+        _combination(slopes, count),
+        jnp.arange(count, dtype=slopes.dtype) - (count - 1) / 2,
+    )
+    return combine(weights), combine(more) - j * combine(weights * steeper)
+
+
+def _combination(slopes: Array, count: int) -> Callable[[Array], Array]:
+    """Each j is a coarse part plus a fine one, so each term is a product of two short rows."""
     width = 8 if count <= 96 else 16
-    rows = -(-count // width)
-    coarse = width * np.arange(-(-rows // 8) * 8).clip(max=rows - 1) - (count - 1) / 2
-    parts = jnp.asarray(np.concatenate([np.arange(width), coarse]), slopes.dtype)
-    limit = math.log(jnp.finfo(slopes.dtype).max) / 3
-    table = jnp.exp(jnp.minimum(-slopes[:, None] * parts, limit))
-    return matmul((weights[:, None] * table[:, width:]).T, table[:, :width]).ravel()[:count]
+    limit = 0.98 * math.log(jnp.finfo(slopes.dtype).max) / count  # so that nothing overflows
+    slopes = jnp.clip(slopes, -limit, limit)
+    fine = powers(jnp.exp(-slopes), width)
+    coarse = powers(jnp.exp(-width * slopes), -(-count // width))
+    first = jnp.exp((count - 1) / 2 * slopes)
+    return lambda weights: matmul(((weights * first)[:, None] * coarse).T, fine).ravel()[:count]
 
 
 def is_definite(matrix: Array) -> Array:

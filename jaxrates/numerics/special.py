@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -49,6 +50,14 @@ def power_series(coefficients: tuple[float, ...], x: Array) -> Array:
 def _power_series_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> Any:
     slopes = tuple(n * c for n, c in enumerate(coefficients))[1:] or (0.0,)
     return power_series(coefficients, *primals), power_series(slopes, *primals) * tangents[0]
+
+
+def powers(x: Array, count: int) -> Array:
+    """x⁰ to x^(count − 1) on a new last axis, by repeated squaring."""
+    order, result = np.arange(count), jnp.ones_like(x, shape=(*x.shape, count))
+    for bit in range((count - 1).bit_length()):
+        result *= jnp.where(order >> bit & 1, x[..., None] ** (1 << bit), 1)
+    return result
 
 
 def stored(x: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.curves.dates import SAME_TIME
-from jaxrates.instruments.schedule import Rights, Schedule
+from jaxrates.instruments.schedule import Flows, Rights, Schedule
 from jaxrates.lattices.base import AbstractGrid
 from jaxrates.numerics.kink import kink_correction, positive_part
 from jaxrates.numerics.scan import SHORT, checkpointed_scan
@@ -43,6 +43,17 @@ class _State(NamedTuple):
     marks: Any  # the expected mark of the stop at which a right is used
 
 
+class _Visit(NamedTuple):
+    point: Any
+    stop: Agenda
+    payoffs: Any
+    marks: Any
+
+
+def _payoff(rights: Rights, stop: Agenda) -> Flows:
+    return rights.payoff(jnp.minimum(stop.number, len(rights.times) - 1), stop.time)
+
+
 class Induction(NamedTuple):
     """A schedule on a grid that has a point for each stop of the agenda.
 
@@ -50,6 +61,7 @@ class Induction(NamedTuple):
         rolls: whether the underlying is rolled back, and so has its flows on the agenda.
         smooths: whether to correct for the kink that exercise makes.
         strides: for each, the rights are valued with windows open at only every n-th stop.
+        payoffs: each group's payoff at each stop, condensed, if that was done beforehand.
     """
 
     grid: AbstractGrid
@@ -58,6 +70,15 @@ class Induction(NamedTuple):
     rolls: bool
     smooths: bool = True
     strides: tuple[int, ...] = (1,)
+    payoffs: Any = None
+
+    def tabulated(self) -> "Induction":
+        """With the payoffs condensed for all stops at once, which suits a grid of few stops."""
+
+        def condensed(point: Any, stop: Agenda) -> Any:
+            return [self.grid.condense(point, *_payoff(r, stop)) for r in self.schedule.rights]
+
+        return self._replace(payoffs=jax.vmap(condensed)(self.grid.points, self.agenda))
 
     def values(self) -> tuple[Array, Array | None]:
         """The rights' value for each stride, and the underlying's if it is rolled back."""
@@ -83,23 +104,26 @@ class Induction(NamedTuple):
             _Rolled(zero, zero, jnp.int32(len(self.schedule.basis.times))) if self.rolls else None
         )
         state = _State(option, kinks, rolled, None if marks is None else zero)
-        items = (self.grid.points, self.agenda, marks)
+        items = _Visit(self.grid.points, self.agenda, self.payoffs, marks)
         return checkpointed_scan(self._visit, state, items, reverse=True)[0]
 
-    def _visit(self, state: _State, item: Any) -> tuple[_State, None]:
-        point, stop, marks = item
+    def _visit(self, state: _State, visit: _Visit) -> tuple[_State, None]:
+        point, stop = visit.point, visit.stop
         state = self._step_back(state, point)
         if state.rolled is not None:
             state = state._replace(rolled=self._pay(state.rolled, point, stop))
         for group, rights in enumerate(self.schedule.rights):
 
             def exercise(state: _State, group: int = group) -> _State:
-                return self._exercise(state, point, stop, group, marks)
+                return self._exercise(state, visit, group)
 
             due = stop.kind == group
             if rights.window:
                 start, end = rights.times
                 due = (stop.time >= start - SAME_TIME / 2) & (stop.time <= end + SAME_TIME / 2)
+            elif len(self.agenda.time) == len(rights.times) and rights.notice is None:
+                state = exercise(state)  # every stop is one of its dates
+                continue
             # It is cheaper to repeat an exercise than to keep room for it in each of many steps.
             many = len(self.agenda.time) > SHORT
             branch = jax.checkpoint(exercise, prevent_cse=False) if many else exercise
@@ -130,10 +154,14 @@ class Induction(NamedTuple):
             jnp.where(due, stop.number, rolled.first),
         )
 
-    def _payoff(self, rolled: _Rolled | None, point: Any, stop: Agenda, rights: Rights) -> Array:
-        payoff = rights.payoff(jnp.minimum(stop.number, len(rights.times) - 1), stop.time)
+    def _worth(self, rolled: _Rolled | None, visit: _Visit, group: int) -> Array:
+        """That of the payoff, at each node."""
+        grid, point, stop, rights = self.grid, visit.point, visit.stop, self.schedule.rights[group]
+        if visit.payoffs is not None:
+            return grid.worth(point, visit.payoffs[group])
+        payoff = _payoff(rights, stop)
         if rolled is None:
-            return self.grid.worth(point, *payoff)
+            return grid.worth(point, grid.condense(point, *payoff))
 
         # What the payoff has beyond its share of the underlying is due now, next, or very soon.
         dates, amounts = self.schedule.basis
@@ -148,11 +176,13 @@ class Induction(NamedTuple):
         value += jnp.sum(rest * now) * self.grid.cash(point).astype(value.dtype)
         if rights.notice is None:
             return value
-        return value + self.grid.worth(point, times, jnp.where(now | soon, 0, rest))
+        return value + grid.worth(
+            point, grid.condense(point, times, jnp.where(now | soon, 0, rest))
+        )
 
-    def _exercise(self, state: _State, point: Any, stop: Agenda, group: int, marks: Any) -> _State:
+    def _exercise(self, state: _State, visit: _Visit, group: int) -> _State:
         rights, kinks = self.schedule.rights[group], list(state.kinks)
-        payoff = self._payoff(state.rolled, point, stop, rights)
+        payoff, stop, marks = self._worth(state.rolled, visit, group), visit.stop, visit.marks
         fresh = kinks[group].freshness if self.smooths else 0
         unsettled = kinks[group].correction * fresh if self.smooths else 0
         advantage = payoff - rights.owner * (state.option - unsettled) * rights.exclusive

@@ -1,5 +1,6 @@
 """Early exercise under a Gaussian model, by its exact step from one date to the next."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import cast
@@ -77,7 +78,7 @@ class Quadrature(AbstractGridEngine):
         first, *others = exercises(schedule, now)
         windows = [dates_of(each, now) for each in rights if each.window]
         if windows:
-            others += [Agenda.of(_spread(now, *ends, dates // 4), PAUSE) for ends in windows]
+            others += [Agenda.of(_spread(now, a, b, dates // 4), PAUSE) for a, b in windows]
             others += within_windows(schedule, now, origin.model.kinks().astype(now.dtype))
             if all(each.jumps is None for each in rights):
                 others += within_windows(schedule, now, schedule.basis.times)
@@ -86,59 +87,56 @@ class Quadrature(AbstractGridEngine):
         else:
             agenda = first.including(*others) if others else first
         grid = MehlerGrid(origin, agenda.time, schedule.basis.times[-1], points)
-        strides = _STRIDES if windows else (1,)
-        return Induction(grid, agenda, schedule, rolls=False, strides=strides)
+        induction = Induction(grid, agenda, schedule, rolls=False)
+        return induction._replace(strides=_STRIDES) if windows else induction.tabulated()
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         linear = ClosedForm().value(origin, Schedule(schedule.flows))
         if not schedule.rights:
             return linear
-        return linear + self._suited(Quadrature._rights_value, origin, schedule)
+        induction = self.induction(origin, schedule)
+        return linear + self._suited(functools.partial(_value, induction), origin, schedule)
 
     def error(self, origin: Origin, schedule: Schedule) -> Array:
         if not schedule.rights:
             return jnp.zeros_like(origin.x)
-        return self._suited(Quadrature._rights_error, origin, schedule)
+        induction, dates = self.induction(origin, schedule), self.dates or _DATES
 
-    def _suited(self, figure: Callable[..., Array], origin: Origin, schedule: Schedule) -> Array:
-        """The figure on the usual points, or on more if two dates are too close for those."""
+        def on(points: int, scale: float) -> Array:
+            if len(induction.strides) == 1:
+                return _value(induction, max(int(scale * points), 16))
+            engine = Quadrature(dates=max(int(scale * dates), 8))
+            return _value(engine.induction(origin, schedule), max(int(scale * points), 16))
 
-        def on(points: int) -> Array:
-            return figure(Quadrature(points=points, dates=self.dates), origin, schedule)
+        def change(points: int) -> Array:
+            scales = (1, 2, 0.75) if len(induction.strides) == 1 else (1, 0.75, 0.5)
+            own, second, third = (on(points, scale) for scale in scales)
+            # Two grids can agree by chance, so a third has its say.
+            return jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
 
-        usual, many = self._sizes(origin.model, schedule)
-        if usual == many:
-            return on(usual)
-        times, gaps = _gaps(schedule)
-        crowded = jnp.any((gaps > _TWINS) & (gaps < 1.5 * (2 * EDGE / usual) ** 2 * times))
-        result = on(usual)
-        finer = lax.cond(any_member(crowded), jax.checkpoint(lambda: on(many)), lambda: result)
-        return jnp.where(crowded, finer, result)
-
-    def _rights_value(self, origin: Origin, schedule: Schedule) -> Array:
-        induction = self.induction(origin, schedule)
-        values = induction.values()[0]
-        weights = jnp.array(_EXTRAPOLATION if len(values) > 1 else (1,), values.dtype)
-        return nan_unless(_leak(induction) < _LARGEST_LEAK, jnp.sum(weights * values))
-
-    def _rights_error(self, origin: Origin, schedule: Schedule) -> Array:
-        points, dates = self._sizes(origin.model, schedule)[1], self.dates or _DATES
-        window = any(rights.window for rights in schedule.rights)
-        scales = (1, 0.75, 0.5) if window else (1, 2, 0.75)
-        engines = (
-            Quadrature(
-                points=min(max(int(s * points), 16), 4096),
-                dates=min(max(int(s * dates), 8), 100_000),
-            )
-            for s in scales
-        )
-        own, second, third = (engine._rights_value(origin, schedule) for engine in engines)
-        # Two grids can agree by chance, so a third has its say.
-        change = jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
         # No grid sees all of the choice between dates a day apart, which can gain their carry.
         gaps = _gaps(schedule)[1] * schedule.rights[0].exclusive
         unseen = jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)
-        return change + unseen + _leak(self.induction(origin, schedule)) + 1000 * epsilon(own)
+        rounding = cast(MehlerGrid, induction.grid).leak + 1000 * epsilon(origin.x)
+        return self._suited(change, origin, schedule) + unseen + rounding
+
+    def _suited(self, on: Callable[[int], Array], origin: Origin, schedule: Schedule) -> Array:
+        """A figure on the usual points, or on more if two dates are too close for those."""
+        usual, many = self._sizes(origin.model, schedule)
+        result = on(usual)
+        if usual == many:
+            return result
+        times, gaps = _gaps(schedule)
+        crowded = jnp.any((gaps > _TWINS) & (gaps < 1.5 * (2 * EDGE / usual) ** 2 * times))
+        finer = lax.cond(any_member(crowded), jax.checkpoint(lambda: on(many)), lambda: result)
+        return jnp.where(crowded, finer, result)
+
+
+def _value(induction: Induction, points: int) -> Array:
+    grid = cast(MehlerGrid, induction.grid).resized(points)
+    values = induction._replace(grid=grid).values()[0]
+    weights = jnp.array(_EXTRAPOLATION if len(values) > 1 else (1,), values.dtype)
+    return nan_unless(grid.leak < _LARGEST_LEAK, jnp.sum(weights * values))
 
 
 def _spread(now: Array, start: Array, end: Array, count: int) -> Array:
@@ -151,7 +149,3 @@ def _gaps(schedule: Schedule) -> tuple[Array, Array]:
     """Each date of exercise but the first, and the time since the one before."""
     times = lax.stop_gradient(jnp.sort(jnp.concatenate([each.times for each in schedule.rights])))
     return times[1:], jnp.diff(times)
-
-
-def _leak(induction: Induction) -> Array:
-    return cast(MehlerGrid, induction.grid).leak

@@ -74,7 +74,7 @@ class AbstractTreeEngine(AbstractGridEngine):
         return isinstance(model, AbstractTreeModel) and schedule.perpetuity is None
 
     def chunk(self) -> int:
-        return 64
+        return 128
 
     def compounding_for(self, model: AbstractModel) -> TreeCompounding:
         return self.compounding or model.rate_compounding()
