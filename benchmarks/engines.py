@@ -46,9 +46,7 @@ def _tree(steps, *model):
 
 
 def _gaussian(points, curve, speed, sigma):
-    sigmas, speeds = ([ql.QuoteHandle(ql.SimpleQuote(each))] for each in (sigma, speed))
-    deviations = 3.5 if points <= 36 else 5.0
-    return ql.Gaussian1dSwaptionEngine(ql.Gsr(curve, [], sigmas, speeds), points, deviations)
+    return exercise.quantlib_gaussian(curve, speed, sigma, points, 3.5 if points <= 36 else 5.0)
 
 
 def plot(path, scale):

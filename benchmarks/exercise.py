@@ -70,17 +70,24 @@ def quantlib_differences(curve, speed, sigma, points=62, steps=72):
     """The defaults are the cheapest setting found that prices the sample to 0.1 bp.
 
     Its time goes on the exercise values at each node, so fewer steps or another scheme gain
-    nothing, but a mesh that leaves out tails of 1e-3 needs fewer nodes. The Gaussian1d engine needs
-    36 points and is a little slower. The tree is still 0.5 bp out at 800 steps.
+    nothing, but a mesh that leaves out tails of 1e-3 needs fewer nodes.
+    The tree is still 0.5 bp out at 800 steps.
     """
     return ql.FdHullWhiteSwaptionEngine(ql.HullWhite(curve, speed, sigma), steps, points, 0, 1e-3)
 
 
-def _compare(name, count, engine, peer_name, peer_prices, target):
-    """The row, our error and the peer's."""
+def quantlib_gaussian(curve, speed, sigma, points=36, deviations=3.5):
+    """The defaults are likewise the cheapest found."""
+    sigmas, speeds = ([ql.QuoteHandle(ql.SimpleQuote(each))] for each in (sigma, speed))
+    return ql.Gaussian1dSwaptionEngine(ql.Gsr(curve, [], sigmas, speeds), points, deviations)
+
+
+def _compare(name, count, engine, peer_name, pricers, target):
+    """The row against the fastest of the peer's pricers, our error and that one's."""
     model, batch = our_trades(count)
     first, single = first_and_single(jxr.price, model, batch, engine=engine)
-    ours, peer = medians(lambda: jxr.price(model, batch, engine), peer_prices, rounds=4, burst=3)
+    ours, *theirs = medians(lambda: jxr.price(model, batch, engine), *pricers, rounds=4, burst=3)
+    peer, peer_prices = min(theirs), pricers[np.argmin(theirs)]
     errors = error(jxr.price(model, batch, engine)), error(peer_prices())
     agreement = f"{1e4 * errors[0]:.2g} bp out; {peer_name} {1e4 * errors[1]:.2g} bp"
     case, each = f"{len(model):,} {name}", ours / len(model)
@@ -88,7 +95,8 @@ def _compare(name, count, engine, peer_name, peer_prices, target):
 
 
 def bermudans(scale):
-    count, quantlib = 1000 * scale, quantlib_pricer(quantlib_differences)
+    count = 1000 * scale
+    quantlib = [quantlib_pricer(engine) for engine in (quantlib_differences, quantlib_gaussian)]
     row, *errors = _compare("Bermudans to 0.1 bp", count, None, "QuantLib", quantlib, 300)
     assert max(errors) < TOLERANCE, errors
     yield row
@@ -126,6 +134,6 @@ def trees(scale):
             print(f"Leaving out the trees: FinancePy did not run in {python}", file=sys.stderr)
             return
         name, engine = f"Bermudans on a {TREE_STEPS}-step tree", jxr.TrinomialTree(steps=TREE_STEPS)
-        row, ours, theirs = _compare(name, 400 * scale, engine, "FinancePy", financepy, 8)
+        row, ours, theirs = _compare(name, 400 * scale, engine, "FinancePy", [financepy], 8)
     assert ours <= theirs < 1e-3, (ours, theirs)
     yield row

@@ -26,8 +26,8 @@ from jaxrates.numerics.special import epsilon, safe_sqrt
 
 
 def half_width(model: AbstractTreeModel, steps: int, up_probability: float) -> int:
-    # A fall in the volatility draws the nodes together, so that more of them are needed.
-    room = 3 if isinstance(model.noise(), Piecewise) else 1
+    # A negative speed spreads the rate further, and a fall in the volatility closes up the nodes.
+    room = 4 if isinstance(model.noise(), Piecewise) else 2
     skew = abs(1 - 2 * up_probability) * DEVIATIONS
     spread = DEVIATIONS * math.sqrt(steps * up_probability * (1 - up_probability))
     return room * math.ceil(spread + skew) + 3

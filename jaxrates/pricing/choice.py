@@ -15,7 +15,8 @@ from jaxrates.numerics.batching import batched, map_batch
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.quadrature import Quadrature
-from jaxrates.pricing.trees import AbstractTreeEngine, BinomialTree, TrinomialTree
+from jaxrates.pricing.tree_engine import AbstractTreeEngine
+from jaxrates.pricing.trees import BinomialTree, TrinomialTree
 
 _ENGINES: tuple[type[AbstractEngine], ...] = (ClosedForm, Quadrature, TrinomialTree, BinomialTree)
 """In order of preference."""

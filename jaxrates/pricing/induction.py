@@ -1,5 +1,6 @@
 """The one backward induction. It owns payments and exercise, and a grid supplies the steps."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,11 @@ from jax import Array, lax
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.schedule import Flows, Rights, Schedule
 from jaxrates.lattices.base import AbstractGrid
-from jaxrates.numerics.kink import kink_correction, positive_part
+from jaxrates.numerics.kink import positive_part
 from jaxrates.numerics.scan import SHORT, checkpointed_scan
 from jaxrates.numerics.special import derivative, epsilon
 from jaxrates.pricing.agenda import FLOW, Agenda
-
-# A kink's correction stays apart from the value until the state has diffused by this much, in
-# squared spacings. Until then the next right sees the raw value, so twin dates count only once.
-_SETTLING = 0.25
+from jaxrates.pricing.boundary import Kink
 
 
 class _Rolled(NamedTuple):
@@ -27,18 +25,9 @@ class _Rolled(NamedTuple):
     first: Array
 
 
-class _Kink(NamedTuple):
-    correction: Array
-    age: Array
-
-    @property
-    def freshness(self) -> Array:
-        return jnp.maximum(1 - (self.age / _SETTLING) ** 2, 0) ** 2
-
-
 class _State(NamedTuple):
     option: Array  # the rights' value to the holder, with a first axis for the strides
-    kinks: tuple[_Kink, ...]  # the latest of each group of rights
+    kinks: tuple[Kink, ...]  # the latest of each group of rights
     rolled: _Rolled | None
     marks: Any  # the expected mark of the stop at which a right is used
 
@@ -83,8 +72,10 @@ class Induction(NamedTuple):
     def values(self) -> tuple[Array, Array | None]:
         """The rights' value for each stride, and the underlying's if it is rolled back."""
         state = self._run(None)
-        kinks = (_Kink(k.correction, k.age + self.grid.first_diffusion) for k in state.kinks)
-        option = state.option - sum(kink.correction * kink.freshness for kink in kinks)
+        option = state.option
+        for rights, kink in zip(self.schedule.rights, state.kinks, strict=False):
+            # A kink on the origin itself is real: no law is averaged over it.
+            option -= rights.owner * kink.aged(self.grid.first_diffusion).unsettled
         return self.grid.read(option), state.rolled and self.grid.read(state.rolled.value)
 
     def chances(self) -> Array:
@@ -99,7 +90,7 @@ class Induction(NamedTuple):
         zero = jnp.zeros(self.grid.shape, dtype)
         option = jnp.zeros((len(self.strides), *self.grid.shape), dtype)
         ages = jnp.ones((len(self.strides),) + (1,) * zero.ndim, dtype)
-        kinks = (_Kink(option, ages),) * len(rights) * self.smooths
+        kinks = (Kink(option, option, ages),) * len(rights) * self.smooths
         rolled = (
             _Rolled(zero, zero, jnp.int32(len(self.schedule.basis.times))) if self.rolls else None
         )
@@ -139,7 +130,7 @@ class Induction(NamedTuple):
         if self.schedule.rights:
             option = rows(grid.back, option)
         age = grid.diffusion(point)
-        kinks = tuple(_Kink(rows(grid.hold, k.correction), k.age + age) for k in kinks)
+        kinks = tuple(kink.aged(age, functools.partial(rows, grid.hold)) for kink in kinks)
         if rolled is not None:
             unit = grid.back(point, rolled.unit) if self.schedule.rights else rolled.unit
             rolled = _Rolled(grid.back(point, rolled.value), unit, rolled.first)
@@ -183,25 +174,23 @@ class Induction(NamedTuple):
     def _exercise(self, state: _State, visit: _Visit, group: int) -> _State:
         rights, kinks = self.schedule.rights[group], list(state.kinks)
         payoff, stop, marks = self._worth(state.rolled, visit, group), visit.stop, visit.marks
-        fresh = kinks[group].freshness if self.smooths else 0
-        unsettled = kinks[group].correction * fresh if self.smooths else 0
-        advantage = payoff - rights.owner * (state.option - unsettled) * rights.exclusive
+        kink = kinks[group] if self.smooths else None
+        held = rights.owner * state.option * rights.exclusive
 
-        def gain(advantage: Array) -> tuple[Array, Array]:
-            correction = kink_correction(advantage) * (1 - fresh * rights.exclusive) * self.smooths
-            return positive_part(advantage) + correction, correction
+        def gain(payoff: Array) -> tuple[Array, Kink | None]:
+            if kink is None:
+                return positive_part(payoff - held), None
+            return kink.followed_by(payoff - held, rights.exclusive)
 
-        gained, correction = (rights.owner * part for part in gain(advantage))
-        new = state._replace(option=state.option + gained)
-        if self.smooths:
-            kinks[group] = _Kink(unsettled + correction, jnp.zeros_like(fresh))
-            new = new._replace(kinks=tuple(kinks))
+        gained, latest = gain(payoff)
+        if latest is not None:
+            kinks[group] = latest
+        new = state._replace(option=state.option + rights.owner * gained, kinks=tuple(kinks))
         if marks is not None:
             # A right that gains only rounding error, as a call at maturity does, goes unused.
-            used = derivative(lambda x: gain(x)[0], advantage - 16 * epsilon(advantage))[0]
-            new = new._replace(
-                marks=state.marks + used * (marks[group] - state.marks * rights.exclusive)
-            )
+            used = derivative(lambda x: gain(x)[0], payoff - 16 * epsilon(payoff))[0]
+            replaced = state.marks * rights.exclusive
+            new = new._replace(marks=state.marks + used * (marks[group] - replaced))
         if self.strides == (1,) or not rights.window:
             return new
         is_open = jnp.expand_dims(jnp.array(self.strides) <= stop.stride, range(1, gained.ndim))

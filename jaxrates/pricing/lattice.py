@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.curves.compounding import quote_of
+from jaxrates.lattices.clock import Clock
 from jaxrates.lattices.result import Lattice
 from jaxrates.lattices.rooting import rooted
 from jaxrates.lattices.tree import AbstractTree, Step
@@ -16,7 +17,7 @@ from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_type, checked
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing.arguments import check_source
-from jaxrates.pricing.trees import AbstractTreeEngine, Clock
+from jaxrates.pricing.tree_engine import AbstractTreeEngine
 
 MAX_STEPS = 2000
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.instruments.schedule import Schedule
-from jaxrates.lattices.mehler import EDGE, MehlerGrid
+from jaxrates.lattices.mehler import MehlerGrid
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.gaussian import AbstractGaussianModel
 from jaxrates.models.origin import Origin
@@ -28,6 +28,7 @@ _STRIDES = (1, 2, 4)
 _ROOT8 = math.sqrt(8)
 _EXTRAPOLATION = tuple(w / (_ROOT8 - 1) for w in (2 * _ROOT8, -2 - _ROOT8, 1))
 _DATES = 384
+_FEW_DATES = 256
 _TWINS = 1.5e-4  # years; dates this close need no more points than one date does
 _LARGEST_LEAK = 1e-4
 
@@ -88,14 +89,16 @@ class Quadrature(AbstractGridEngine):
             agenda = first.including(*others) if others else first
         grid = MehlerGrid(origin, agenda.time, schedule.basis.times[-1], points)
         induction = Induction(grid, agenda, schedule, rolls=False)
-        return induction._replace(strides=_STRIDES) if windows else induction.tabulated()
+        if windows:
+            return induction._replace(strides=_STRIDES)
+        return induction.tabulated() if len(agenda.time) <= _FEW_DATES else induction
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         linear = ClosedForm().value(origin, Schedule(schedule.flows))
         if not schedule.rights:
             return linear
         induction = self.induction(origin, schedule)
-        return linear + self._suited(functools.partial(_value, induction), origin, schedule)
+        return linear + self._suited(functools.partial(_value, induction), origin, induction)
 
     def error(self, origin: Origin, schedule: Schedule) -> Array:
         if not schedule.rights:
@@ -115,19 +118,21 @@ class Quadrature(AbstractGridEngine):
             return jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
 
         # No grid sees all of the choice between dates a day apart, which can gain their carry.
-        gaps = _gaps(schedule)[1] * schedule.rights[0].exclusive
+        dates = jnp.sort(jnp.concatenate([each.times for each in schedule.rights]))
+        gaps = jnp.diff(dates) * schedule.rights[0].exclusive
         unseen = jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)
         rounding = cast(MehlerGrid, induction.grid).leak + 1000 * epsilon(origin.x)
-        return self._suited(change, origin, schedule) + unseen + rounding
+        return self._suited(change, origin, induction) + unseen + rounding
 
-    def _suited(self, on: Callable[[int], Array], origin: Origin, schedule: Schedule) -> Array:
-        """A figure on the usual points, or on more if two dates are too close for those."""
-        usual, many = self._sizes(origin.model, schedule)
+    def _suited(self, on: Callable[[int], Array], origin: Origin, induction: Induction) -> Array:
+        """A figure on the usual points, or on more if a step is too short for those."""
+        usual, many = self._sizes(origin.model, induction.schedule)
         result = on(usual)
         if usual == many:
             return result
-        times, gaps = _gaps(schedule)
-        crowded = jnp.any((gaps > _TWINS) & (gaps < 1.5 * (2 * EDGE / usual) ** 2 * times))
+        grid = cast(MehlerGrid, induction.grid).resized(usual)
+        points = lax.stop_gradient(grid.points)
+        crowded = jnp.any((jnp.diff(points.time) > _TWINS) & (grid.diffusion(points)[:-1] < 1.5))
         finer = lax.cond(any_member(crowded), jax.checkpoint(lambda: on(many)), lambda: result)
         return jnp.where(crowded, finer, result)
 
@@ -143,9 +148,3 @@ def _spread(now: Array, start: Array, end: Array, count: int) -> Array:
     """The dates that cut a window into equal parts in √t, as the state's deviation grows."""
     low, high = safe_sqrt(start - now), safe_sqrt(end - now)
     return now + (low + (high - low) * jnp.arange(1, count, dtype=now.dtype) / count) ** 2
-
-
-def _gaps(schedule: Schedule) -> tuple[Array, Array]:
-    """Each date of exercise but the first, and the time since the one before."""
-    times = lax.stop_gradient(jnp.sort(jnp.concatenate([each.times for each in schedule.rights])))
-    return times[1:], jnp.diff(times)

@@ -76,6 +76,25 @@ def test_dates_that_lie_close_together_keep_the_promise_too():
     assert_close(result.price, expected, atol=np.asarray(result.error) + 3e-7)
 
 
+@pytest.mark.slow
+def test_a_volatility_that_dies_away_keeps_the_promise_too():
+    sigma = jxr.Piecewise([1.0, 4.5], [[0.02, 0, 0], [0.02, 0.002, 0.001], [0.001, 0.02, 0.001]])
+    model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.05, sigma=sigma)
+    swap = jxr.Swap.regular(start=1, end=10, fixed_rate=0.043)
+    bermudan = jxr.Swaption(swap, jxr.Bermudan(range(1, 10)))
+    expected = jxr.price(model, bermudan, jxr.TrinomialTree(steps=9000))
+    assert_close(jxr.price(model, bermudan), expected, atol=0.1 * BP)
+
+
+def test_twin_dates_round_a_coupon_leave_the_issuer_the_better_one():
+    model = jxr.HullWhite(curve=CURVE, speed=0.01, sigma=0.02)
+    bond = jxr.Bond.fixed_rate(maturity=30, coupon=np.linspace(0.03, 0.06, 7), frequency=1)
+    twins, alone = jxr.Bermudan([10 - 1e-4, 10]), jxr.European(10 - 1e-4)
+    # At a dirty price, calling just before the coupon saves it.
+    prices = [jxr.price(model, jxr.CallableBond(bond, e, clean=False)) for e in (twins, alone)]
+    assert_close(*prices, atol=0.01 * BP)
+
+
 @pytest.mark.parametrize("name", quick(["HullWhite", "BlackKarasinski"]))
 def test_with_no_volatility_the_issuer_calls_at_the_best_moment(name):
     coupons = np.array([0.03, 0.0425, 0.045, 0.048, 0.06])

@@ -1,0 +1,54 @@
+"""The kink that exercise leaves in a value, and how the next right allows for it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.numerics.kink import kink_correction, positive_part
+
+# A kink's correction only has its meaning once the state has diffused by this much, in squared
+# spacings. Until then the next right sees the raw value, and corrects less itself.
+_SETTLING = 0.25
+# Rights that are closer than this act as one, with the better of their payoffs and a single kink.
+_TWINS = 0.005
+
+
+class Kink(NamedTuple):
+    """The latest exercise in a backward induction, as the right's owner sees it.
+
+    Attributes:
+        advantage: of exercise at each node. The kink lies at its zero.
+        correction: what was added to the value for the kink's sake.
+        age: the variance since then, in squared spacings.
+    """
+
+    advantage: Array
+    correction: Array
+    age: Array
+
+    @property
+    def freshness(self) -> Array:
+        return jnp.maximum(1 - (self.age / _SETTLING) ** 2, 0) ** 2
+
+    @property
+    def unsettled(self) -> Array:
+        return self.correction * self.freshness
+
+    def aged(self, variance: Array | float, hold: Callable[[Array], Array] = lambda a: a) -> "Kink":
+        return Kink(hold(self.advantage), hold(self.correction), self.age + variance)
+
+    def followed_by(self, advantage: Array, exclusive: bool) -> tuple[Array, "Kink"]:
+        """What an earlier right with this advantage adds to the value, and the kink after it."""
+        if not exclusive:
+            kinked, added = advantage, kink_correction(advantage)
+        else:
+            advantage, twin = advantage + self.unsettled, self.age < _TWINS
+            better = positive_part(self.advantage) + advantage
+            joint = jnp.where(better > self.advantage, better, self.advantage)
+            kinked = jnp.where(twin, joint, advantage)
+            whole = kink_correction(kinked)
+            added = jnp.where(twin, whole - self.unsettled, whole * (1 - self.freshness))
+        latest = Kink(kinked, self.unsettled + added, jnp.zeros_like(self.age))
+        return positive_part(advantage) + added, latest
