@@ -88,7 +88,8 @@ def tagged(table, tag):
     return {name: entry.value for name, entry in table.items() if tag in _tags(entry)}
 
 
-MODELS = tagged(SOURCES, "model")
+MODELS = tagged(SOURCES, "affine")
+"""Those with closed forms, whose identities hold to rounding error."""
 
 
 @dataclass(frozen=True)
@@ -262,8 +263,8 @@ def _pairs(cases, known):
     """
 
     def pairs(case):
-        model = case.source if case.source in MODELS else "a curve"
-        if _needs_a_grid(case) and case.source in MODELS:
+        model = case.source if case.source in tagged(SOURCES, "model") else "a curve"
+        if _needs_a_grid(case) and case.source in tagged(SOURCES, "model"):
             model = min({"factor", "gaussian", "root"} & _tags(SOURCES[case.source]))
         return {(case.verb, model), (model, case.instrument)}
 

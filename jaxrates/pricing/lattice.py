@@ -13,20 +13,29 @@ from jaxrates.lattices.tree import AbstractTree, Step
 from jaxrates.models.base import AbstractTreeModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_type, checked
+from jaxrates.numerics.inputs import POSITIVE, ArrayLike, Requirement, check_type, checked
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing.arguments import check_source
+from jaxrates.pricing.engine import check_count
 from jaxrates.pricing.tree_engine import AbstractTreeEngine
 
 MAX_STEPS = 2000
 
 
-def lattice(model: AbstractTreeModel, horizon: ArrayLike, engine: AbstractTreeEngine) -> Lattice:
+def lattice(
+    model: AbstractTreeModel,
+    horizon: ArrayLike,
+    engine: AbstractTreeEngine,
+    *,
+    nodes: int | None = None,
+) -> Lattice:
     """The engine's tree from today to `horizon`, in equal steps and with every node kept.
 
     It has a row for each time, the horizon included, and a node's rate is for the step that
     starts there. `engine` is a `BinomialTree` or a `TrinomialTree` of at most 2,000 steps.
+    `nodes` is the room in a row. It is only needed if the tree spreads faster than usual, as under
+    a negative speed, and an error then asks for it.
 
     >>> model = jxr.CIR(r0=0.04, speed=0.2, level=0.04, sigma=0.1)
     >>> tree = jxr.lattice(model, 1, jxr.BinomialTree(steps=5))
@@ -40,16 +49,24 @@ def lattice(model: AbstractTreeModel, horizon: ArrayLike, engine: AbstractTreeEn
             f"lattice keeps every node, so its engine needs steps= from 1 to {MAX_STEPS}, "
             f"but has {engine.steps}."
         )
-    return _lattice(model, checked("horizon", horizon, POSITIVE), engine)
+    # A fall in the volatility draws the nodes together, so that more of them are reached.
+    room = 3 if isinstance(model.noise(), Piecewise) else 1
+    usual = room * ((engine.branches - 1) * engine.steps + 1)
+    nodes = check_count("nodes", nodes, engine.branches, 10 * MAX_STEPS) or usual
+    tree, holds = _lattice(model, checked("horizon", horizon, POSITIVE), engine, width=nodes)
+    message = (
+        f"The tree reaches more than {nodes} nodes in a row. Pass a larger nodes= or, if "
+        "speed × dt is near 1 or more, take more steps"
+    )
+    Requirement(holds != 0, message).enforce()
+    return tree
 
 
 @batched
-def _lattice(model: AbstractTreeModel, horizon: Array, engine: Any) -> Lattice:
+def _lattice(model: AbstractTreeModel, horizon: Array, engine: Any, *, width: int) -> Any:
     steps, origin = engine.steps, Origin.today(model)
     clock = Clock(origin.t, horizon, steps)
     times = jnp.append(clock.times(), horizon * (1 + 1 / steps))
-    # A fall in the volatility draws the nodes together, so that more of them are reached.
-    width = ((engine.branches - 1) * steps + 1) * (3 if isinstance(model.noise(), Piecewise) else 1)
     tree = rooted(
         lambda root: engine.grow(model, root, times, clock, width // 2 + steps // 2 + 3), origin
     )
@@ -68,7 +85,8 @@ def _lattice(model: AbstractTreeModel, horizon: Array, engine: Any) -> Lattice:
         compounding=compounding,
         lognormal=model.quotes_lognormal_yields,
     )
-    return nan_unless((horizon > 0) & (lost.max() < 1000 * epsilon(lost)), result)
+    holds = lost.max() < 1000 * epsilon(lost)
+    return nan_unless((horizon > 0) & holds, result), holds.astype(lost.dtype)
 
 
 def _rows(tree: AbstractTree, width: int) -> tuple[Array, ...]:

@@ -118,8 +118,8 @@ class Quadrature(AbstractGridEngine):
             return jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
 
         # No grid sees all of the choice between dates a day apart, which can gain their carry.
-        dates = jnp.sort(jnp.concatenate([each.times for each in schedule.rights]))
-        gaps = jnp.diff(dates) * schedule.rights[0].exclusive
+        times = jnp.sort(jnp.concatenate([each.times for each in schedule.rights]))
+        gaps = jnp.diff(times) * schedule.rights[0].exclusive
         unseen = jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)
         rounding = cast(MehlerGrid, induction.grid).leak + 1000 * epsilon(origin.x)
         return self._suited(change, origin, induction) + unseen + rounding

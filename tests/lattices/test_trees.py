@@ -276,3 +276,13 @@ def test_with_no_volatility_a_lognormal_rate_decays_to_the_forward_rate():
 def test_a_lattice_needs_a_model_a_horizon_and_a_small_tree(arguments, error, message):
     with pytest.raises(error, match=message):
         jxr.lattice(*arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jxr.BinomialTree, jxr.TrinomialTree])
+def test_a_tree_that_outgrows_its_rows_asks_for_more_nodes(kind):
+    model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=-0.3, sigma=0.01)
+    with pytest.raises(ValueError, match="Pass a larger nodes="):
+        jxr.lattice(model, 5, kind(steps=5))
+    tree = jxr.lattice(model, 5, kind(steps=5), nodes=60)
+    assert_close(tree.state_prices.sum(axis=-1), np.exp(-0.04 * np.arange(6)), atol=1e-12)
