@@ -18,11 +18,14 @@ from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.tree import following
 from jaxrates.models.gaussian import Moments, moments
 from jaxrates.models.origin import Origin
+from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.linear import exponential_sum, matmul
 from jaxrates.numerics.special import normal_cdf, safe_sqrt
 
 EDGE = 7.0
 """The nodes span this many standard deviations to either side."""
+
+_LARGEST_LEAK = 1e-4
 
 
 class _Basis(NamedTuple):
@@ -130,7 +133,7 @@ class MehlerGrid(AbstractGrid):
         return exponential_sum(weights, b * self.spacing, *self.shape)
 
     def read(self, values: Array) -> Array:
-        return jnp.sum(values * self.basis.weights, axis=-1)
+        return nan_unless(self.leak < _LARGEST_LEAK, jnp.sum(values * self.basis.weights, axis=-1))
 
     def read_expectation(self, values: Array) -> Array:
         return self.read(

@@ -43,6 +43,12 @@ class Agenda(NamedTuple):
         order = jnp.argsort(key, stable=True)
         return jax.tree.map(lambda column: column[order], joined)
 
+    def lies_in(self, start: Array, end: Array) -> Array:
+        """At a window's ends only its own stops count, since only they move with those ends."""
+        margin = jnp.where(self.kind == PAUSE, SAME_TIME, -SAME_TIME) / 2
+        inside = (self.time > start - margin) & (self.time < end + margin)
+        return inside | (self.kind == PAUSE) & (self.time >= start) & (self.time <= end)
+
     def divided(self, parts: int) -> "Agenda":
         """With each gap cut into equal `parts`, a power of two."""
         count, part = len(self.time), jnp.arange(parts, dtype=jnp.int32)

@@ -110,8 +110,7 @@ class Induction(NamedTuple):
 
             due = stop.kind == group
             if rights.window:
-                start, end = rights.times
-                due = (stop.time >= start - SAME_TIME / 2) & (stop.time <= end + SAME_TIME / 2)
+                due = stop.lies_in(*rights.times)
             elif len(self.agenda.time) == len(rights.times) and rights.notice is None:
                 state = exercise(state)  # every stop is one of its dates
                 continue

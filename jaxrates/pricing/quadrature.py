@@ -15,7 +15,7 @@ from jaxrates.lattices.mehler import MehlerGrid
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.gaussian import AbstractGaussianModel
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.batching import any_member, nan_unless
+from jaxrates.numerics.batching import any_member
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon, safe_sqrt
 from jaxrates.pricing.agenda import PAUSE, Agenda, around_jumps, dates_of, exercises, within_windows
@@ -30,7 +30,6 @@ _EXTRAPOLATION = tuple(w / (_ROOT8 - 1) for w in (2 * _ROOT8, -2 - _ROOT8, 1))
 _DATES = 384
 _FEW_DATES = 256
 _TWINS = 1.5e-4  # years; dates this close need no more points than one date does
-_LARGEST_LEAK = 1e-4
 
 
 class Quadrature(AbstractGridEngine):
@@ -48,7 +47,7 @@ class Quadrature(AbstractGridEngine):
     1.00395
     """
 
-    points: int | None = eqx.field(static=True, default=None, kw_only=True)
+    points: int | None = eqx.field(static=True, default=None)
     dates: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def complete(self) -> None:
@@ -121,7 +120,7 @@ class Quadrature(AbstractGridEngine):
         times = jnp.sort(jnp.concatenate([each.times for each in schedule.rights]))
         gaps = jnp.diff(times) * schedule.rights[0].exclusive
         unseen = jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)
-        rounding = cast(MehlerGrid, induction.grid).leak + 1000 * epsilon(origin.x)
+        rounding = cast(MehlerGrid, induction.grid).leak + 32 * epsilon(origin.x)
         return self._suited(change, origin, induction) + unseen + rounding
 
     def _suited(self, on: Callable[[int], Array], origin: Origin, induction: Induction) -> Array:
@@ -141,7 +140,7 @@ def _value(induction: Induction, points: int) -> Array:
     grid = cast(MehlerGrid, induction.grid).resized(points)
     values = induction._replace(grid=grid).values()[0]
     weights = jnp.array(_EXTRAPOLATION if len(values) > 1 else (1,), values.dtype)
-    return nan_unless(grid.leak < _LARGEST_LEAK, jnp.sum(weights * values))
+    return jnp.sum(weights * values)
 
 
 def _spread(now: Array, start: Array, end: Array, count: int) -> Array:

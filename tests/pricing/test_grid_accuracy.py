@@ -179,3 +179,4 @@ def test_a_price_beyond_the_reach_of_quadrature_is_nan_and_not_wrong():
     option = jxr.BondOption(jxr.ZeroBond(50), jxr.European(25), 0.3)
     prices = run_once(jxr.price, model, option, jxr.Quadrature())
     assert list(np.isnan(prices)) == [False, True]
+    assert list(np.isnan(jxr.exercise_probabilities(model, option).holder[:, 0])) == [False, True]

@@ -114,3 +114,18 @@ def test_a_lognormal_models_greeks_satisfy_the_term_structure_equation(engine):
     engine, share = ENGINES[engine]
     risk = jxr.greeks(model, BERMUDAN, engine)
     assert_near(risk.theta, rate * risk.price - (sigma * rate) ** 2 / 2 * risk.gamma, 5 * share)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "engine", [None, jxr.TrinomialTree(), jxr.BinomialTree(steps=800)], ids=str
+)
+def test_a_windows_ends_have_their_true_derivatives_even_on_a_slice(engine):
+    def value(ends, engine):
+        bond = jxr.Bond.fixed_rate(maturity=5, coupon=0.05)
+        callable_bond = jxr.CallableBond(bond, jxr.American(ends[..., 0], ends[..., 1]), 1.01)
+        return jxr.price(MODELS["HullWhite"], callable_bond, engine)
+
+    ends, moves = np.array([1.2, 3.2]), 0.03 * np.eye(2)
+    expected = (value(ends + moves, None) - value(ends - moves, None)) / 0.06
+    assert_near(jax.jacfwd(value)(ends, engine), expected, 0.03)
