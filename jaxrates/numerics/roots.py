@@ -92,10 +92,11 @@ def exponential_sum_root(
     def factors(z: Array) -> Array:
         """The exponentials, over the largest that has any weight."""
         exponents = -slopes * z - offsets
-        excess = exponents - lax.stop_gradient(
-            jnp.max(jnp.where(weights == 0, -jnp.inf, exponents))
-        )
-        return jnp.exp(jnp.where((excess > 0) & (weights == 0), 0, excess))
+        largest = lax.stop_gradient(jnp.max(jnp.where(weights == 0, -jnp.inf, exponents)))
+        excess = exponents - largest
+        # A compiler may round the largest differently here, and if it is huge that matters.
+        over = excess > -8 * epsilon(z) * jnp.abs(largest)
+        return jnp.exp(excess - lax.stop_gradient(jnp.where(over, excess, 0)))
 
     # Its rows weigh the early terms and the late ones, and then each by its slope.
     row = jnp.arange(4)[:, None]
