@@ -29,4 +29,4 @@ def market_data():
 
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
-    doctest_namespace["jxr"] = jaxrates
+    doctest_namespace.update(jax=jax, jnp=jax.numpy, jxr=jaxrates)

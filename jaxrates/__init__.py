@@ -15,6 +15,7 @@ from jaxrates.instruments.caps import Cap, Floor
 from jaxrates.instruments.exercise import American, Bermudan, European
 from jaxrates.instruments.floating import Floater, Swap
 from jaxrates.instruments.options import BondOption, Swaption
+from jaxrates.instruments.path_payoff import PathPayoff
 from jaxrates.market import read_yields
 from jaxrates.models.black_derman_toy import BlackDermanToy
 from jaxrates.models.black_karasinski import BlackKarasinski
@@ -28,9 +29,11 @@ from jaxrates.models.shifted_cir import ShiftedCIR
 from jaxrates.models.vasicek import Vasicek
 from jaxrates.numerics.batching import stack
 from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.plot.paths import plot_exposure, plot_paths
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.implied import implied_volatility, price_from_volatility
 from jaxrates.pricing.lattice import lattice
+from jaxrates.pricing.monte_carlo import MonteCarlo
 from jaxrates.pricing.price import price, valuation
 from jaxrates.pricing.quadrature import Quadrature
 from jaxrates.pricing.rates import (
@@ -58,6 +61,7 @@ from jaxrates.pricing.volatilities import (
     yield_volatility,
 )
 from jaxrates.risk.exercise import exercise_probabilities
+from jaxrates.risk.exposure import cva, exposure
 from jaxrates.risk.greeks import expected_return, greeks
 from jaxrates.risk.par_risk import par_key_rates
 from jaxrates.risk.spread import (
@@ -67,6 +71,8 @@ from jaxrates.risk.spread import (
     price_at_spread,
 )
 from jaxrates.risk.yields import accrued_interest, classical_duration, yield_to_maturity
+from jaxrates.simulation.paths import simulate
+from jaxrates.simulation.yields import yield_curves
 
 __version__ = "0.1.0"
 
@@ -92,9 +98,11 @@ __all__ = [
     "HoLee",
     "HullWhite",
     "Merton",
+    "MonteCarlo",
     "NelsonSiegel",
     "NormalVolQuotes",
     "ParYieldQuotes",
+    "PathPayoff",
     "Piecewise",
     "PriceQuotes",
     "Quadrature",
@@ -116,12 +124,14 @@ __all__ = [
     "calibrate",
     "classical_duration",
     "curve_shape",
+    "cva",
     "discount",
     "drift_theta",
     "effective_convexity",
     "effective_duration",
     "exercise_probabilities",
     "expected_return",
+    "exposure",
     "feller_condition",
     "forward_drift",
     "forward_rate",
@@ -134,17 +144,21 @@ __all__ = [
     "option_adjusted_spread",
     "par_key_rates",
     "par_yield",
+    "plot_exposure",
+    "plot_paths",
     "price",
     "price_at_spread",
     "price_from_volatility",
     "read_yields",
     "short_rate_law",
+    "simulate",
     "stack",
     "stationary_law",
     "swap_rate",
     "to_real_world",
     "to_risk_neutral",
     "valuation",
+    "yield_curves",
     "yield_to_maturity",
     "yield_volatility",
     "zero_rate",

@@ -1,10 +1,8 @@
 """Quoted prices and implied volatilities of instruments."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +10,11 @@ from jax import Array
 
 from jaxrates.calibration.quotes import AbstractQuotes, DiscountForm, quoted_field
 from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY, AbstractCurve
-from jaxrates.instruments.schedule import AbstractInstrument, AbstractQuotedOption
-from jaxrates.numerics.batching import batched, stack
+from jaxrates.instruments.collection import AbstractCollection, instruments_field
+from jaxrates.instruments.schedule import AbstractQuotedOption
+from jaxrates.numerics.batching import batched
 from jaxrates.numerics.inputs import NON_NEGATIVE, Rule, check_type
-from jaxrates.numerics.value import Number, Row, map_leaves, nested, numbers
+from jaxrates.numerics.value import Number, Row, numbers
 from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.implied import MarketFormula, market_formula
 from jaxrates.pricing.price import value_one
@@ -27,68 +26,19 @@ _PER_UNIT = Rule(
 )
 
 
-class _Assortment(eqx.Module):
-    """Instruments of several kinds: a batch of each, and where each quote stands among them."""
-
-    groups: tuple[AbstractInstrument, ...]
-    order: tuple[int, ...] = eqx.field(static=True)
-
-
-def _gather(name: str, instruments: Any) -> Any:
-    """Turn a list of instruments into batches whose last axis runs over the list."""
-    if not isinstance(instruments, list | tuple):
-        return instruments
-    if not instruments:
-        raise ValueError(f"{name} must not be empty.")
-    places: dict[Any, list[int]] = {}
-    for index, instrument in enumerate(instruments):
-        check_type(f"{name}[{index}]", instrument, AbstractInstrument, "an instrument")
-        places.setdefault(jax.tree.structure(instrument), []).append(index)
-    stacks = (stack(instruments[i] for i in indices) for indices in places.values())
-    groups = tuple(map_leaves(lambda x, rank: jnp.moveaxis(x, 0, -1 - rank), s) for s in stacks)
-    order = np.argsort(np.concatenate(list(places.values())))
-    return groups[0] if len(groups) == 1 else _Assortment(groups, tuple(order.tolist()))
-
-
-class AbstractInstrumentQuotes(AbstractQuotes):
+class AbstractInstrumentQuotes(AbstractQuotes, AbstractCollection):
     """A figure for each of a list of instruments, or for each along a batch's last axis."""
 
-    instruments: Any = nested(
-        AbstractInstrument, _Assortment, expected="instruments", rank=1, convert=_gather
-    )
+    instruments: Any = instruments_field()
 
     def complete(self) -> None:
-        quotes, mixed = (
-            getattr(self, self.quoted).shape[-1],
-            isinstance(self.instruments, _Assortment),
-        )
-        shape = (len(self.instruments.order),) if mixed else self.instruments.batch_shape
-        if (count := shape[-1] if shape else 1) != quotes:
+        figures = getattr(self, self.quoted).shape[-1]
+        if (count := self.line_up()) != figures:
             raise ValueError(
                 f"{type(self).__name__} needs as many {self.quoted} as instruments on the last "
-                f"axis, but has {quotes} and {count}."
+                f"axis, but has {figures} and {count}."
             )
-
-        def along_quotes(leaf: Array, rank: int) -> Array:
-            own, core = leaf.shape[: leaf.ndim - rank], leaf.shape[leaf.ndim - rank :]
-            return jnp.broadcast_to(leaf, (*own[:-1], quotes, *core))
-
-        if not mixed:
-            self.instruments = map_leaves(along_quotes, self.instruments)
         super().complete()
-
-    def groups(self) -> tuple[Any, ...]:
-        mixed = isinstance(self.instruments, _Assortment)
-        return self.instruments.groups if mixed else (self.instruments,)
-
-    def in_order(self, figures: list[Array]) -> Array:
-        """Join a figure for each member of each group, in the order of the quotes."""
-        if isinstance(self.instruments, _Assortment):
-            return jnp.concatenate(figures)[np.array(self.instruments.order)]
-        return figures[0]
-
-    def each(self, function: Callable[[Any], Array]) -> Array:
-        return self.in_order([jax.vmap(function)(group) for group in self.groups()])
 
 
 class PriceQuotes(AbstractInstrumentQuotes):

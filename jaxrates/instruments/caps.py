@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount
 from jaxrates.curves.dates import regular_edges
 from jaxrates.instruments.floating import AbstractFloating
-from jaxrates.instruments.schedule import AbstractQuotedOption, Flows, Forwards, Rights, Schedule
+from jaxrates.instruments.schedule import (
+    AbstractQuotedOption,
+    Flows,
+    Forwards,
+    Resets,
+    Rights,
+    Schedule,
+)
 from jaxrates.numerics.inputs import ArrayLike
 from jaxrates.numerics.value import Number, numbers
 
@@ -44,6 +51,10 @@ class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
         times = jnp.stack([starts, ends], axis=-1)
         rights = Rights(starts, lambda index, _: Flows(times[index], amounts[index]), share=0.0)
         return Schedule(rights=(rights,), underlying=Flows(self.times, jnp.zeros_like(self.times)))
+
+    def resets(self, today: LogDiscount) -> Resets:
+        starts, ends, amounts = (column[:, None] for column in super().resets(today))
+        return Resets(starts, ends, self.sign * amounts)
 
     def forwards(self, today: LogDiscount) -> Forwards:
         lengths, logs = jnp.diff(self.times), today(self.times)

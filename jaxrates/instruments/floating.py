@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount, curve_field
 from jaxrates.curves.dates import SAME_TIME, regular_edges
-from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
+from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Schedule
 from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement, Rule, as_floats
 from jaxrates.numerics.value import Number, Row, numbers
 
@@ -60,6 +60,10 @@ class AbstractFloating(AbstractInstrument):
         floating = jnp.pad(weights * self.growth(today), (0, 1)) - jnp.pad(weights, (1, 0))
         return floating, jnp.pad(weights * jnp.diff(self.times), (1, 0))
 
+    def resets(self, today: LogDiscount) -> Resets:
+        starts, ends = self.times[:-1], self.times[1:]
+        return Resets(starts, ends, jnp.where(ends > starts, self.growth(today), 0))
+
     def from_date(self, date: Array) -> Self:
         """What is left on `date`, if the running period starts afresh. Past ones are empty."""
         edges = jnp.where(self.times <= date + SAME_TIME, date, self.times)
@@ -98,6 +102,10 @@ class Swap(AbstractFloating):
     def flows(self, today: LogDiscount, included: Any = np.True_) -> Flows:
         floating, fixed = self.legs(today, included)
         return Flows(self.times, self.payer * (floating - self.fixed_rate * fixed))
+
+    def resets(self, today: LogDiscount) -> Resets:
+        starts, ends, amounts = super().resets(today)
+        return Resets(starts, ends, self.payer * amounts)
 
     def rate_and_annuity(self, today: LogDiscount, included: Any = np.True_) -> tuple[Array, Array]:
         floating, annuity = (

@@ -11,7 +11,14 @@ from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.bonds import AbstractBond
 from jaxrates.instruments.exercise import AbstractExercise, European, exercise_field
 from jaxrates.instruments.floating import Swap, sign_field
-from jaxrates.instruments.schedule import AbstractQuotedOption, Flows, Forwards, Rights, Schedule
+from jaxrates.instruments.schedule import (
+    AbstractQuotedOption,
+    Flows,
+    Forwards,
+    Resets,
+    Rights,
+    Schedule,
+)
 from jaxrates.numerics.inputs import Requirement, Rule, check_choice
 from jaxrates.numerics.value import Number, nested, numbers
 
@@ -98,6 +105,11 @@ class Swaption(AbstractQuotedOption):
 
         rights = Rights.of(self.exercise, payoff)
         return Schedule(rights=(rights,), underlying=self.swap.flows(today))
+
+    def resets(self, today: LogDiscount) -> Resets:
+        starts, ends, amounts = self.swap.resets(today)
+        entered = self._entered(self.exercise.dates()[:, None])
+        return Resets(*jnp.broadcast_arrays(starts, ends, jnp.where(entered, amounts, 0)))
 
     def forwards(self, today: LogDiscount) -> Forwards:
         expiry, swap = _expiry(self), self.swap

@@ -78,18 +78,53 @@ class Rights(NamedTuple):
         return self.times >= -SAME_TIME
 
 
+class Path(NamedTuple):
+    """One path, as a `PathPayoff` sees it."""
+
+    times: Array
+    short_rate: Array
+    discount: Array
+    state: Array
+    zero_rates: Array | None
+
+
+class PathClaim(NamedTuple):
+    """An amount at each of `times`, from the whole path and its zero rates at any `tenors`."""
+
+    times: Array
+    tenors: Array | None
+    amounts: Callable[[Path], Array]
+
+
+class Resets(NamedTuple):
+    """Flows at `starts` that stand for later ones: each earns interest until its end, and is paid.
+
+    If the schedule has rights, they belong to their payoffs, with a first axis for the rights.
+    """
+
+    starts: Array
+    ends: Array
+    amounts: Array
+
+
 class Schedule(NamedTuple):
     """Cash flows and rights.
 
     Attributes:
         underlying: the flows on which the rights are written. Where there are `flows`, it is they.
         perpetuity: a yearly amount, paid continuously and for ever.
+        path: a payoff that only simulation can value. It stands alone.
     """
 
     flows: Flows | None = None
     rights: tuple[Rights, ...] = ()
     underlying: Flows | None = None
     perpetuity: Array | None = None
+    path: PathClaim | None = None
+
+    @property
+    def fits_a_grid(self) -> bool:
+        return self.perpetuity is None and self.path is None
 
     @property
     def basis(self) -> Flows:
@@ -125,6 +160,10 @@ class AbstractInstrument(Value):
     @abc.abstractmethod
     def schedule(self, today: LogDiscount) -> Schedule:
         """Lower the contract. Today's discounts serve only to fix a projection curve's spread."""
+
+    def resets(self, today: LogDiscount) -> Resets | None:
+        """Its floating coupons. A price does not need them, but a value between two dates does."""
+        return None
 
 
 class AbstractQuotedOption(AbstractInstrument):

@@ -131,9 +131,12 @@ class FirstOrder(AbstractMotion):
     def _rate(self, terms: _Terms, x: Array, level: Array) -> Array:
         return rate_of(self.quote(terms, x, level), terms.length, self.compounding)
 
-    def _discount(self, terms: _Terms, x: Array, level: Array) -> Array:
+    def log_discount(self, terms: _Terms, x: Array, level: Array) -> Array:
         # Two events that coincide can lie a hair out of order, which a huge rate would magnify.
-        return jnp.exp(jnp.minimum(-terms.length * self._rate(terms, x, level), 10))
+        return jnp.minimum(-terms.length * self._rate(terms, x, level), 10)
+
+    def _discount(self, terms: _Terms, x: Array, level: Array) -> Array:
+        return jnp.exp(self.log_discount(terms, x, level))
 
     def move(self, terms: _Terms, x: Array, level: Array) -> Move:
         return Move(self._discount(terms, x, level), *self.moments(terms, x))

@@ -64,6 +64,20 @@ def moments(
     return lax.scan(lambda past, piece: (past.then(over(*piece)), None), nothing, pieces)[0]
 
 
+def pushed_area(
+    speed: Array | Piecewise, sigma: Array | Piecewise, start: Array, end: Array
+) -> Array:
+    """What a drift of sigma adds to ∫x over one interval."""
+    knots = knots_of(speed, sigma)
+    if knots is None:
+        return value_at(sigma, start) * decay_areas(value_at(speed, start), end - start)[0]
+    edges = jnp.concatenate([start[None], jnp.clip(knots, start, end), end[None]])
+    pieces, since = (edges[:-1], edges[1:]), jnp.pad(knots, (1, 0), constant_values=-jnp.inf)
+    within = value_at(sigma, since) * decay_areas(value_at(speed, since), jnp.diff(edges))[0]
+    later = moments(speed, sigma, pieces[1], jnp.broadcast_to(end, since.shape)).loading
+    return jnp.sum(within + moments(speed, sigma, *pieces).push * later)
+
+
 class AbstractGaussianModel(AbstractAffineModel, AbstractTreeModel):
     """A model whose state has a constant pull `speed` and a diffusion `sigma`, or steps in them."""
 

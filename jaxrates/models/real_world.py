@@ -27,6 +27,14 @@ class RealWorld(Value):
     market_price_of_risk: Number = numbers(default=0.0)
 
 
+def check_risk_neutral(source: Any) -> None:
+    if isinstance(source, RealWorld):
+        raise TypeError(
+            "Prices and rates need risk-neutral dynamics, but this is a RealWorld. "
+            "Convert it with to_risk_neutral(real_world, market_price_of_risk)."
+        )
+
+
 def to_real_world(model: AbstractModel, market_price_of_risk: ArrayLike) -> RealWorld:
     """The dynamics whose drift is the model's plus λ × diffusion. λ is usually negative.
 

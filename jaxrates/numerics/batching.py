@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.numerics.inputs import check_type, is_traced, to_device, warn_of_float32
+from jaxrates.numerics.inputs import check_type, is_key, is_traced, to_device, warn_of_float32
 from jaxrates.numerics.value import Spec, Value, batch_shape_of, is_valid, leaf_specs
 
 ValueT = TypeVar("ValueT", bound=Value)
@@ -29,7 +29,7 @@ def map_batch(kernel: Callable[..., Any], *arguments: Any, chunk: int | None = N
 
     squeezed, mapped_axes = [], []
     for leaf, (_, spec) in zip(leaves, leaf_specs(arguments), strict=True):
-        leaf = jnp.asarray(leaf, dtype)
+        leaf = leaf if is_key(leaf) else jnp.asarray(leaf, dtype)
         own = leaf.shape[: leaf.ndim - spec.rank]
         squeezed.append(leaf.squeeze([axis for axis, size in enumerate(own) if size == 1]))
         mapped_axes.append([size != 1 for size in (1,) * (len(shape) - len(own)) + own])
@@ -61,7 +61,7 @@ def _map_in_chunks(
         leaf = jnp.expand_dims(leaf, [axis for axis, has in enumerate(mapped) if not has])
         flat = jnp.broadcast_to(leaf, shape + core).reshape(size, *core)
         # Repeating the last case fills the last chunk, so that one program serves for all.
-        padded = jnp.pad(flat, [(0, chunks * chunk - size)] + [(0, 0)] * len(core), mode="edge")
+        padded = jnp.concatenate([flat, jnp.broadcast_to(flat[-1], (chunks * chunk - size, *core))])
         return padded.reshape(chunks, chunk, *core)
 
     def one_case(own: dict[int, Array]) -> Any:
@@ -155,17 +155,23 @@ def stack(values: Iterable[ValueT]) -> ValueT:
     columns = zip(*map(jax.tree.leaves, values), strict=True)
     pairs = zip(columns, leaf_specs(values[0]), strict=True)
     return jax.tree.unflatten(
-        structure, [_stack_leaves(column, spec, shape) for column, (_, spec) in pairs]
+        structure, [_stack_leaves(column, *named, shape) for column, named in pairs]
     )
 
 
-def _stack_leaves(leaves: tuple[Any, ...], spec: Spec, shape: tuple[int, ...]) -> Array:
-    xp: Any = jnp if is_traced(leaves) else np  # NumPy compiles nothing for each new length
+def _stack_leaves(leaves: tuple[Any, ...], name: str, spec: Spec, shape: tuple[int, ...]) -> Array:
+    # NumPy compiles nothing for each new length.
+    xp: Any = jnp if is_traced(leaves) or is_key(leaves[0]) else np
     arrays = [xp.asarray(leaf) for leaf in leaves]
     core = tuple(map(max, zip(*(a.shape[a.ndim - spec.rank :] for a in arrays), strict=True)))
 
     def pad(array: Any) -> Any:
         own = array.shape[array.ndim - spec.rank :]
+        if own != core and spec.padding == "never":
+            raise ValueError(
+                f"stack cannot pad {name} from {own[-1]} to {core[-1]}, since that would change "
+                "the contract."
+            )
         if own != core:
             widths = [(0, 0)] * (array.ndim - spec.rank)
             widths += [(0, wanted - size) for wanted, size in zip(core, own, strict=True)]

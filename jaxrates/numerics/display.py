@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxrates.numerics.inputs import is_key
+
 
 class Readable(eqx.Module):
     """A frozen pytree that prints its numbers, where Equinox would print only their shapes."""
@@ -34,6 +36,8 @@ def _text(item: Any) -> str:
         return _enclose("{", [f"{key!r}: {_text(value)}" for key, value in item.items()], "}")
     if isinstance(item, jax.core.Tracer) or not isinstance(item, jax.Array | np.ndarray):
         return repr(item)
+    if is_key(item):
+        return f"key({_text(jax.random.key_data(item))})"
     formats: Any = {"float_kind": "{:.6g}".format, "bool": str}
     return np.array2string(
         np.asarray(item), separator=", ", threshold=16, edgeitems=2, formatter=formats

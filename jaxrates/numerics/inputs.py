@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -17,6 +18,21 @@ ArrayLike: TypeAlias = Any
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", np.float32), jax.dtypes.prng_key)
+
+
+def as_key(name: str, value: Any) -> Array:
+    """A typed random key, or an array of them, from either of JAX's two kinds."""
+    if getattr(value, "dtype", None) == np.uint32 and value.shape[-1:] == (2,):
+        return jax.random.wrap_key_data(value, impl="threefry2x32")
+    if not is_key(value):
+        raise TypeError(
+            f"{name} must be a random key, such as jax.random.key(0), not {_brief(value)}."
+        )
+    return value
 
 
 def as_floats(name: str, value: ArrayLike) -> Any:
@@ -172,6 +188,22 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not isinstance(value, str | int) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}, but is {_brief(value)}.")
+
+
+def check_count(name: str, count: Any, least: int, most: int) -> int:
+    """A number that decides a shape, and so must be concrete."""
+    if (
+        isinstance(count, bool)
+        or not isinstance(count, Integral)
+        or not least <= int(count) <= most
+    ):
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, but is {count!r}.")
+    return int(count)
+
+
+def optional_count(name: str, count: Any, least: int, most: int) -> int | None:
+    """The same, or None to leave it to the library."""
+    return None if count is None else check_count(name, count, least, most)
 
 
 def warn(message: str) -> None:

@@ -6,7 +6,7 @@ Each numeric field declares a core rank. Axes in front of it are batch axes.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, Literal, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrates.numerics.display import Readable
+from jaxrates.numerics.function import Function
 from jaxrates.numerics.inputs import (
     FINITE,
     FINITE_OR_MISSING,
@@ -24,6 +25,7 @@ from jaxrates.numerics.inputs import (
     check_type,
     checked,
     common_shape,
+    is_key,
     is_traced,
     to_device,
 )
@@ -52,7 +54,7 @@ class Spec:
     kinds: tuple[type, ...] = ()  # what the field may hold instead of numbers
     expected: str = ""  # the same, in words
     missing: bool = False  # whether NaN is allowed
-    padding: Literal["repeat", "zero", "nan", "extend"] = "repeat"
+    padding: Literal["repeat", "zero", "nan", "extend", "never"] = "repeat"
     convert: Callable[[str, Any], Any] | None = None
     derived: bool = False  # laid out by the library, so it has no say in the precision
     role: Any = None  # free for the layers above
@@ -85,14 +87,17 @@ class Value(Readable):
     gradients share its type; `is_valid` applies the same rules inside compiled code.
     """
 
+    label: ClassVar[str] = ""
+    """What messages call it, if it only holds the arguments of a verb."""
+
     def __post_init__(self) -> None:
-        owner = (type(self).__name__ + "'s").replace("s's", "s'")
+        owner = (_label(self) + "'s").replace("s's", "s'")
         for name, spec in specs(type(self)).items():
             setattr(self, name, _convert(f"{owner} {name}", getattr(self, name), spec))
         self.complete()
         batch_shape_of(self)
         if not is_traced(self):
-            for requirement in jax.tree.map(np.asarray, self).requirements():
+            for requirement in jax.tree.map(_on_host, self).requirements():
                 requirement.enforce()
         for name in specs(type(self)):
             if isinstance(array := getattr(self, name), np.ndarray):
@@ -140,6 +145,14 @@ class Value(Readable):
         return map_leaves(take, self)
 
 
+def _label(value: Value) -> str:
+    return value.label or type(value).__name__
+
+
+def _on_host(leaf: Array) -> Any:
+    return leaf if is_key(leaf) else np.asarray(leaf)
+
+
 def _convert(name: str, item: Any, spec: Spec) -> Any:
     if spec.convert is not None:
         item = spec.convert(name, item)
@@ -167,12 +180,15 @@ def _is_value(node: Any) -> bool:
 def leaf_specs(tree: Any, path: str = "", extra: int = 0) -> list[tuple[str, Spec]]:
     """A name and a spec for each leaf. A leaf outside any `Value` has core rank 0."""
     found = []
-    for node in jax.tree.leaves(tree, is_leaf=_is_value):
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Value | Function)):
+        if isinstance(node, Function):
+            found += [(path, Spec(rank=rank + extra, derived=True)) for rank in node.ranks]
+            continue
         if not _is_value(node):
             found.append((path or "an argument", Spec(rank=extra, derived=True)))
             continue
         for name, spec in specs(node.__class__).items():
-            item, label = getattr(node, name), f"{path or type(node).__name__}.{name}"
+            item, label = getattr(node, name), f"{path or _label(node)}.{name}"
             if spec.numeric and not isinstance(item, Value | None):
                 found.append((label, dataclasses.replace(spec, rank=spec.rank + extra)))
             else:
@@ -221,7 +237,7 @@ def is_valid(tree: Any) -> Array:
 def check_same_length(value: Value, *names: str) -> None:
     """The last axes of these fields run over the same items, of which there is at least one."""
     first, *others = names
-    owner, length = type(value).__name__, getattr(value, first).shape[-1]
+    owner, length = _label(value), getattr(value, first).shape[-1]
     if length == 0:
         raise ValueError(f"{owner}'s {first} must not be empty.")
     for name in others:

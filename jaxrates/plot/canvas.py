@@ -24,6 +24,8 @@ def available() -> bool:
 
 def panels(heights: Sequence[float], title: str, subtitle: str) -> tuple["Figure", list["Axes"]]:
     """Panels of these heights in inches, one above another, that share their horizontal axis."""
+    if not available():
+        raise ImportError("Plots need matplotlib: pip install matplotlib")
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, sum(heights) + 1.2))

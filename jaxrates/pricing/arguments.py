@@ -12,7 +12,7 @@ from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import as_model
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
-from jaxrates.models.real_world import RealWorld
+from jaxrates.models.real_world import check_risk_neutral
 from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
     ArrayLike,
@@ -28,11 +28,7 @@ CURVE_OR_MODEL = (AbstractCurve, AbstractModel)
 
 
 def check_source(source: Any, kinds: Any = CURVE_OR_MODEL, expected: str = "") -> None:
-    if isinstance(source, RealWorld):
-        raise TypeError(
-            "Prices and rates need risk-neutral dynamics, but this is a RealWorld. "
-            "Convert it with to_risk_neutral(real_world, market_price_of_risk)."
-        )
+    check_risk_neutral(source)
     check_type("The first argument", source, kinds, expected or "a curve or a model")
 
 

@@ -14,6 +14,7 @@ from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched, map_batch
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.monte_carlo import MonteCarlo, can_simulate
 from jaxrates.pricing.quadrature import Quadrature
 from jaxrates.pricing.tree_engine import AbstractTreeEngine
 from jaxrates.pricing.trees import BinomialTree, TrinomialTree
@@ -32,12 +33,17 @@ def choose(
     """The engine that was named, if it can do the task, or else the best that can."""
     able = [kind() for kind in _ENGINES if issubclass(kind, among)]
     able = [each for each in able if each.supports(model, schedule)]
+    names = [f"{type(each).__name__}()" for each in able]
+    if issubclass(MonteCarlo, among) and can_simulate(model, schedule):
+        names.append("MonteCarlo(key=..., paths=...)")
     if engine is None and able:
         return able[0]
     if engine is not None and issubclass(type(engine), among) and engine.supports(model, schedule):
         return engine
-    who = "No engine can" if engine is None else f"{type(engine).__name__} cannot"
-    advice = f"Engines that can: {', '.join(f'{type(e).__name__}()' for e in able) or 'none'}."
+    who = f"{type(engine).__name__} cannot"
+    if engine is None:
+        who = "An engine must be named to" if names else "No engine can"
+    advice = f"Engines that can: {', '.join(names) or 'none'}."
     source = model.curve if isinstance(model, Deterministic) else model
     if source is not model and not able:
         advice = "A curve has no volatility: use a model, such as HullWhite(curve=curve, ...)."
@@ -58,8 +64,9 @@ def prepare_today(
 ) -> tuple[Origin, Schedule, AbstractEngine]:
     """The same for today's value alone, for which a fitted model's curve may be enough."""
     curve = as_model(source).fitted_curve
-    if engine is None and curve is not None and not instrument.schedule(curve.log_discount).rights:
-        source = curve
+    if engine is None and curve is not None:
+        schedule = instrument.schedule(curve.log_discount)
+        source = source if schedule.rights or schedule.path else curve
     model, schedule, engine = prepare(source, instrument, engine)
     return Origin.today(model), schedule, engine
 
@@ -83,7 +90,7 @@ def log_bond(origin: Origin, maturity: Array, engine: AbstractEngine | None) -> 
     if engine is None and known:
         return origin.log_discount(maturity)
     chosen = choose(origin.model, zero(origin.t), engine, "discount")
-    if not isinstance(chosen, AbstractTreeEngine):
+    if not isinstance(chosen, AbstractTreeEngine | MonteCarlo):
         return origin.log_discount(maturity)
 
     def one(maturity: Array) -> Array:

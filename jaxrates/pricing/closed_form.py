@@ -30,7 +30,7 @@ class ClosedForm(AbstractEngine):
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
         if not schedule.rights:
-            return isinstance(model, AbstractBondModel)
+            return isinstance(model, AbstractBondModel) and schedule.path is None
         return isinstance(model, AbstractAffineModel) and not schedule.rights[0].exclusive
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:

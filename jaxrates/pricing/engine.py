@@ -1,8 +1,6 @@
 """What every engine does."""
 
 import abc
-from numbers import Integral
-from typing import Any
 
 from jax import Array
 
@@ -28,6 +26,9 @@ class AbstractEngine(Value):
     def error(self, origin: Origin, schedule: Schedule) -> Array:
         """An estimate of the error in `value`."""
 
+    def value_and_error(self, origin: Origin, schedule: Schedule) -> tuple[Array, Array]:
+        return self.value(origin, schedule), self.error(origin, schedule)
+
     def chunk(self) -> int | None:
         """How many members of a batch to value at a time, if not all."""
         return None
@@ -38,16 +39,3 @@ class AbstractGridEngine(AbstractEngine):
 
     @abc.abstractmethod
     def induction(self, origin: Origin, schedule: Schedule) -> Induction: ...
-
-
-def check_count(name: str, count: Any, least: int, most: int) -> int | None:
-    """A size of a grid, which must be concrete, or None to leave it to the engine."""
-    if count is None:
-        return None
-    if (
-        isinstance(count, bool)
-        or not isinstance(count, Integral)
-        or not least <= int(count) <= most
-    ):
-        raise ValueError(f"{name} must be a whole number from {least} to {most}, but is {count!r}.")
-    return int(count)

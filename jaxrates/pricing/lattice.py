@@ -13,11 +13,17 @@ from jaxrates.lattices.tree import AbstractTree, Step
 from jaxrates.models.base import AbstractTreeModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import POSITIVE, ArrayLike, Requirement, check_type, checked
+from jaxrates.numerics.inputs import (
+    POSITIVE,
+    ArrayLike,
+    Requirement,
+    check_type,
+    checked,
+    optional_count,
+)
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing.arguments import check_source
-from jaxrates.pricing.engine import check_count
 from jaxrates.pricing.tree_engine import AbstractTreeEngine
 
 MAX_STEPS = 2000
@@ -52,7 +58,7 @@ def lattice(
     # A fall in the volatility draws the nodes together, so that more of them are reached.
     room = 3 if isinstance(model.noise(), Piecewise) else 1
     usual = room * ((engine.branches - 1) * engine.steps + 1)
-    nodes = check_count("nodes", nodes, engine.branches, 10 * MAX_STEPS) or usual
+    nodes = optional_count("nodes", nodes, engine.branches, 10 * MAX_STEPS) or usual
     tree, holds = _lattice(model, checked("horizon", horizon, POSITIVE), engine, width=nodes)
     message = (
         f"The tree reaches more than {nodes} nodes in a row. Pass a larger nodes= or, if "

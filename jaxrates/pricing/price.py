@@ -63,7 +63,7 @@ def _valuation_of_one(
     source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
 ) -> Valuation:
     origin, schedule, engine = prepare_today(source, instrument, engine)
-    return Valuation(engine.value(origin, schedule), engine.error(origin, schedule))
+    return Valuation(*engine.value_and_error(origin, schedule))
 
 
 _price = over_batch(value_one, prepare_today)

@@ -16,11 +16,12 @@ from jaxrates.models.base import AbstractModel
 from jaxrates.models.gaussian import AbstractGaussianModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import any_member
+from jaxrates.numerics.inputs import optional_count
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon, safe_sqrt
 from jaxrates.pricing.agenda import PAUSE, Agenda, around_jumps, dates_of, exercises, within_windows
 from jaxrates.pricing.closed_form import ClosedForm
-from jaxrates.pricing.engine import AbstractGridEngine, check_count
+from jaxrates.pricing.engine import AbstractGridEngine
 from jaxrates.pricing.induction import Induction
 
 # Exercise on dates h apart falls short of a window's by c₁h + c₂h^1.5 + …; this cancels both.
@@ -51,11 +52,11 @@ class Quadrature(AbstractGridEngine):
     dates: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def complete(self) -> None:
-        self.points = check_count("Quadrature's points", self.points, 16, 4096)
-        self.dates = check_count("Quadrature's dates", self.dates, 8, 100_000)
+        self.points = optional_count("Quadrature's points", self.points, 16, 4096)
+        self.dates = optional_count("Quadrature's dates", self.dates, 8, 100_000)
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
-        return isinstance(model, AbstractGaussianModel) and schedule.perpetuity is None
+        return isinstance(model, AbstractGaussianModel) and schedule.fits_a_grid
 
     def chunk(self) -> int:
         return 128

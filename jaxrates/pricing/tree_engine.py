@@ -19,12 +19,12 @@ from jaxrates.models.base import (
     AbstractTreeModel,
 )
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.inputs import check_choice
+from jaxrates.numerics.inputs import check_choice, optional_count
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.scan import padding_for
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing.agenda import FLOW, PAUSE, SLICE, Agenda, around_jumps, exercises
-from jaxrates.pricing.engine import AbstractGridEngine, check_count
+from jaxrates.pricing.engine import AbstractGridEngine
 from jaxrates.pricing.induction import Induction
 
 MAX_STEPS = 100_000
@@ -40,13 +40,13 @@ class AbstractTreeEngine(AbstractGridEngine):
 
     def complete(self) -> None:
         name = type(self).__name__
-        self.steps = check_count(f"{name}'s steps", self.steps, 1, MAX_STEPS)
+        self.steps = optional_count(f"{name}'s steps", self.steps, 1, MAX_STEPS)
         check_choice(f"{name}'s smoothing", self.smoothing, (True, False))
         if self.compounding is not None:
             check_tree_compounding(self.compounding)
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
-        return isinstance(model, AbstractTreeModel) and schedule.perpetuity is None
+        return isinstance(model, AbstractTreeModel) and schedule.fits_a_grid
 
     def chunk(self) -> int:
         return 128

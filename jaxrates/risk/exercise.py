@@ -11,10 +11,11 @@ from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import as_model
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.display import Readable, data_frame
+from jaxrates.numerics.inputs import optional_count
 from jaxrates.pricing.agenda import Agenda
 from jaxrates.pricing.arguments import check_priceable
 from jaxrates.pricing.choice import choose, over_batch
-from jaxrates.pricing.engine import AbstractEngine, AbstractGridEngine, check_count
+from jaxrates.pricing.engine import AbstractEngine, AbstractGridEngine
 
 
 class ExerciseProbabilities(Readable):
@@ -54,7 +55,7 @@ def exercise_probabilities(
     [0.5]
     """
     check_priceable(model, instrument, engine)
-    intervals = check_count("intervals", intervals, 1, 10_000) or 20
+    intervals = optional_count("intervals", intervals, 1, 10_000) or 20
     return _exercise_probabilities(model, instrument, engine, intervals=intervals)
 
 

@@ -1,0 +1,70 @@
+"""A contract that the user writes as a function of the path."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import LogDiscount
+from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule
+from jaxrates.numerics.function import Function, as_function
+from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, SORTED, check_type, checked, to_device
+from jaxrates.numerics.value import Row, check_same_length, nested, numbers
+
+
+def _as_terms(name: str, terms: Any) -> dict[str, Array]:
+    check_type(name, terms, Mapping | None, "a dictionary of numbers by name")
+    pairs = (terms or {}).items()
+    return {word: to_device(checked(f"{name}[{word!r}]", value)) for word, value in pairs}
+
+
+class PathPayoff(AbstractInstrument):
+    """Pays `function(path, **terms)`, which only `MonteCarlo` can price.
+
+    The function sees one path: `.times`, `.short_rate`, `.state` and `.discount`, each of shape
+    `(times,)`, and with `tenors` also `.zero_rates[time, tenor]`, continuously compounded. It
+    returns the amount that is paid at each of the times, or one amount that is paid at the last.
+    The engine does the discounting. Comparisons and kinks need no smoothing for the Greeks.
+
+    Args:
+        function: a function, or a callable pytree whose float arrays are then parameters.
+        times: ascending years, of shape `(*batch, times)`.
+        terms: numbers by name, each of shape `(*batch,)`. New values never recompile.
+
+    >>> def digital(path, strike):
+    ...     return path.short_rate[-1] > strike
+    >>> model = jxr.Merton(r0=0.0, drift=0, sigma=0.001)
+    >>> option = jxr.PathPayoff(digital, [1], terms={"strike": [0, 0.001]})
+    >>> print(jxr.price(model, option, jxr.MonteCarlo(key=jax.random.key(0))).round(2))
+    [0.5  0.16]
+    """
+
+    function: Any = nested(Function, expected="a function", convert=as_function)
+    times: Row = numbers(NON_NEGATIVE, SORTED, rank=1, padding="never")
+    terms: Any = nested(
+        dict, expected="a dictionary", convert=_as_terms, default=None, kw_only=True
+    )
+    tenors: Row = numbers(
+        POSITIVE, rank=1, kinds=(type(None),), padding="never", default=None, kw_only=True
+    )
+
+    def complete(self) -> None:
+        check_same_length(self, "times")
+        if self.tenors is not None:
+            check_same_length(self, "tenors")
+
+    def schedule(self, today: LogDiscount) -> Schedule:
+        def amounts(path: Path) -> Array:
+            result = self.function(path._replace(times=self.times), **self.terms)
+            shape = self.times.shape
+            if result is None or jnp.shape(result := jnp.asarray(result)) not in ((), shape):
+                raise ValueError(
+                    f"PathPayoff's function must return one amount, or one for each of its "
+                    f"{len(self.times)} times, but returns "
+                    f"{'nothing' if result is None else f'shape {result.shape}'}."
+                )
+            result = result.astype(self.times.dtype)
+            return result if result.ndim else jnp.pad(result[None], (len(self.times) - 1, 0))
+
+        return Schedule(path=PathClaim(self.times, self.tenors, amounts))

@@ -1,0 +1,55 @@
+"""Reading a smooth function between the points at which it is known."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrates.numerics.linear import matmul, total
+
+CHEBYSHEV_POINTS = 32
+_POINTS = 6
+
+
+def interpolate(values: Array, place: Array) -> Array:
+    """By the quintic through the six nearest nodes, which are on the first axis of `values`.
+
+    Node i is at place i, and the end values hold beyond them. The shape of `place` comes first.
+    """
+    last = len(values) - 1
+    place = jnp.clip(place, 0, last)
+    first = jnp.clip(jnp.floor(lax.stop_gradient(place)) - 2, 0, last + 1 - _POINTS)
+    offset = jnp.expand_dims(place - first, range(place.ndim, place.ndim + values.ndim - 1))
+
+    def term(i: int) -> Array:
+        others = [j for j in range(_POINTS) if j != i]
+        weight = math.prod(offset - j for j in others) * (1 / math.prod(i - j for j in others))
+        index = first.astype(jnp.int32) + i
+        return weight * values.at[index].get(mode="clip", wrap_negative_indices=False)
+
+    return total(map(term, range(_POINTS)))
+
+
+def through_chebyshev_points(function: Callable[[Array], Array], x: Array, least: float) -> Array:
+    """An elementwise function of each row of x, from its values at a few points that span the row.
+
+    It is exact to rounding error for exponentials that vary by up to e¹⁶ along the row. The points
+    span at `least` so much, which keeps the derivatives' digits.
+    """
+    low, high = (lax.stop_gradient(end(x, axis=-1, keepdims=True)) for end in (jnp.min, jnp.max))
+    centre, radius = (low + high) / 2, jnp.maximum(high - low, least) / 2
+    angles = np.pi * (np.arange(CHEBYSHEV_POINTS) + 0.5) / CHEBYSHEV_POINTS
+    cosines = np.cos(np.outer(angles, np.arange(CHEBYSHEV_POINTS))).astype(x.dtype)
+    weights = matmul(function(centre + radius * cosines[:, 1]), cosines * (2 / CHEBYSHEV_POINTS))
+
+    @jax.checkpoint
+    def clenshaw(weights: Array, u: Array) -> Array:
+        later = last = jnp.zeros_like(u)
+        for n in range(CHEBYSHEV_POINTS - 1, 0, -1):
+            later, last = weights[..., n, None] + 2 * u * later - last, later
+        return weights[..., :1] / 2 + u * later - last
+
+    return clenshaw(weights, (x - centre) / radius)

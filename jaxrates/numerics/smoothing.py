@@ -1,0 +1,73 @@
+"""Derivatives of an average over a sample, where each member has a jump or a kink.
+
+Differentiating member by member misses the ones that cross the edge. A kernel estimate of the
+sample's density there supplies them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.numerics.special import epsilon, horner
+
+# The triweight kernel of fourth order, 315/512·(1 − u²)³(3 − 11u²), in powers of u².
+_KERNEL = tuple(315 / 512 * c for c in (3, -20, 42, -36, 11))
+_INTEGRAL = tuple(c / (2 * n + 1) for n, c in enumerate(_KERNEL))
+
+
+class Smoother(NamedTuple):
+    """For a sample of `size` members, over which (or over a part of which) `mean` averages."""
+
+    size: int
+    mean: Callable[[Array], Array] = functools.partial(jnp.mean, axis=-1, keepdims=True)
+
+    def reach(self, x: Array) -> Array:
+        """The kernel's half-width, which is 0 if all members are alike."""
+        x = lax.stop_gradient(x)
+        centre = self.mean(x)
+        spread = jnp.sqrt(self.mean((x - centre) ** 2))
+        varies = spread > 100 * epsilon(x) * jnp.abs(centre)
+        return jnp.where(varies, 3 * self.size ** (-1 / 7) * spread, 0)
+
+    def step(self, x: Array, hard: Array, reach: Array | None = None) -> Array:
+        """A smooth stand-in for `hard`, which says where x is positive."""
+        inside, u, _ = _scaled(x, self.reach(x) if reach is None else reach)
+        return jnp.where(inside, 0.5 + u * horner(_INTEGRAL, u * u), hard)
+
+    def density(self, x: Array) -> Array:
+        """Each member's part in the density at zero. It has no derivative."""
+        inside, u, scale = _scaled(lax.stop_gradient(x), self.reach(x))
+        return jnp.where(inside, horner(_KERNEL, u * u) * scale, 0)
+
+    def curvature(self, x: Array) -> Array:
+        """Zero, with no first derivative, and the second that max(x, 0) owes to its kink."""
+        return self.density(x) * change(x) ** 2 / 2
+
+    def positive_part(self, x: Array) -> Array:
+        return jnp.where(x <= 0, 0, x) + self.curvature(x)
+
+
+def _scaled(x: Array, reach: Array) -> tuple[Array, Array, Array]:
+    inside, scale = jnp.abs(x) < reach, 1 / jnp.where(reach > 0, reach, 1)
+    return inside, jnp.where(inside, x, 0) * scale, scale
+
+
+def change(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    return x - lax.stop_gradient(x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def undifferentiable(tree: Any, message: str) -> Any:
+    """`tree` itself, but asking for its derivative is a TypeError."""
+    return tree
+
+
+@undifferentiable.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(message)

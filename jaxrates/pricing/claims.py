@@ -1,0 +1,84 @@
+"""A schedule as a value on each path."""
+
+import abc
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.instruments.schedule import Flows, Path, PathClaim
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.quadrature import integrate_to_infinity
+from jaxrates.numerics.smoothing import Smoother
+from jaxrates.numerics.softening import softened
+from jaxrates.simulation.draws import Sampler
+from jaxrates.simulation.walk import AbstractWalk, Sample
+
+OnPaths: TypeAlias = Callable[[Sample], Array]
+_PERPETUAL_YEARS = 30
+
+
+class AbstractClaim(abc.ABC):
+    """What is to be averaged. `dates` are those on which it looks at the path."""
+
+    dates: Array
+
+    @abc.abstractmethod
+    def on_paths(self, walk: AbstractWalk, paths: int, pilot: Sampler) -> OnPaths:
+        """Its discounted value on a block of the `paths`. Any rule is fitted on the `pilot`."""
+
+
+class Payments(AbstractClaim):
+    def __init__(self, flows: Flows) -> None:
+        self.dates, self.amounts = flows
+
+    @classmethod
+    def perpetual(cls, origin: Origin, coupon: Array) -> "Payments":
+        """Each year's coupons move to its end at today's forward prices. The last has the rest."""
+
+        def discount(maturity: Array) -> Array:
+            return jnp.exp(origin.log_discount(maturity))
+
+        years = jnp.arange(_PERPETUAL_YEARS + 1, dtype=coupon.dtype).at[0].set(origin.t)
+        kinks = origin.model.kinks()
+        tails = jax.vmap(lambda t: integrate_to_infinity(discount, t, kinks))(years[:-1])
+        later = jnp.where(jnp.isinf(tails[1:]), 0, tails[1:])
+        return cls(
+            Flows(years[1:], coupon * (tails - jnp.pad(later, (0, 1))) / discount(years[1:]))
+        )
+
+    def on_paths(self, walk: AbstractWalk, paths: int, pilot: Sampler) -> OnPaths:
+        # A flow that is due today has a theta, as it has in closed form.
+        amounts = self.amounts * carry(walk, self.dates)
+        return lambda sample: matmul(amounts, jnp.exp(sample.log_discount))
+
+
+def carry(walk: AbstractWalk, dates: Array) -> Array:
+    origin = walk.origin
+    return jnp.exp(origin.model.short_rate(origin.t, origin.x) * (walk.dates - dates))
+
+
+class OfThePath(AbstractClaim):
+    def __init__(self, claim: PathClaim) -> None:
+        self.dates, self.claim = claim.times, claim
+
+    def on_paths(self, walk: AbstractWalk, paths: int, pilot: Sampler) -> OnPaths:
+        tenors = self.claim.tenors
+        log_bonds = None if tenors is None else walk.bonds().log_bonds(tenors)
+        smoother = Smoother(paths, lambda x: lax.pmean(x, "paths"))
+
+        def amounts(rate: Array, discount: Array, logs: Array | None) -> Array:
+            zero_rates = None if logs is None else -logs / tenors
+            path = Path(None, rate, discount, rate, zero_rates)  # type: ignore[arg-type]
+            return softened(self.claim.amounts, path, smoother)
+
+        def value(sample: Sample) -> Array:
+            rates, discounts = walk.short_rate(sample.x), jnp.exp(sample.log_discount)
+            logs = log_bonds and log_bonds(sample.x)
+            paid = jax.vmap(amounts, -1, -1, axis_name="paths")(rates, discounts, logs)
+            return matmul(jnp.ones_like(self.dates), paid * discounts)
+
+        return value

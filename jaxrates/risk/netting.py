@@ -1,0 +1,182 @@
+"""The value of a netted set of trades along paths."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrates.curves.base import LogDiscount
+from jaxrates.curves.dates import SAME_TIME
+from jaxrates.instruments.collection import AbstractCollection, instruments_field
+from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Rights, Schedule
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.smoothing import Smoother, change
+from jaxrates.numerics.value import Row, numbers
+from jaxrates.pricing.closed_form import ClosedForm
+from jaxrates.simulation.bonds import OfStates
+from jaxrates.simulation.factor import FactorBonds
+from jaxrates.simulation.walk import AbstractWalk
+
+
+class NettingSet(AbstractCollection):
+    label = "exposure"
+    instruments: Any = instruments_field()
+    notionals: Row = numbers(rank=1, derived=True)
+
+    def complete(self) -> None:
+        count, given = self.line_up(), self.notionals.shape[-1]
+        if given not in (1, count):
+            raise ValueError(
+                f"exposure needs one notional, or one for each of its {count} instruments on the "
+                f"last axis, but has {given}."
+            )
+        self.notionals = self.notionals * np.ones(count, np.float32)
+
+
+class _Leg(NamedTuple):
+    """Flows and the resets among them. With an `expiry`, they are taken then if worth having."""
+
+    notional: Array
+    flows: Flows
+    resets: Resets | None
+    expiry: Array | None
+
+    @classmethod
+    def all_of(cls, trade: AbstractInstrument, notional: Array, today: LogDiscount) -> "_Leg":
+        schedule, resets = trade.schedule(today), trade.resets(today)
+        if not schedule.rights and schedule.flows is not None:
+            return jax.tree.map(
+                lambda leaf: leaf[None], cls(notional, schedule.flows, resets, None)
+            )
+        if schedule.flows is not None or not schedule.rights or schedule.rights[0].exclusive:
+            early = " with early exercise" if schedule.rights else ""
+            raise TypeError(
+                "exposure takes bonds, floaters, swaps, caps, floors and European options, "
+                f"but not a {type(trade).__name__}{early}."
+            )
+        (rights,) = schedule.rights
+        flows = jax.vmap(rights.payoff)(jnp.arange(len(rights.times)), rights.times)
+        return cls(jnp.full_like(rights.times, notional), flows, resets, rights.times)
+
+
+class _Valuers(NamedTuple):
+    """Functions of the states, for the parts that a leg has."""
+
+    running: OfStates | None = None  # the zero bond to the end of each time's running period
+    fixing: OfStates | None = None  # each period's zero bond, at its start
+    decision: OfStates | None = None
+    delivered: OfStates | None = None
+    option: OfStates | None = None
+
+
+class Netted:
+    """One netting set at some `times`. A flow that is due at one of them has been paid.
+
+    Attributes:
+        dates: on which a path must be known: the times, and the resets and expiries among them.
+    """
+
+    def __init__(self, trades: NettingSet, times: Array, today: LogDiscount) -> None:
+        def lower(group: Any, notionals: Array) -> _Leg:
+            legs = jax.vmap(lambda *trade: _Leg.all_of(*trade, today))(group, notionals)
+            return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), legs)
+
+        self.groups = list(map(lower, trades.groups(), trades.by_group(trades.notionals)))
+        resets = [legs.resets.starts.ravel() for legs in self.groups if legs.resets is not None]
+        resets = [jnp.minimum(starts, times[-1]) for starts in resets]
+        expiries = [legs.expiry for legs in self.groups if legs.expiry is not None]
+        self.times, self.dates = times, jnp.sort(jnp.concatenate([times, *resets, *expiries]))
+        self.index = self._index(times)
+
+    def _index(self, dates: Array) -> Array:
+        return jnp.minimum(jnp.searchsorted(self.dates, dates), len(self.dates) - 1)
+
+    def _left(self, flows: Flows) -> Flows:
+        """A row for each time."""
+        later = flows.times > self.times[:, None] + SAME_TIME
+        times = jnp.where(later, flows.times, self.times[:, None])
+        return Flows(times, jnp.where(later, flows.amounts, 0))
+
+    def _running(self, resets: Resets) -> tuple[Array, Array]:
+        """At each time, the number of the latest period to start, and whether it is unpaid."""
+        latest = jnp.searchsorted(resets.starts, self.times + SAME_TIME, side="right") - 1
+        period = jnp.maximum(latest, 0)
+        return period, (latest >= 0) & (resets.ends[period] > self.times + SAME_TIME)
+
+    def along(self, walk: AbstractWalk, smoother: Smoother) -> OfStates:
+        """From the states on all the `dates`, the value at each of the times."""
+        certain = [legs for legs in self.groups if legs.expiry is None]
+        of_certain = None
+        if certain:
+            times = jnp.concatenate([legs.flows.times.ravel() for legs in certain])
+            amounts = [(legs.notional[:, None] * legs.flows.amounts).ravel() for legs in certain]
+            order = jnp.argsort(times)
+            flows = Flows(times[order], jnp.concatenate(amounts)[order])
+            of_certain = walk.bonds().worth(self.index, *self._left(flows))
+        tables = [
+            (legs, lax.map(lambda leg: self._valuers(walk, leg), legs))
+            for legs in self.groups
+            if legs.resets is not None or legs.expiry is not None
+        ]
+
+        def value(x: Array) -> Array:
+            now = x[self.index]
+            of_leg = jax.checkpoint(lambda item: self._value(*item, x, now, smoother))
+            netted = jnp.zeros_like(now) if of_certain is None else of_certain(now)
+            for table in tables:
+                netted = lax.scan(lambda held, item: (held + of_leg(item), None), netted, table)[0]
+            return netted
+
+        return value
+
+    def _valuers(self, walk: AbstractWalk, leg: _Leg) -> _Valuers:
+        bonds, parts = walk.bonds(), {}
+        if leg.resets is not None:
+            (starts, ends, _), (period, unpaid) = leg.resets, self._running(leg.resets)
+            until, one = jnp.where(unpaid, ends[period], self.times), unpaid.astype(ends.dtype)
+            parts["running"] = bonds.worth(self.index, until[:, None], one[:, None])
+            parts["fixing"] = bonds.worth(self._index(starts), ends[:, None], 1 + 0 * ends[:, None])
+        if leg.expiry is None:
+            return _Valuers(**parts)
+
+        expiry, (times, amounts) = self._index(leg.expiry), leg.flows
+        parts["decision"] = bonds.worth(expiry[None], times[None], amounts[None])
+        if leg.resets is not None:
+            times_left, left = self._left(leg.flows)
+            parts["delivered"] = bonds.worth(
+                self.index, times_left, left * self._expired(leg)[:, None]
+            )
+        if isinstance(bonds, FactorBonds):
+            return _Valuers(**parts, option=bonds.option(self.index, expiry, times, amounts))
+
+        def in_closed_form(expiry: Array, flows: Flows, x: Array) -> Array:
+            def one(t: Array, x: Array) -> Array:
+                schedule = Schedule(rights=(Rights(expiry[None], lambda *_: flows),))
+                return ClosedForm().value(Origin(walk.model, t, x, "later"), schedule)
+
+            times = jnp.where(self.times < expiry, self.times, expiry)
+            return jax.vmap(jax.vmap(one, (None, 0)))(times, x)
+
+        return _Valuers(**parts, option=Partial(in_closed_form, leg.expiry, leg.flows))
+
+    def _expired(self, leg: _Leg) -> Array:
+        return self.times + SAME_TIME >= leg.expiry  # type: ignore[operator]
+
+    def _value(self, leg: _Leg, parts: Any, x: Array, now: Array, smoother: Smoother) -> Array:
+        value = jnp.zeros_like(now)
+        if leg.resets is not None:
+            period, _ = self._running(leg.resets)
+            coupons = leg.resets.amounts[:, None] / parts.fixing(x[self._index(leg.resets.starts)])
+            value = coupons[period] * parts.running(now)
+        if leg.expiry is None:
+            return leg.notional * value
+
+        payoff = parts.decision(x[self._index(leg.expiry)][None])
+        taken = (payoff > 0) + change(smoother.step(payoff, payoff > 0))
+        value = taken * (value + parts.delivered(now)) if leg.resets is not None else value
+        at_expiry = jnp.abs(self.times - leg.expiry)[:, None] <= SAME_TIME
+        value = jnp.where(at_expiry, smoother.positive_part(payoff), value)
+        return leg.notional * jnp.where(self._expired(leg)[:, None], value, parts.option(now))

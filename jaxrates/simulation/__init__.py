@@ -1,0 +1,1 @@
+"""Random numbers, schemes and paths. Nothing here knows a contract."""

@@ -1,0 +1,92 @@
+"""The random numbers of each path, which depend on the key and the path's number alone."""
+
+import math
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.simulation import sobol
+from jaxrates.simulation.bridge import Bridge
+
+Sampling: TypeAlias = Literal["sobol", "antithetic", "plain"]
+MAX_PATHS = 2**31
+COPIES = 32
+"""Path n is Sobol point n // COPIES, in the scrambling n % COPIES."""
+
+
+class Draws(NamedTuple):
+    """`normals[step, path]`, and a key for each path, for a scheme that needs more."""
+
+    normals: Array
+    keys: Array | None
+
+
+def stream(key: Array, purpose: int = 0) -> Array:
+    """A key of the fastest kind, from one of any kind."""
+    words = jax.random.bits(jax.random.fold_in(key, purpose), (2,), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="philox4x32")
+
+
+def block_size(paths: int, cost: int) -> int:
+    """How many paths fit in the processor's cache, if each needs `cost` numbers."""
+    fitting = 2 ** int(math.log2(min(max(2**18 // cost, 256), 4096)))
+    return min(fitting, max(2 ** (paths - 1).bit_length(), 2 * COPIES))
+
+
+def path_keys(key: Array, numbers: Array) -> Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def independent(key: Array, numbers: Array, steps: int) -> Draws:
+    keys = path_keys(key, numbers)
+    bits = jax.vmap(lambda key: jax.random.bits(key, (steps,), jnp.uint32), out_axes=1)(keys)
+    return Draws(_normals(bits), keys)
+
+
+def _normals(bits: Array) -> Array:
+    """In single precision, which halves the cost, and gives both precisions the same paths."""
+    odd = lax.bitcast_convert_type(bits ^ jnp.uint32(1 << 31), jnp.int32) >> 7 | 1
+    return math.sqrt(2) * lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24)
+
+
+class Sampler:
+    """The draws of `paths` paths, a block at a time, for steps of these `lengths`."""
+
+    def __init__(
+        self, key: Array, sampling: Sampling, paths: int, lengths: Array, cost: int = 0
+    ) -> None:
+        self.key, self.sampling, self.paths, self.steps = key, sampling, paths, len(lengths)
+        self.block = block_size(paths, self.steps + cost)
+        self.blocks = -(-paths // self.block)
+        if sampling == "sobol":
+            shape = min(self.steps, sobol.MAX_DIMENSIONS), COPIES
+            self._seeds = jax.random.bits(stream(key), shape, jnp.uint32)
+            self._bridge = Bridge.over(lengths)
+
+    def numbers(self, block: Array) -> Array:
+        """Of its paths. The last block runs on past the paths that were asked for."""
+        return block.astype(jnp.uint32) * self.block + jnp.arange(self.block, dtype=jnp.uint32)
+
+    def draws(self, block: Array) -> Draws:
+        numbers = self.numbers(block)
+        if self.sampling == "plain":
+            return independent(self.key, numbers, self.steps)
+        if self.sampling == "antithetic":
+            half = independent(self.key, numbers[::2] // 2, self.steps).normals
+            normals = jnp.stack([half, -half], axis=-1).reshape(self.steps, self.block)
+        else:
+            count = self.blocks * self.block // COPIES
+            bits = sobol.scrambled(numbers[::COPIES] // COPIES, count, self._seeds)
+            normals = _normals(bits).reshape(-1, self.block)
+            if finest := self.steps - len(normals):
+                normals = jnp.concatenate([normals, independent(self.key, numbers, finest).normals])
+            normals = self._bridge(normals)
+        return Draws(normals, path_keys(self.key, numbers))
+
+    def by_group(self, values: Any) -> Any:
+        """A block's sums over groups of paths that are independent of one another."""
+        if self.sampling == "sobol":
+            return values.reshape(-1, COPIES).sum(axis=0)
+        return values.reshape(-1, 2).sum(axis=1) if self.sampling == "antithetic" else values

@@ -1,0 +1,119 @@
+"""The paths of a factor model, without the noise: the same steps, on a grid of the factor.
+
+Over half of each step the rate is held at the start's value, and over the rest at the end's. Each
+half has a level, which forward induction fits to the curve.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrates.lattices.motion import FirstOrder, Target
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.numerics.interpolation import interpolate
+from jaxrates.numerics.scan import checkpointed_scan
+from jaxrates.numerics.special import safe_sqrt
+
+NODES = 128
+_REACH = 7.5  # standard deviations to either side
+_LEAST_DEVIATION = 0.05  # so that there are nodes beside today's state, for its derivatives
+_SHOCKS, _CHANCES = np.polynomial.hermite_e.hermegauss(5)
+
+
+class Steps(NamedTuple):
+    """Each field has an axis for the steps, and the last three then one for their two halves."""
+
+    decay: Array
+    deviation: Array
+    spacing: Array
+    terms: Any
+    level: Array
+
+
+class FactorGrid:
+    def __init__(self, model: AbstractFactorModel) -> None:
+        self.model, self.motion = model, FirstOrder(model, _in_the_limit(model.rate_compounding()))
+
+    def spacing(self, t: Array) -> Array:
+        variance = lax.stop_gradient(self.model.shock_variance(jnp.zeros_like(t), t))
+        return jnp.sqrt(variance + _LEAST_DEVIATION**2) * (2 * _REACH / NODES)
+
+    def states(self, spacing: Array) -> Array:
+        return spacing * (jnp.arange(NODES, dtype=spacing.dtype) - NODES // 2)
+
+    def read(self, values: Array, spacing: Array, x: Array) -> Array:
+        """At any states, from values that have the nodes on their first axis."""
+        return interpolate(values, x / spacing + NODES // 2)
+
+    def first_prices(self, t: Array) -> Array:
+        """The state prices at t, which is today, but for a derivative."""
+        root = (jnp.arange(NODES) == NODES // 2).astype(t.dtype)
+        side = self.model.shock_variance(jnp.zeros_like(t), t) / (2 * self.spacing(t) ** 2)
+        prices = root + side * (jnp.roll(root, 1) - 2 * root + jnp.roll(root, -1))
+        return prices * jnp.exp(self.model.log_discount(t))
+
+    def level_at(self, t: Array, prices: Array) -> Array:
+        """That of the short rate at this instant."""
+        target = Target.over(self.model.log_discount, t, t)
+        return self.motion.fit(
+            self.motion.terms(t, t), self.states(self.spacing(t)), prices, target
+        )
+
+    def log_discount(self, step: Steps, half: int, x: Array) -> Array:
+        terms = jax.tree.map(lambda pair: pair[half], step.terms)
+        return self.motion.log_discount(terms, x, step.level[half])
+
+    def successors(self, step: Steps, values: Array) -> Array:
+        """`values` at the states to which each node moves: `[shock, node, …]`."""
+        x = step.decay * self.states(step.spacing[0])
+        shocks = step.deviation * _SHOCKS[:, None].astype(x.dtype)
+        return self.read(values, step.spacing[1], x + shocks)
+
+    def expect(self, successors: Array) -> Array:
+        chances = (_CHANCES / _CHANCES.sum()).astype(successors.dtype)
+        return jnp.sum(np.expand_dims(chances, tuple(range(1, successors.ndim))) * successors, 0)
+
+    def fit(self, starts: Array, ends: Array, prices: Array) -> tuple[Steps, Array]:
+        """From the state prices at the first start, the steps and the prices after each."""
+        model, middles = self.model, (starts + ends) / 2
+        since, until = jnp.stack([starts, middles], -1), jnp.stack([middles, ends], -1)
+        moved, length = model.factor_moments(starts, ends), ends - starts
+        # With this weight, the factor's integral has its exact mean given the two ends.
+        long = length > 1e-4
+        weight = 2 * moved.loading / (1 + moved.decay) / jnp.where(long, length, 1)
+        terms = self.motion.terms(since, until)
+        terms = terms._replace(gain=terms.gain * jnp.where(long, weight, 1)[:, None])
+        spacing = self.spacing(jnp.stack([starts, ends], -1))
+        steps = Steps(moved.decay, safe_sqrt(moved.variance), spacing, terms, 0 * spacing)
+
+        def advance(prices: Array, item: tuple[Steps, Target]) -> Any:
+            step, targets = item
+
+            def carried(prices: Array) -> Array:
+                back = jax.linear_transpose(lambda v: self.expect(self.successors(step, v)), prices)
+                return back(prices)[0]
+
+            def half(prices: Array, item: Any) -> tuple[Array, Array]:
+                terms, spacing, target, is_second = item
+                prices, x = (
+                    lax.cond(is_second, carried, lambda same: same, prices),
+                    self.states(spacing),
+                )
+                level = self.motion.fit(terms, x, prices, target)
+                return prices * jnp.exp(self.motion.log_discount(terms, x, level)), level
+
+            halves = (step.terms, step.spacing, targets, np.array([False, True]))
+            prices, levels = lax.scan(half, prices, halves)
+            return prices, (levels, prices)
+
+        targets = Target.over(model.log_discount, since, until)
+        levels, prices = checkpointed_scan(advance, prices, (steps, targets))[1]
+        return steps._replace(level=levels), prices
+
+
+def _in_the_limit(compounding: Any) -> Any:
+    """A rate that compounds once in each step of a tree does so continuously on a path."""
+    return "continuous" if compounding in ("periodic", "simple") else compounding

@@ -1,0 +1,45 @@
+"""The exact step of a Gaussian model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.models.gaussian import moments, pushed_area
+from jaxrates.numerics.special import safe_sqrt
+from jaxrates.simulation.walk import AbstractSteppedWalk, Sample
+
+
+class _Terms(NamedTuple):
+    inflow: Array
+    decay: Array
+    deviation: Array
+    log_bond: Array  # at x = 0, less what the shock adds on average
+    loading: Array
+    shock_loading: Array
+
+
+class GaussianWalk(AbstractSteppedWalk):
+    """A step's discount is its expectation given both ends, so one normal is enough."""
+
+    def prepare(self, starts: Array, ends: Array) -> _Terms:
+        model, zero = self.model, jnp.zeros_like(starts)
+        step = moments(model.speed, model.sigma, starts, ends)
+        deviation = safe_sqrt(step.variance)
+        shock = step.covariance / jnp.where(deviation > 0, deviation, 1)
+        pushed = jax.vmap(pushed_area, (None, None, 0, 0))(model.speed, model.sigma, starts, ends)
+        return _Terms(
+            inflow=model.state_drift(starts, zero) * step.loading + self.risk_price * step.push,
+            decay=step.decay,
+            deviation=deviation,
+            log_bond=model.log_bond(starts, zero, ends) - self.risk_price * pushed - shock**2 / 2,
+            loading=step.loading,
+            shock_loading=shock,
+        )
+
+    def step(self, terms: _Terms, x: Array, z: Array, keys: Array | None) -> Sample:
+        return Sample(
+            terms.inflow + terms.decay * x + terms.deviation * z,
+            terms.log_bond - terms.loading * x - terms.shock_loading * z,
+        )

@@ -1,0 +1,164 @@
+"""Simulated paths."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.origin import Origin
+from jaxrates.models.real_world import RealWorld
+from jaxrates.numerics.batching import batched
+from jaxrates.numerics.display import Readable, data_frame
+from jaxrates.numerics.inputs import (
+    NON_NEGATIVE,
+    SORTED,
+    ArrayLike,
+    as_key,
+    check_count,
+    check_type,
+    is_traced,
+    optional_count,
+)
+from jaxrates.numerics.memory import check_room
+from jaxrates.numerics.value import Row, Value, batch_shape_of, check_same_length, numbers
+from jaxrates.simulation.draws import MAX_PATHS, Draws, block_size, independent, path_keys, stream
+from jaxrates.simulation.schemes import MAX_STEPS, Plan, Scheme, check_scheme
+
+
+class Paths(Readable):
+    """What `simulate` returns. But for `times`, each field has shape `(*batch, path, time)`.
+
+    Attributes:
+        discount: exp(−∫r) from today, averaged over what the rate does between two steps.
+        state: what `discount` and its kin take as `state=`. With one factor, the short rate.
+    """
+
+    times: Array
+    short_rate: Array
+    discount: Array
+    state: Array
+
+    def to_pandas(self) -> Any:
+        """A row for each batch member, path and time."""
+        shape = self.short_rate.shape
+        times = np.broadcast_to(np.expand_dims(self.times, -2), shape)
+        columns = {"time": times, "short_rate": self.short_rate, "discount": self.discount}
+        return data_frame(shape, columns)
+
+
+class _Request(Value):
+    label = "simulate"
+    times: Row = numbers(NON_NEGATIVE, SORTED, rank=1, derived=True)
+    normals: Row = numbers(rank=2, kinds=(type(None),), derived=True)
+
+    def complete(self) -> None:
+        check_same_length(self, "times")
+
+
+def simulate(
+    model: AbstractModel | RealWorld,
+    times: ArrayLike,
+    *,
+    key: Array | None = None,
+    paths: int | None = None,
+    steps: int | None = None,
+    scheme: Scheme | None = None,
+    first_path: int | Array = 0,
+    normals: ArrayLike | None = None,
+) -> Paths:
+    """Independent paths of the short rate and its discount factor, at ascending `times` in years.
+
+    A model gives risk-neutral paths, and a `RealWorld` real ones. The members of a batch share
+    their random numbers, unless `key` is a batch too.
+
+    Args:
+        key: a JAX random key. Path n depends on it and on n, and not on how many are drawn.
+        paths: how many.
+        steps: in all. Each time has one, and the gaps share the rest by their lengths. Gaussian
+            models need no more, and others take 240 more or so.
+        scheme: "exact", "moment_matched", "second_order" or "euler", if not the model's best.
+        first_path: the number of the first, for drawing the same paths in several parts.
+        normals: standard normals of shape `(*batch, paths, steps)`, to use in place of the key's.
+
+    >>> model = jxr.Vasicek(r0=0.03, speed=0.1, level=0.05, sigma=0.01)
+    >>> paths = jxr.simulate(model, [1, 30], key=jax.random.key(0), paths=100_000)
+    >>> print(f"{paths.discount[:, -1].mean():.2f} {jxr.discount(model, 30):.2f}")
+    0.29 0.29
+    """
+    check_type("model", model, AbstractModel | RealWorld, "a model or a RealWorld")
+    check_scheme(scheme)
+    if scheme == "binomial":
+        raise ValueError("scheme='binomial' is for MonteCarlo alone. To see a tree, use lattice.")
+    request, steps = _Request(times, normals), optional_count("steps", steps, 1, MAX_STEPS)
+    dates = request.times.shape[-1]
+    if normals is not None:
+        paths, steps = _size_of(np.shape(normals), paths, steps)
+    if steps is not None and steps < dates:
+        raise ValueError(f"Each of the {dates} times needs a step, but there are {steps} steps.")
+    paths = check_count("paths", paths, 1, 2**62)
+    inner = model.model if isinstance(model, RealWorld) else model
+    plan = Plan.of(inner, scheme, dates, steps)
+    if key is not None or normals is None or (scheme == "exact" and inner.lowest_state() == 0):
+        key = as_key("key", key)
+
+    shape = (*batch_shape_of((model, request, key)), paths, dates)
+    check_room(
+        f"{' × '.join(f'{size:,}' for size in shape)} short rates and as many discount factors",
+        2 * math.prod(shape) * jnp.result_type(*jax.tree.leaves(model)).itemsize,
+        "Draw them in parts with first_path=, or price with MonteCarlo, which stores none.",
+    )
+    if not is_traced(first_path):
+        first_path = np.asarray(first_path).item() if np.ndim(first_path) == 0 else first_path
+        check_count("first_path", first_path, 0, MAX_PATHS - paths)
+    rates, discounts = _simulate(model, request, key, np.uint32(0) + first_path, plan, paths)
+    return Paths(request.times, rates, discounts, rates)
+
+
+def _size_of(shape: tuple[int, ...], paths: int | None, steps: int | None) -> tuple[int, ...]:
+    if len(shape) < 2 or paths not in (None, shape[-2]) or steps not in (None, shape[-1]):
+        wanted = f"({'paths' if paths is None else paths}, {steps or 'steps'})"
+        raise ValueError(f"normals must have shape {wanted} on their last axes, but have {shape}.")
+    return shape[-2:]
+
+
+@jax.jit(static_argnums=(4, 5))
+def _simulate(
+    dynamics: Any, request: _Request, key: Array | None, first: Array, plan: Plan, paths: int
+) -> tuple[Array, Array]:
+    @batched
+    def of_one(dynamics: Any, request: _Request, key: Array | None) -> tuple[Array, Array]:
+        real = isinstance(dynamics, RealWorld)
+        origin = Origin.today(dynamics.model if real else dynamics)
+        walk = plan.walk(origin, request.times, dynamics.market_price_of_risk if real else 0.0)
+        size, source = _even_block(paths, plan.steps), None if key is None else stream(key)
+
+        @jax.checkpoint
+        def block(item: tuple[Array, Array | None]) -> tuple[Array, Array]:
+            numbers, normals = item
+            if normals is None:
+                draws = independent(source, numbers, plan.steps)
+            else:
+                draws = Draws(normals.T, None if source is None else path_keys(source, numbers))
+            x, log_discount = walk.run(draws)
+            return walk.short_rate(x).T, jnp.exp(log_discount).T
+
+        def split(rows: Array) -> Array:
+            padded = jnp.pad(rows, [(0, -paths % size)] + [(0, 0)] * (rows.ndim - 1))
+            return padded.reshape(-1, size, *rows.shape[1:])
+
+        numbers = first.astype(jnp.uint32) + jnp.arange(paths, dtype=jnp.uint32)
+        blocks = lax.map(block, jax.tree.map(split, (numbers, request.normals)))
+        return jax.tree.map(lambda rows: rows.reshape(-1, rows.shape[-1])[:paths], blocks)
+
+    return of_one(dynamics, request, key)
+
+
+def _even_block(paths: int, steps: int) -> int:
+    """If it can, a size that leaves no paths over, since dropping those copies all the rest."""
+    usual = block_size(paths, steps)
+    sizes = [size for size in range(usual // 4, 2 * usual) if paths % size == 0]
+    return min(sizes or [min(usual, paths)], key=lambda size: (size % 8 > 0, abs(size - usual)))

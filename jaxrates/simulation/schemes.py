@@ -1,0 +1,70 @@
+"""Which scheme steps a model, and how often."""
+
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+from jax import Array
+
+from jaxrates.models.base import AbstractAffineModel, AbstractModel, AbstractTreeModel
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.gaussian import AbstractGaussianModel
+from jaxrates.models.origin import Origin
+from jaxrates.models.square_root import AbstractSquareRootModel
+from jaxrates.numerics.inputs import check_choice
+from jaxrates.simulation.binomial import BinomialWalk
+from jaxrates.simulation.diffusion import EulerWalk, PlatenWalk
+from jaxrates.simulation.factor import FactorWalk
+from jaxrates.simulation.gaussian import GaussianWalk
+from jaxrates.simulation.square_root import ExactRootWalk, MatchedRootWalk
+from jaxrates.simulation.walk import AbstractWalk
+
+Scheme: TypeAlias = Literal["exact", "moment_matched", "second_order", "euler", "binomial"]
+MAX_STEPS = 100_000
+_EXTRA_STEPS = 240
+
+
+def check_scheme(scheme: Any) -> None:
+    if scheme is not None:
+        check_choice("scheme", scheme, get_args(Scheme))
+
+
+def _walks(model: AbstractModel) -> dict[str, Any]:
+    """In order of preference."""
+    if isinstance(model, AbstractFactorModel):
+        return {"exact": FactorWalk}
+    walks: dict[str, Any] = {}
+    if isinstance(model, AbstractGaussianModel):
+        walks |= {"exact": GaussianWalk}
+    if isinstance(model, AbstractSquareRootModel):
+        walks |= {"moment_matched": MatchedRootWalk, "exact": ExactRootWalk}
+    walks |= {"second_order": PlatenWalk, "euler": EulerWalk}
+    if isinstance(model, AbstractTreeModel) and isinstance(model, AbstractAffineModel):
+        walks |= {"binomial": BinomialWalk}
+    return walks
+
+
+class Plan(NamedTuple):
+    """A kind of walk and its number of steps, which depend on types and shapes alone."""
+
+    kind: Any
+    steps: int
+
+    @classmethod
+    def of(
+        cls, model: AbstractModel, scheme: Scheme | None, dates: int, steps: int | None
+    ) -> "Plan":
+        walks = _walks(model)
+        if scheme is not None and scheme not in walks:
+            raise TypeError(
+                f"{type(model).__name__} has no scheme {scheme!r}. "
+                f"It has {', '.join(map(repr, walks))}."
+            )
+        if dates > MAX_STEPS:
+            raise ValueError(f"A path may have at most {MAX_STEPS} dates, but would have {dates}.")
+        kind = next(iter(walks.values())) if scheme is None else walks[scheme]
+        if steps is None:
+            # A multiple of the dates, so that even dates have even steps.
+            steps = dates if kind is GaussianWalk else dates * (1 - -_EXTRA_STEPS // dates)
+        return cls(kind, steps if kind is BinomialWalk else max(steps, dates))
+
+    def walk(self, origin: Origin, dates: Array, risk_price: Array | float = 0.0) -> AbstractWalk:
+        return self.kind(origin, dates, self.steps, risk_price)

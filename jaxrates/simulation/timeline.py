@@ -1,0 +1,39 @@
+"""Steps that lead through a list of dates."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def not_before(start: Array, dates: Array) -> Array:
+    """A date on the start moves with it, which matters for theta."""
+    return jnp.where(dates <= start, start, dates)
+
+
+class Timeline(NamedTuple):
+    """The steps' two ends, and the step that ends on each date (None if every step does)."""
+
+    starts: Array
+    ends: Array
+    marks: Array | None
+
+    @classmethod
+    def through(cls, start: Array, dates: Array, steps: int) -> "Timeline":
+        """Each gap before an ascending date has one step, and a share of the rest by its length."""
+        dates, count = not_before(start, dates), len(dates)
+        before = jnp.concatenate([start[None], dates[:-1]])
+        if steps == count:
+            return cls(before, dates, None)
+        elapsed = lax.stop_gradient(dates - start)
+        share = jnp.where(elapsed[-1] > 0, elapsed / elapsed[-1], 1)
+        # The offset keeps round dates clear of ties, which two precisions would break differently.
+        marks = jnp.arange(count) + jnp.floor(share * (steps - count) + 0.487).astype(int)
+        step = jnp.arange(steps)
+        gap = jnp.searchsorted(marks, step)
+        left = (marks[gap] - step).astype(dates.dtype) / jnp.diff(marks, prepend=-1)[gap]
+        ends = dates[gap] - left * (dates - before)[gap]
+        return cls(jnp.concatenate([start[None], ends[:-1]]), ends, marks)
+
+    def at_dates(self, rows: Array) -> Array:
+        return rows if self.marks is None else rows.at[self.marks].get(mode="clip")

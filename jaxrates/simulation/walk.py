@@ -1,0 +1,82 @@
+"""What every scheme does: it turns draws into states and discount factors on some dates."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.models.base import AbstractAffineModel
+from jaxrates.models.origin import Origin
+from jaxrates.simulation.bonds import AbstractBonds, ExactBonds
+from jaxrates.simulation.draws import Draws
+from jaxrates.simulation.timeline import Timeline, not_before
+
+
+class Sample(NamedTuple):
+    """The model's own state, and the logarithm of the discount from the origin: `[date, path]`."""
+
+    x: Array
+    log_discount: Array
+
+
+class AbstractWalk(abc.ABC):
+    """One case of a model, from an origin through some ascending dates.
+
+    All that the paths share is worked out on construction.
+
+    Attributes:
+        lengths: of its steps, each of which takes one normal.
+    """
+
+    lengths: Array
+
+    def __init__(self, origin: Origin, dates: Array) -> None:
+        self.origin, self.model, self.dates = origin, origin.model, not_before(origin.t, dates)
+        self._shift = None
+        if isinstance(self.model, AbstractAffineModel):
+            self._shift = self.model.short_rate(self.dates, jnp.zeros_like(self.dates))[:, None]
+
+    @abc.abstractmethod
+    def run(self, draws: Draws) -> Sample: ...
+
+    def short_rate(self, x: Array) -> Array:
+        if self._shift is None:
+            return self.model.short_rate(self.dates[:, None], x)
+        return x + self._shift
+
+    def state_of(self, short_rate: Array) -> Array:
+        return self.model.state_of(self.dates[:, None], short_rate)
+
+    def bonds(self) -> AbstractBonds:
+        return ExactBonds(self.model, self.dates)
+
+
+class AbstractSteppedWalk(AbstractWalk):
+    """A step ends on each date. The drift is that of the world with this price of risk."""
+
+    def __init__(self, origin: Origin, dates: Array, steps: int, risk_price: Array) -> None:
+        super().__init__(origin, dates)
+        self.start, self.risk_price = origin.x, risk_price
+        self.timeline = Timeline.through(origin.t, dates, steps)
+        self.lengths = self.timeline.ends - self.timeline.starts
+        self.terms = self.prepare(self.timeline.starts, self.timeline.ends)
+
+    @abc.abstractmethod
+    def prepare(self, starts: Array, ends: Array) -> Any:
+        """The terms of each of these steps."""
+
+    @abc.abstractmethod
+    def step(self, terms: Any, x: Array, z: Array, keys: Array | None) -> Sample:
+        """The state after one step, and that step's own discount."""
+
+    def run(self, draws: Draws) -> Sample:
+        def advance(past: Sample, item: Any) -> tuple[Sample, Sample]:
+            terms, z = item
+            x, log_discount = self.step(terms, past.x, z.astype(past.x.dtype), draws.keys)
+            now = Sample(x, past.log_discount + log_discount)
+            return now, now
+
+        zero = jnp.zeros_like(draws.normals[0], self.dates.dtype)
+        rows = lax.scan(advance, Sample(self.start + zero, zero), (self.terms, draws.normals))[1]
+        return Sample(*map(self.timeline.at_dates, rows))

@@ -1,0 +1,74 @@
+"""Yield curves along paths."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
+from jaxrates.models.base import AbstractBondModel, AbstractModel
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.origin import Origin
+from jaxrates.models.real_world import check_risk_neutral
+from jaxrates.numerics.batching import batched
+from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, SORTED, ArrayLike, check_type
+from jaxrates.numerics.memory import check_room
+from jaxrates.numerics.value import Row, Value, batch_shape_of, check_same_length, numbers
+from jaxrates.simulation.paths import Paths
+from jaxrates.simulation.schemes import Plan
+
+
+def has_bonds(model: AbstractModel) -> bool:
+    """Whether its zero bonds can be valued along a path."""
+    return isinstance(model, AbstractBondModel | AbstractFactorModel)
+
+
+class _Request(Value):
+    label = "yield_curves"
+    times: Row = numbers(NON_NEGATIVE, SORTED, rank=1, derived=True)
+    state: Row = numbers(rank=2, missing=True)
+    tenors: Row = numbers(POSITIVE, rank=1, derived=True)
+
+    def complete(self) -> None:
+        check_same_length(self, "tenors")
+
+
+def yield_curves(
+    model: AbstractModel,
+    paths: Paths,
+    tenors: ArrayLike,
+    *,
+    compounding: Compounding = "continuous",
+) -> Array:
+    """The zero rate from each time on each path to `tenors` years later.
+
+    The result has shape `(*batch, path, time, tenor)`. The paths may be real-world ones, but
+    `model` is the risk-neutral one, since it is that which prices bonds.
+
+    >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.1, sigma=0.01)
+    >>> paths = jxr.simulate(model, [0, 1, 2], key=jax.random.key(0), paths=100)
+    >>> curves = jxr.yield_curves(model, paths, [2, 10])
+    >>> print(curves.shape, curves[0, 0])
+    (100, 3, 2) [0.04 0.04]
+    """
+    check_risk_neutral(model)
+    check_type("model", model, AbstractBondModel | AbstractFactorModel, "a model")
+    check_type("paths", paths, Paths, "the result of simulate")
+    check_compounding(compounding)
+    request = _Request(paths.times, paths.state, tenors)
+    shape = (*batch_shape_of((model, request)), *request.state.shape[-2:], request.tenors.shape[-1])
+    check_room(
+        f"{' × '.join(f'{size:,}' for size in shape)} zero rates",
+        math.prod(shape) * request.state.dtype.itemsize,
+        "Draw the paths in parts, with simulate's first_path=.",
+    )
+    return _yield_curves(model, request, compounding=compounding)
+
+
+@batched
+def _yield_curves(model: Any, request: _Request, *, compounding: Compounding) -> Array:
+    plan = Plan.of(model, None, len(request.times), None)
+    walk = plan.walk(Origin.today(model), request.times)
+    logs = walk.bonds().log_bonds(request.tenors)(walk.state_of(request.state.T))
+    return from_continuous(-jnp.moveaxis(logs, -1, 0) / request.tenors, request.tenors, compounding)
