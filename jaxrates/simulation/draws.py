@@ -13,7 +13,7 @@ from jaxrates.simulation.bridge import Bridge
 Sampling: TypeAlias = Literal["sobol", "antithetic", "plain"]
 MAX_PATHS = 2**31
 COPIES = 32
-"""Path n is Sobol point n // COPIES, in the scrambling n % COPIES."""
+"""Of the Sobol points, each scrambled on its own. Their scatter gives the standard error."""
 
 
 class Draws(NamedTuple):
@@ -61,8 +61,8 @@ class Sampler:
         self.block = block_size(paths, self.steps + cost)
         self.blocks = -(-paths // self.block)
         if sampling == "sobol":
-            shape = min(self.steps, sobol.MAX_DIMENSIONS), COPIES
-            self._seeds = jax.random.bits(stream(key), shape, jnp.uint32)
+            dimensions = min(self.steps, sobol.MAX_DIMENSIONS)
+            self._points = sobol.Scrambled(stream(key), dimensions, COPIES, self.block, self.blocks)
             self._bridge = Bridge.over(lengths)
 
     def numbers(self, block: Array) -> Array:
@@ -77,9 +77,7 @@ class Sampler:
             half = independent(self.key, numbers[::2] // 2, self.steps).normals
             normals = jnp.stack([half, -half], axis=-1).reshape(self.steps, self.block)
         else:
-            count = self.blocks * self.block // COPIES
-            bits = sobol.scrambled(numbers[::COPIES] // COPIES, count, self._seeds)
-            normals = _normals(bits).reshape(-1, self.block)
+            normals = _normals(self._points.bits(block.astype(jnp.uint32)))
             if finest := self.steps - len(normals):
                 normals = jnp.concatenate([normals, independent(self.key, numbers, finest).normals])
             normals = self._bridge(normals)

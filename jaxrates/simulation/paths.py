@@ -1,6 +1,7 @@
 """Simulated paths."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.models.real_world import RealWorld
-from jaxrates.numerics.batching import batched
+from jaxrates.numerics.batching import map_batch, nan_unless
 from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
@@ -24,7 +25,7 @@ from jaxrates.numerics.inputs import (
     optional_count,
 )
 from jaxrates.numerics.memory import check_room
-from jaxrates.numerics.value import Row, Value, batch_shape_of, check_same_length, numbers
+from jaxrates.numerics.value import Row, Value, batch_shape_of, check_same_length, is_valid, numbers
 from jaxrates.simulation.draws import MAX_PATHS, Draws, block_size, independent, path_keys, stream
 from jaxrates.simulation.schemes import MAX_STEPS, Plan, Scheme, check_scheme
 
@@ -129,36 +130,41 @@ def _size_of(shape: tuple[int, ...], paths: int | None, steps: int | None) -> tu
 def _simulate(
     dynamics: Any, request: _Request, key: Array | None, first: Array, plan: Plan, paths: int
 ) -> tuple[Array, Array]:
-    @batched
     def of_one(dynamics: Any, request: _Request, key: Array | None) -> tuple[Array, Array]:
-        real = isinstance(dynamics, RealWorld)
+        valid, real = is_valid((dynamics, request)), isinstance(dynamics, RealWorld)
         origin = Origin.today(dynamics.model if real else dynamics)
         walk = plan.walk(origin, request.times, dynamics.market_price_of_risk if real else 0.0)
-        size, source = _even_block(paths, plan.steps), None if key is None else stream(key)
+        size, source = (
+            min(block_size(paths, plan.steps), paths),
+            None if key is None else stream(key),
+        )
 
         @jax.checkpoint
-        def block(item: tuple[Array, Array | None]) -> tuple[Array, Array]:
-            numbers, normals = item
-            if normals is None:
+        def block(start: Array) -> tuple[Array, Array]:
+            numbers = first.astype(jnp.uint32) + start + jnp.arange(size, dtype=jnp.uint32)
+            if request.normals is None:
                 draws = independent(source, numbers, plan.steps)
             else:
-                draws = Draws(normals.T, None if source is None else path_keys(source, numbers))
+                normals = lax.dynamic_slice_in_dim(request.normals, start, size).T
+                draws = Draws(normals, None if source is None else path_keys(source, numbers))
             x, log_discount = walk.run(draws)
-            return walk.short_rate(x).T, jnp.exp(log_discount).T
+            # A bad member is spoiled here, while its block is still in the cache.
+            return nan_unless(valid, (walk.short_rate(x).T, jnp.exp(log_discount).T))
 
-        def split(rows: Array) -> Array:
-            padded = jnp.pad(rows, [(0, -paths % size)] + [(0, 0)] * (rows.ndim - 1))
-            return padded.reshape(-1, size, *rows.shape[1:])
+        return _fill(block, size, paths)
 
-        numbers = first.astype(jnp.uint32) + jnp.arange(paths, dtype=jnp.uint32)
-        blocks = lax.map(block, jax.tree.map(split, (numbers, request.normals)))
-        return jax.tree.map(lambda rows: rows.reshape(-1, rows.shape[-1])[:paths], blocks)
-
-    return of_one(dynamics, request, key)
+    return map_batch(of_one, dynamics, request, key)
 
 
-def _even_block(paths: int, steps: int) -> int:
-    """If it can, a size that leaves no paths over, since dropping those copies all the rest."""
-    usual = block_size(paths, steps)
-    sizes = [size for size in range(usual // 4, 2 * usual) if paths % size == 0]
-    return min(sizes or [min(usual, paths)], key=lambda size: (size % 8 > 0, abs(size - usual)))
+def _fill(block: Callable[[Array], tuple[Array, ...]], size: int, paths: int) -> Any:
+    """Write blocks into their places. The last overlaps its neighbour, so none is left to trim."""
+
+    def write(arrays: Any, start: Array) -> tuple[Any, None]:
+        pairs = zip(arrays, block(start), strict=True)
+        return [lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in pairs], None
+
+    starts = np.minimum(np.arange(0, paths, size), paths - size).astype(np.uint32)
+    # Only the first block's type is used. If the blanks were alike, XLA would copy one, slowly.
+    like = enumerate(block(starts[0]))
+    blanks = [jnp.full_like(rows, n, shape=(paths, rows.shape[1])) for n, rows in like]
+    return lax.scan(write, blanks, starts)[0]

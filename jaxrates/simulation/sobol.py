@@ -4,10 +4,12 @@ Digits are kept in reverse order, since the hash lets each bit depend only on th
 """
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 MAX_DIMENSIONS = 1024
 
@@ -27,24 +29,37 @@ def _directions(dimensions: int, digits: int) -> np.ndarray:
     return np.stack(found)
 
 
-def _reversed(x: Array) -> Array:
+def _reversed(x: Any) -> Any:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = (x >> shift) & mask | (x & mask) << shift
     return x >> 16 | x << 16
 
 
-def scrambled(numbers: Array, count: int, seeds: Array) -> Array:
-    """32 bits of each of the points with these `numbers`, which are below `count`.
+class Scrambled:
+    """Points in blocks of `size` paths. Path n is point n // copies, in scrambling n % copies."""
 
-    `seeds` has shape `(dimensions, copies)`, and the result `(dimensions, points, copies)`.
-    """
-    directions = _directions(len(seeds), max(count - 1, 1).bit_length())
-    chosen = numbers >> jnp.arange(len(directions), dtype=jnp.uint32)[:, None] & 1
-    x = jnp.bitwise_xor.reduce(directions[:, :, None] * chosen[:, None], axis=0)[..., None]
-    seeds = seeds[:, None]
-    # These constants are Vegdahl's (2021), for the permutation of Laine and Karras (2011).
-    x ^= x * np.uint32(0x3D20ADEA)
-    x = (x + seeds) * (seeds >> 16 | 1)
-    x ^= x * np.uint32(0x05526C56)
-    x ^= x * np.uint32(0x53A22864)
-    return _reversed(x)
+    def __init__(self, key: Array, dimensions: int, copies: int, size: int, blocks: int) -> None:
+        points = size // copies
+        directions = _directions(dimensions, max(blocks * points - 1, 1).bit_length())
+        fine, self._coarse = np.split(directions, [points.bit_length() - 1])
+        first = np.zeros((dimensions, 1), np.uint32)
+        for direction in fine:
+            first = np.concatenate([first, first ^ direction[:, None]], axis=1)
+        self._first = np.repeat(first, copies, axis=1)
+        self._seeds = jnp.tile(jax.random.bits(key, (dimensions, copies), jnp.uint32), points)
+
+    def bits(self, block: Array) -> Array:
+        """32 of each coordinate: `[dimension, path]`."""
+
+        def add_digit(state: tuple[Array, Array], direction: Array) -> tuple[Any, None]:
+            x, rest = state
+            return (x ^ direction * (rest & 1), rest >> 1), None
+
+        zero = jnp.zeros_like(block, shape=len(self._first))
+        x = self._first ^ lax.scan(add_digit, (zero, block), self._coarse)[0][0][:, None]
+        # These constants are Vegdahl's (2021), for the permutation of Laine and Karras (2011).
+        x ^= x * np.uint32(0x3D20ADEA)
+        x = (x + self._seeds) * (self._seeds >> 16 | 1)
+        x ^= x * np.uint32(0x05526C56)
+        x ^= x * np.uint32(0x53A22864)
+        return _reversed(x)
