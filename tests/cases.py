@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -60,6 +61,13 @@ _DATES = {"start": 1.2, "end": 4.2, "frequency": 1}
 _SWAP = jxr.Swap.regular(**_DATES, fixed_rate=0.037)
 _PROJECTED = jxr.Swap.regular(**_DATES, fixed_rate=0.037, projection=jxr.Curve.flat(0.042))
 _REDEMPTIONS = {"calls": jxr.Bermudan([1.3, 2.9]), "puts": jxr.European(2.1), "put_price": 0.98}
+
+
+def _floating_coupons(path, margin):
+    return path.short_rate**2 + path.zero_rates[:, 0] + margin
+
+
+_ON_THE_PATH = jxr.PathPayoff(_floating_coupons, [0.7, 1.9], terms={"margin": 0.01}, tenors=[1.3])
 INSTRUMENTS = {
     "ZeroBond": Entry(jxr.ZeroBond(6.3), "linear bond debt"),
     "Bond": Entry(_BOND, "linear bond debt"),
@@ -73,13 +81,17 @@ INSTRUMENTS = {
     "Bermudan": Entry(jxr.Swaption(_SWAP, jxr.Bermudan([1.2, 2.2, 3.2])), "early"),
     "American": Entry(jxr.BondOption(_BOND, jxr.American(0.6, 1.1), strike=0.99), "early"),
     "CallableBond": Entry(jxr.CallableBond(_BOND, **_REDEMPTIONS, notice=0.13), "early debt"),
+    "PathPayoff": Entry(_ON_THE_PATH, "path"),
 }
 
 
 def _tags(entry):
+    if entry.tags == "path":  # only simulation can value it
+        return {"path", "smooth"}
     tags = {"any", *entry.tags.split()}
     implied = {"reverts": "settles", "early": "right", "option": "right"}
     tags |= {"finite"} if "perpetual" not in tags else set()
+    tags |= {"smooth"} if {"linear", "finite"} <= tags else set()
     tags |= {"gaussian"} if "affine" in tags and "root" not in tags else set()
     return tags | {implied[tag] for tag in implied if tag in tags}
 
@@ -100,7 +112,7 @@ class Verb:
         needs: the tags of its source and of its instrument, with "-" for none.
         quick: the source and instrument with which the quick tests run it, if they do.
         smooth: whether its result has derivatives.
-        grid: the source and instrument with which the slow tests run it, if it always uses a grid.
+        grid: the source and instrument with which the slow tests run it, if it is always costly.
     """
 
     call: Callable
@@ -139,6 +151,22 @@ def _tree(model, horizon):
 
 def _volatilities(bootstrap):
     return lambda curve, vols: bootstrap(curve, [1, 2], vols, dt=0.5).sigma.values
+
+
+def _sampled(**settings):
+    def call(model, instrument):
+        return jxr.price(model, instrument, jxr.MonteCarlo(jax.random.key(0), 64, **settings))
+
+    return call
+
+
+def _paths(model):
+    return jxr.simulate(model, [0.4, 1.3, 3.3], key=jax.random.key(0), paths=3, steps=6)
+
+
+def _profile(model, bond):
+    engine = jxr.MonteCarlo(jax.random.key(0), 64, steps=6)
+    return jxr.exposure(model, [bond], [0.4, 1.9], engine)
 
 
 def _with(verb, *arguments, **options):
@@ -181,6 +209,11 @@ VERBS = {
     "price binomial": _on(jxr.BinomialTree(steps=29), "model finite", "Vasicek Bermudan"),
     "price trinomial": _on(jxr.TrinomialTree(steps=29), "model finite", "CIR Cap"),
     "price quadrature": _on(jxr.Quadrature(points=64, dates=16), "gaussian finite", "HoLee Bermudan"),
+    "price montecarlo": Verb(_sampled(steps=8), "model smooth", None, grid="HullWhite PathPayoff"),
+    "simulate": Verb(lambda m: (_paths(m).short_rate, _paths(m).discount), "model -", "Vasicek -"),
+    "yield_curves": Verb(lambda m: jxr.yield_curves(m, _paths(m), [0.6, 4.1]), "model -", None, grid="HoLee -"),
+    "exposure": Verb(lambda *a: (_profile(*a).potential, _profile(*a).discounted), "model bond", None, grid="Vasicek Bond"),
+    "cva": Verb(lambda m, b, hazard: jxr.cva(_profile(m, b), hazard), "model bond", None, (0.02,), grid="HullWhite ZeroBond"),
     "lattice": Verb(_tree, "model -", None, (1.7,), grid="BlackKarasinski -"),
     "exercise_probabilities": Verb(jxr.exercise_probabilities, "model right", None, grid="Vasicek Swaption"),
     "price_at_spread": Verb(jxr.price_at_spread, "any debt", "Merton Floater", (0.01,)),
@@ -244,7 +277,7 @@ def _quick():
     cases = [Case(name, *verb.quick.split()) for name, verb in VERBS.items() if verb.quick]
     for name in sorted(SOURCES.keys() - {case.source for case in cases}):
         cases.append(Case("price", name, "ZeroBond"))
-    for name in sorted(INSTRUMENTS.keys() - {case.instrument for case in cases}):
+    for name in sorted(tagged(INSTRUMENTS, "any").keys() - {case.instrument for case in cases}):
         cases.append(Case("price", "HullWhite", name))
     return [case for case in cases if not _needs_a_grid(case)]
 

@@ -33,3 +33,17 @@ def run_once(function, *arguments):
 def quick(names, *chosen):
     """All the names as parameters, with all but the chosen ones marked slow."""
     return [pytest.param(name, marks=() if name in chosen else pytest.mark.slow) for name in names]
+
+
+def assert_within_errors(samples, expected, errors=3.5, *, bias=1e-13):
+    """The mean over the first axis, of independent entries, is at most so many errors out."""
+    samples = np.asarray(samples, float)
+    error = samples.std(axis=0, ddof=1) / len(samples) ** 0.5
+    assert_close(samples.mean(axis=0), expected, atol=errors * error + bias)
+
+
+def hermite(points, steps):
+    """Normals on a product grid, and their weights: a mean over them has no sampling error."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(points)
+    index = np.indices([points] * steps).reshape(steps, -1).T
+    return nodes[index], (weights / weights.sum())[index].prod(axis=1)

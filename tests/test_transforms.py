@@ -34,7 +34,7 @@ CHECKS = ("vmap", "derivatives", "float32", "export")
 # Dates sit on one another by design, and flags are ±1, so neither can be moved a little.
 HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call", "start", "end", "notice"}
 # Fits compile slowly, so tests/calibration puts it through the same transforms.
-NOT_IN_THE_MATRIX = {"calibrate", "read_yields"}
+NOT_IN_THE_MATRIX = {"calibrate", "read_yields", "plot_paths", "plot_exposure"}
 
 
 def cases_for(check):

@@ -38,9 +38,9 @@ class Smoother(NamedTuple):
         inside, u, _ = _scaled(x, self.reach(x) if reach is None else reach)
         return jnp.where(inside, 0.5 + u * horner(_INTEGRAL, u * u), hard)
 
-    def density(self, x: Array) -> Array:
+    def density(self, x: Array, reach: Array | None = None) -> Array:
         """Each member's part in the density at zero. It has no derivative."""
-        inside, u, scale = _scaled(lax.stop_gradient(x), self.reach(x))
+        inside, u, scale = _scaled(lax.stop_gradient(x), self.reach(x) if reach is None else reach)
         return jnp.where(inside, horner(_KERNEL, u * u) * scale, 0)
 
     def curvature(self, x: Array) -> Array:

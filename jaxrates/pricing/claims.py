@@ -15,6 +15,7 @@ from jaxrates.numerics.quadrature import integrate_to_infinity
 from jaxrates.numerics.smoothing import Smoother
 from jaxrates.numerics.softening import softened
 from jaxrates.simulation.draws import Sampler
+from jaxrates.simulation.timeline import not_before
 from jaxrates.simulation.walk import AbstractWalk, Sample
 
 OnPaths: TypeAlias = Callable[[Sample], Array]
@@ -51,14 +52,14 @@ class Payments(AbstractClaim):
         )
 
     def on_paths(self, walk: AbstractWalk, paths: int, pilot: Sampler) -> OnPaths:
-        # A flow that is due today has a theta, as it has in closed form.
-        amounts = self.amounts * carry(walk, self.dates)
+        amounts = brought_forward(Flows(self.dates, self.amounts), walk.origin).amounts
         return lambda sample: matmul(amounts, jnp.exp(sample.log_discount))
 
 
-def carry(walk: AbstractWalk, dates: Array) -> Array:
-    origin = walk.origin
-    return jnp.exp(origin.model.short_rate(origin.t, origin.x) * (walk.dates - dates))
+def brought_forward(flows: Flows, origin: Origin) -> Flows:
+    """A flow that is due today earns interest as the origin moves on, as in the closed forms."""
+    times, rate = not_before(origin.t, flows.times), origin.model.short_rate(origin.t, origin.x)
+    return Flows(times, flows.amounts * jnp.exp(rate * (times - flows.times)))
 
 
 class OfThePath(AbstractClaim):

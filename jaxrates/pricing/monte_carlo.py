@@ -12,7 +12,7 @@ from jaxrates.models.deterministic import Deterministic
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.inputs import as_key, check_choice, check_count, optional_count
 from jaxrates.numerics.value import nested
-from jaxrates.pricing.claims import AbstractClaim, OfThePath, Payments
+from jaxrates.pricing.claims import AbstractClaim, OfThePath, Payments, brought_forward
 from jaxrates.pricing.controls import controlled
 from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.stopping import Exercises
@@ -120,7 +120,8 @@ class MonteCarlo(AbstractEngine):
         if isinstance(origin.model, AbstractBondModel) or origin.when == "today":
             return flows.padded().value(origin.log_discount)
         walk: Any = Plan.of(origin.model, None, 1, 1).walk(origin, origin.t[None])
-        worth = walk.bonds().worth(jnp.zeros(1, int), flows.times[None], flows.amounts[None])
+        times, amounts = brought_forward(flows, origin)
+        worth = walk.bonds().worth(jnp.zeros(1, int), times[None], amounts[None])
         return worth(walk.start[None, None])[0, 0]
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:

@@ -16,7 +16,7 @@ from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.regression import Regression
 from jaxrates.numerics.smoothing import Smoother, change
 from jaxrates.pricing.agenda import Agenda, around_jumps, exercises, within_windows
-from jaxrates.pricing.claims import AbstractClaim, OnPaths
+from jaxrates.pricing.claims import AbstractClaim, OnPaths, brought_forward
 from jaxrates.simulation.averaging import collect
 from jaxrates.simulation.draws import Sampler
 from jaxrates.simulation.walk import AbstractWalk, Sample
@@ -28,6 +28,7 @@ class _Stop(NamedTuple):
     x: Array
     discount: Array
     payoffs: list[Array]
+    slopes: list[Array]  # theirs, in x
 
 
 class Exercises(AbstractClaim):
@@ -61,22 +62,27 @@ class Exercises(AbstractClaim):
 
     def on_paths(self, walk: AbstractWalk, paths: int, pilot: Sampler) -> OnPaths:
         bonds, index, smoother = walk.bonds(), jnp.arange(len(self.dates)), Smoother(paths)
-        worths = [bonds.worth(index, *self._payoffs(rights)) for rights in self.rights]
+        flows = (brought_forward(self._payoffs(rights), walk.origin) for rights in self.rights)
+        worths = [bonds.worth(index, *payoffs) for payoffs in flows]
         due = [self._due(group) for group in range(len(self.rights))]
 
         def stops(sample: Sample) -> _Stop:
-            return _Stop(sample.x, jnp.exp(sample.log_discount), [w(sample.x) for w in worths])
+            x, one = sample.x, jnp.ones_like(sample.x)
+            payoffs, slopes = jax.jvp(lambda x: [worth(x) for worth in worths], (x,), (one,))
+            return _Stop(x, jnp.exp(sample.log_discount), payoffs, lax.stop_gradient(slopes))
 
         if not self.rights[0].exclusive:
 
             def of_independent(sample: Sample) -> Array:
-                _, discount, (payoff,) = stops(sample)
+                _, discount, (payoff,), _ = stops(sample)
                 weights = jnp.where(due[0], self.rights[0].owner, 0).astype(payoff.dtype)
                 return matmul(weights, discount * smoother.positive_part(payoff))
 
             return of_independent
 
-        trial = collect(lambda draws: stops(walk.run(draws)), pilot)
+        # The best rule does not depend on where the paths start, and a fitted one only by noise.
+        anchored = walk.anchored()
+        trial = collect(lambda draws: stops(anchored.run(draws)), pilot)
         rules = self._work_back(trial, due, None, Smoother(pilot.paths))[1]
         return lambda sample: self._work_back(stops(sample), due, rules, smoother)[0]
 
@@ -84,24 +90,32 @@ class Exercises(AbstractClaim):
         self, stops: _Stop, due: list[Array], rules: Any, smoother: Smoother
     ) -> tuple[Array, Any]:
         """What each path receives, discounted to the origin, and the rules if they were to fit."""
-        alone = len(self.rights) == 1
+        alone, times = len(self.rights) == 1, lax.stop_gradient(self.dates)
+        # The paths that are left thin out toward the boundary, over one step's deviation.
+        fineness = jnp.sqrt(jnp.diff(times, prepend=0) / jnp.where(times > 0, times, 1))
 
         def visit(value: Array, item: Any) -> tuple[Array, list[Regression]]:
-            stop, is_due, rules = item
-            used = []
+            stop, is_due, fineness, rules = item
+            used, reach = [], smoother.reach(stop.x) * jnp.clip(2 * fineness, 1 / 8, 1)
             for group, rights in enumerate(self.rights):
                 payoff, held = stop.payoffs[group], rights.owner * value / stop.discount
                 if rules is None:
                     used.append(Regression.fit(stop.x, payoff, held, (payoff > 0) | (not alone)))
                 else:
                     used.append(rules[group])
-                expected = used[-1](stop.x, payoff)
-                gain = payoff - (jnp.where(expected > 0, expected, 0) if alone else expected)
-                # The rule's error costs nothing to first order, but the boundary has a curvature.
-                bend = smoother.density(gain) * change(gain) * change(payoff - held) / 2
+
+                def gain_of(x: Array, payoff: Array, rule: Regression = used[-1]) -> Array:
+                    expected = rule(x, payoff)
+                    return payoff - (jnp.where(expected > 0, expected, 0) if alone else expected)
+
+                tangents = jnp.ones_like(payoff), stop.slopes[group]
+                gain, slope = jax.jvp(gain_of, (stop.x, payoff), tangents)
+                # A path that crosses the boundary keeps its value, on average, but not its slope.
+                density = smoother.density(gain, reach * lax.stop_gradient(jnp.abs(slope)))
+                bend = density * change(gain) * change(payoff - held) / 2
                 new = jnp.where(gain > 0, rights.owner * stop.discount * payoff, value)
                 value = jnp.where(is_due[group], new + rights.owner * stop.discount * bend, value)
             return value, used
 
-        zero = jnp.zeros_like(stops.x[0])
-        return lax.scan(jax.checkpoint(visit), zero, (stops, due, rules), reverse=True)
+        zero, items = jnp.zeros_like(stops.x[0]), (stops, due, fineness, rules)
+        return lax.scan(jax.checkpoint(visit), zero, items, reverse=True)

@@ -86,7 +86,7 @@ def exposure(
     >>> profile = jxr.exposure(model, [swap], [3], jxr.MonteCarlo(key=jax.random.key(0)))
     >>> swaption = jxr.price(model, jxr.Swaption(swap, jxr.European(3)))
     >>> print(f"{profile.discounted[0]:.4f} {swaption:.4f}")
-    0.0314 0.0314
+    0.0323 0.0323
     """
     check_source(model, AbstractAffineModel | AbstractFactorModel, "a model")
     check_type("engine", engine, MonteCarlo, "a MonteCarlo")

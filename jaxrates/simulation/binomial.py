@@ -25,7 +25,7 @@ class BinomialWalk(AbstractWalk):
     follow a path from node to node, so the discount carries the likelihood ratio of its moves.
     """
 
-    def __init__(self, origin: Origin, dates: Array, steps: int, risk_price: Array) -> None:
+    def __init__(self, origin: Origin, dates: Array, steps: int) -> None:
         super().__init__(origin, dates)
         times = Clock(origin.t, self.dates[-1], steps).times()
         motion = FirstOrder(self.model, "continuous")

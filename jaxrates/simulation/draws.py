@@ -31,7 +31,7 @@ def stream(key: Array, purpose: int = 0) -> Array:
 
 def block_size(paths: int, cost: int) -> int:
     """How many paths fit in the processor's cache, if each needs `cost` numbers."""
-    fitting = 2 ** int(math.log2(min(max(2**18 // cost, 256), 4096)))
+    fitting = 2 ** int(math.log2(min(max(2**19 // cost, 256), 4096)))
     return min(fitting, max(2 ** (paths - 1).bit_length(), 2 * COPIES))
 
 

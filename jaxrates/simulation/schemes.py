@@ -47,6 +47,7 @@ class Plan(NamedTuple):
 
     kind: Any
     steps: int
+    short_enough: float = 0.0
 
     @classmethod
     def of(
@@ -64,7 +65,12 @@ class Plan(NamedTuple):
         if steps is None:
             # A multiple of the dates, so that even dates have even steps.
             steps = dates if kind is GaussianWalk else dates * (1 - -_EXTRA_STEPS // dates)
+            if kind is MatchedRootWalk:
+                # Shorter steps gain nothing that shows, and beside zero add noise to derivatives.
+                return cls(kind, steps, short_enough=1 / 12)
         return cls(kind, steps if kind is BinomialWalk else max(steps, dates))
 
     def walk(self, origin: Origin, dates: Array, risk_price: Array | float = 0.0) -> AbstractWalk:
-        return self.kind(origin, dates, self.steps, risk_price)
+        if self.kind is BinomialWalk:
+            return BinomialWalk(origin, dates, self.steps)
+        return self.kind(origin, dates, self.steps, risk_price, self.short_enough)

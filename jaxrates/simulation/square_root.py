@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrates.models.square_root import riccati
 from jaxrates.numerics.rectified import rectified_square
@@ -21,6 +21,7 @@ class _Law(NamedTuple):
     decay: Array
     spread: Array
     number: Array
+    empty: Array
 
 
 class _Terms(NamedTuple):
@@ -43,7 +44,8 @@ class AbstractRootWalk(AbstractSteppedWalk):
         speed, pull = model.speed - self.risk_price * model.sigma, model.speed * model.level
         loading, decay = decay_integral(speed, length), jnp.exp(-speed * length)
         inflow, late = pull * loading, loading / (1 + decay)
-        law = _Law(inflow, decay, model.sigma * safe_sqrt(loading / 2), jnp.arange(len(ends)))
+        spread = model.sigma * safe_sqrt(loading / 2)
+        law = _Law(inflow, decay, spread, jnp.arange(len(ends)), length == 0)
 
         shift = model.log_bond(starts, zero, ends) - model.factor_log_bond(length, zero)
         bond, tilt = riccati(speed, model.sigma, length), late * model.sigma**2 * loading / 2
@@ -59,9 +61,12 @@ class MatchedRootWalk(AbstractRootWalk):
     """Each step has the exact mean and variance, and is a smooth function of one normal."""
 
     def draw(self, law: _Law, x: Array, z: Array, keys: Array | None) -> Array:
-        kept = law.decay * x
-        deviation = law.spread * safe_sqrt(law.inflow + 2 * kept)
-        return rectified_square(law.inflow + kept, deviation, z)
+        def move() -> Array:
+            kept = law.decay * x
+            deviation = law.spread * safe_sqrt(law.inflow + 2 * kept)
+            return rectified_square(law.inflow + kept, deviation, z)
+
+        return lax.cond(law.empty, lambda: law.inflow + law.decay * x, move)
 
 
 class ExactRootWalk(AbstractRootWalk):

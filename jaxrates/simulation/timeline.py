@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+_FEWEST = 60
+
 
 def not_before(start: Array, dates: Array) -> Array:
     """A date on the start moves with it, which matters for theta."""
@@ -19,8 +21,11 @@ class Timeline(NamedTuple):
     marks: Array | None
 
     @classmethod
-    def through(cls, start: Array, dates: Array, steps: int) -> "Timeline":
-        """Each gap before an ascending date has one step, and a share of the rest by its length."""
+    def through(cls, start: Array, dates: Array, steps: int, enough: float = 0.0) -> "Timeline":
+        """Each gap before an ascending date has one step, and a share of the rest by its length.
+
+        If steps of some length are short `enough`, the surplus ones are left empty.
+        """
         dates, count = not_before(start, dates), len(dates)
         before = jnp.concatenate([start[None], dates[:-1]])
         if steps == count:
@@ -31,8 +36,15 @@ class Timeline(NamedTuple):
         marks = jnp.arange(count) + jnp.floor(share * (steps - count) + 0.487).astype(int)
         step = jnp.arange(steps)
         gap = jnp.searchsorted(marks, step)
-        left = (marks[gap] - step).astype(dates.dtype) / jnp.diff(marks, prepend=-1)[gap]
-        ends = dates[gap] - left * (dates - before)[gap]
+        parts = jnp.diff(marks, prepend=-1).astype(dates.dtype)
+        if enough:
+            longest = jnp.minimum(enough, elapsed[-1] / _FEWEST)
+            needed = jnp.ceil(
+                jnp.diff(elapsed, prepend=0) / jnp.where(longest > 0, longest, 1) - 0.1
+            )
+            parts = jnp.clip(needed, 1, parts)
+        left = jnp.minimum((marks[gap] - step).astype(dates.dtype) / parts[gap], 1)
+        ends = jnp.where(left == 1, before[gap], dates[gap] - left * (dates - before)[gap])
         return cls(jnp.concatenate([start[None], ends[:-1]]), ends, marks)
 
     def at_dates(self, rows: Array) -> Array:

@@ -1,8 +1,11 @@
 """What every scheme does: it turns draws into states and discount factors on some dates."""
 
 import abc
-from typing import Any, NamedTuple
+import copy
+import functools
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -33,12 +36,18 @@ class AbstractWalk(abc.ABC):
 
     def __init__(self, origin: Origin, dates: Array) -> None:
         self.origin, self.model, self.dates = origin, origin.model, not_before(origin.t, dates)
-        self._shift = None
+        self.start, self._shift = origin.x, None
         if isinstance(self.model, AbstractAffineModel):
             self._shift = self.model.short_rate(self.dates, jnp.zeros_like(self.dates))[:, None]
 
     @abc.abstractmethod
     def run(self, draws: Draws) -> Sample: ...
+
+    def anchored(self) -> Self:
+        """The same walk, with no derivative in its first state."""
+        walk = copy.copy(self)
+        walk.start = lax.stop_gradient(self.start)
+        return walk
 
     def short_rate(self, x: Array) -> Array:
         if self._shift is None:
@@ -55,10 +64,12 @@ class AbstractWalk(abc.ABC):
 class AbstractSteppedWalk(AbstractWalk):
     """A step ends on each date. The drift is that of the world with this price of risk."""
 
-    def __init__(self, origin: Origin, dates: Array, steps: int, risk_price: Array) -> None:
+    def __init__(
+        self, origin: Origin, dates: Array, steps: int, risk_price: Array, enough: float = 0.0
+    ) -> None:
         super().__init__(origin, dates)
-        self.start, self.risk_price = origin.x, risk_price
-        self.timeline = Timeline.through(origin.t, dates, steps)
+        self.risk_price = risk_price
+        self.timeline = Timeline.through(origin.t, dates, steps, enough)
         self.lengths = self.timeline.ends - self.timeline.starts
         self.terms = self.prepare(self.timeline.starts, self.timeline.ends)
 
@@ -71,6 +82,7 @@ class AbstractSteppedWalk(AbstractWalk):
         """The state after one step, and that step's own discount."""
 
     def run(self, draws: Draws) -> Sample:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def advance(past: Sample, item: Any) -> tuple[Sample, Sample]:
             terms, z = item
             x, log_discount = self.step(terms, past.x, z.astype(past.x.dtype), draws.keys)
