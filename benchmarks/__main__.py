@@ -13,13 +13,16 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 # These make float64 arrays.
-from benchmarks import engines, exercise, fitting, pricing, timing  # noqa: E402
+from benchmarks import engines, exercise, fitting, pricing, simulation, timing  # noqa: E402
 
 CASES = [
     pricing.zero_bonds,
     pricing.swaptions,
     exercise.bermudans,
     exercise.trees,
+    simulation.path_steps,
+    simulation.average_rate_cap,
+    simulation.many_paths,
     fitting.hull_white_fit,
     fitting.treasury_fits,
 ]

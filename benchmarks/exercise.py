@@ -4,19 +4,14 @@ Peers are timed on the first few of a batch. On those, every error is the larges
 tests' reference grid, which is good to 1e-8.
 """
 
-import json
-import os
-import shutil
-import subprocess
-import sys
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import QuantLib as ql
 
 import jaxrates as jxr
 from benchmarks import market
+from benchmarks.outside import financepy
 from benchmarks.timing import Row, medians
 from benchmarks.verbs import first_and_single, greeks_row
 from tests.references import grid
@@ -108,12 +103,6 @@ def bermudans(scale):
 
 
 def trees(scale):
-    """FinancePy is under the GPL, so it runs in a process and an environment of its own."""
-    python = shutil.which(os.environ.get("JAXRATES_FINANCEPY_PYTHON", ""))
-    if python is None:
-        reason = "set JAXRATES_FINANCEPY_PYTHON to a Python that has FinancePy"
-        print(f"Leaving out the trees: {reason}", file=sys.stderr)
-        return
     job = {
         "trades": draw(SAMPLE).tolist(),
         "times": list(range(START, END + 1)),
@@ -121,19 +110,10 @@ def trees(scale):
         "discounts": [1, *np.exp(-market.ZERO_RATES * market.PILLARS)],
         "steps": TREE_STEPS,
     }
-    command = [python, "-I", Path(__file__).with_name("financepy_peer.py")]
-    with subprocess.Popen(command, 0, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as peer:
-
-        def financepy(request=""):
-            peer.stdin.write(f"{request}\n".encode())
-            return json.loads(peer.stdout.readline())
-
-        try:
-            financepy(json.dumps(job))  # numba compiles here
-        except (BrokenPipeError, json.JSONDecodeError):
-            print(f"Leaving out the trees: FinancePy did not run in {python}", file=sys.stderr)
+    with financepy("bermudans", **job) as peer:
+        if peer is None:
             return
         name, engine = f"Bermudans on a {TREE_STEPS}-step tree", jxr.TrinomialTree(steps=TREE_STEPS)
-        row, ours, theirs = _compare(name, 400 * scale, engine, "FinancePy", [financepy], 8)
+        row, ours, theirs = _compare(name, 400 * scale, engine, "FinancePy", [peer], 8)
     assert ours <= theirs < 1e-3, (ours, theirs)
     yield row

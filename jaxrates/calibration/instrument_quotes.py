@@ -59,11 +59,16 @@ class PriceQuotes(AbstractInstrumentQuotes):
     def discount_form(self) -> DiscountForm | None:
         if any(isinstance(group, AbstractQuotedOption) for group in self.groups()):
             return None
-        if any(getattr(group, "projection", None) is not None for group in self.groups()):
+        legs = (getattr(group, "bond", group) for group in self.groups())
+        if any(getattr(leg, "projection", None) is not None for leg in legs):
             return None
-        # With no projection curve, lowering never looks at today's discounts.
-        lower = jax.vmap(lambda instrument: instrument.schedule(None).flows)
-        flows = [lower(group) for group in self.groups()]
+
+        def lower(instrument: Any) -> Any:
+            # With no projection curve, flows never depend on today's discounts.
+            schedule = instrument.schedule(jnp.zeros_like)
+            return None if schedule.rights else schedule.flows
+
+        flows = [jax.vmap(lower)(group) for group in self.groups()]
         if any(each is None for each in flows):
             return None
         ends = np.cumsum([each.times.size for each in flows])[:-1]

@@ -51,7 +51,7 @@ class AbstractCollection(Value):
         """During construction, give every leaf that last axis, and say how long it is."""
         if isinstance(self.instruments, _Assortment):
             return len(self.instruments.order)
-        *_, count = (1, *self.instruments.batch_shape)
+        count = shape[-1] if (shape := self.instruments.batch_shape) else 1
 
         def along_the_list(leaf: Array, rank: int) -> Array:
             own, core = leaf.shape[: leaf.ndim - rank], leaf.shape[leaf.ndim - rank :]

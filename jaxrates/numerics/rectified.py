@@ -49,7 +49,7 @@ def _series(degree: int) -> list[tuple[float, ...]]:
         return (centre, 1)[row] / np.sqrt(second) / ratios
 
     fits = (Chebyshev.interpolate(solve, degree, args=(row,)) for row in (0, 1))
-    return [tuple(fit.convert(kind=Polynomial).coef.tolist()) for fit in fits]
+    return [tuple(map(float, fit.convert(kind=Polynomial).coef)) for fit in fits]
 
 
 def _moments(c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -175,7 +175,7 @@ class _Softener:
         if name.startswith("reduce"):
             fold = functools.partial(_fold, extreme)
             return functools.reduce(fold, sorted(options["axes"], reverse=True), x)
-        return extreme(*values)
+        return extreme(x, values[1])
 
 
 def _fold(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:

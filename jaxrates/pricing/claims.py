@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ class OfThePath(AbstractClaim):
         self.dates, self.claim = claim.times, claim
 
     def on_paths(self, walk: AbstractWalk, paths: int, pilot: Sampler) -> OnPaths:
-        tenors = self.claim.tenors
+        tenors: Any = self.claim.tenors
         log_bonds = None if tenors is None else walk.bonds().log_bonds(tenors)
         smoother = Smoother(paths, lambda x: lax.pmean(x, "paths"))
 

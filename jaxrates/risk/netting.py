@@ -1,5 +1,6 @@
 """The value of a netted set of trades along paths."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -81,7 +82,7 @@ class Netted:
 
     def __init__(self, trades: NettingSet, times: Array, today: LogDiscount) -> None:
         def lower(group: Any, notionals: Array) -> _Leg:
-            legs = jax.vmap(lambda *trade: _Leg.all_of(*trade, today))(group, notionals)
+            legs = jax.vmap(functools.partial(_Leg.all_of, today=today))(group, notionals)
             return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), legs)
 
         self.groups = list(map(lower, trades.groups(), trades.by_group(trades.notionals)))
@@ -124,7 +125,7 @@ class Netted:
 
         def value(x: Array) -> Array:
             now = x[self.index]
-            of_leg = jax.checkpoint(lambda item: self._value(*item, x, now, smoother))
+            of_leg = jax.checkpoint(lambda item: self._value(item[0], item[1], x, now, smoother))
             netted = jnp.zeros_like(now) if of_certain is None else of_certain(now)
             for table in tables:
                 netted = lax.scan(lambda held, item: (held + of_leg(item), None), netted, table)[0]

@@ -159,7 +159,7 @@ def _simulate(
 def _fill(block: Callable[[Array], tuple[Array, ...]], size: int, paths: int) -> Any:
     """Write blocks into their places. The last overlaps its neighbour, so none is left to trim."""
 
-    def write(arrays: Any, start: Array) -> tuple[Any, None]:
+    def write(arrays: Any, start: Any) -> tuple[Any, None]:
         pairs = zip(arrays, block(start), strict=True)
         return [lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in pairs], None
 

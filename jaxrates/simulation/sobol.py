@@ -51,7 +51,7 @@ class Scrambled:
     def bits(self, block: Array) -> Array:
         """32 of each coordinate: `[dimension, path]`."""
 
-        def add_digit(state: tuple[Array, Array], direction: Array) -> tuple[Any, None]:
+        def add_digit(state: tuple[Array, Array], direction: Any) -> tuple[Any, None]:
             x, rest = state
             return (x ^ direction * (rest & 1), rest >> 1), None
 

@@ -1,7 +1,7 @@
 """Steps of a square-root model that never go below zero."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,7 @@ class ExactRootWalk(AbstractRootWalk):
         scale, kept = law.spread**2, law.decay * x
         noisy = scale > epsilon(x) ** 2 * law.inflow
 
-        def one(kept: Array, z: Array, key: Array) -> Array:
+        def one(kept: Array, z: Array, key: Any) -> Array:
             waiting, summing = jax.random.split(jax.random.fold_in(key, law.number))
             rest = kept - scale * jax.random.exponential(waiting, dtype=x.dtype)
             shape = law.inflow / jnp.where(noisy, scale, 1) + jnp.where(rest > 0, 0.5, 0)
