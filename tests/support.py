@@ -30,6 +30,11 @@ def run_once(function, *arguments):
     return jax.jit(function)(*arguments)
 
 
+def tuned(function):
+    """Compiled as users get it, for a test that runs for longer than it compiles."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
+
+
 def quick(names, *chosen):
     """All the names as parameters, with all but the chosen ones marked slow."""
     return [pytest.param(name, marks=() if name in chosen else pytest.mark.slow) for name in names]

@@ -65,6 +65,12 @@ class AbstractModel(Value):
         """The curve that the model reprices by construction, if any."""
         return getattr(self, "curve", None)
 
+    def log_discount(self, maturity: Array) -> Array:
+        """ln P(0, maturity), if it is known with no engine."""
+        if (curve := self.fitted_curve) is None:
+            raise TypeError(f"{type(self).__name__} has no closed form for today's discounts.")
+        return curve.log_discount(maturity)
+
     def kinks(self) -> Array:
         """The times at which the curve or a parameter is not smooth."""
         curve = self.fitted_curve
@@ -106,7 +112,6 @@ class AbstractBondModel(AbstractModel):
         """The limit of today's zero rate at long maturities."""
 
     def log_discount(self, maturity: Array) -> Array:
-        """ln P(0, maturity)."""
         if (curve := self.fitted_curve) is not None:
             return curve.log_discount(maturity)
         x = self.initial_state()

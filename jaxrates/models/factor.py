@@ -79,9 +79,6 @@ class AbstractFactorModel(AbstractTreeModel):
         quote = quote_of(short_rate, 0 * t, self.rate_compounding())
         return self.deviation(self.quoted_forward(t), quote) / self.exposure(t, t)
 
-    def log_discount(self, maturity: Array) -> Array:
-        return self.curve.log_discount(maturity)
-
     def long_rate(self) -> Array:
         return self.curve.long_rate()
 

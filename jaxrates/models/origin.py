@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.models.base import AbstractModel
+from jaxrates.models.base import AbstractBondModel, AbstractModel
 
 
 class Origin(NamedTuple):
@@ -24,6 +24,12 @@ class Origin(NamedTuple):
     def today(cls, model: AbstractModel) -> "Origin":
         x = model.initial_state()
         return cls(model, jnp.zeros_like(x), x, "today")
+
+    @property
+    def knows_discounts(self) -> bool:
+        """Whether `log_discount` works, which needs a closed form or today's curve."""
+        fitted = self.when == "today" and self.model.fitted_curve is not None
+        return fitted or isinstance(self.model, AbstractBondModel)
 
     def log_discount(self, maturity: Array) -> Array:
         if self.when == "today":

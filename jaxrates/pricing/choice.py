@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
-from jaxrates.models.base import AbstractBondModel, AbstractModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Deterministic, Source, as_model
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched, map_batch
@@ -86,8 +86,7 @@ def log_bond(origin: Origin, maturity: Array, engine: AbstractEngine | None) -> 
     def zero(maturity: Array) -> Schedule:
         return Schedule(Flows(maturity[None], jnp.ones_like(maturity)[None]))
 
-    known = isinstance(origin.model, AbstractBondModel) or origin.when == "today"
-    if engine is None and known:
+    if engine is None and origin.knows_discounts:
         return origin.log_discount(maturity)
     chosen = choose(origin.model, zero(origin.t), engine, "discount")
     if not isinstance(chosen, AbstractTreeEngine | MonteCarlo):

@@ -40,6 +40,12 @@ class Payments(AbstractClaim):
     def perpetual(cls, origin: Origin, coupon: Array) -> "Payments":
         """Each year's coupons move to its end at today's forward prices. The last has the rest."""
 
+        if not origin.knows_discounts:
+            raise TypeError(
+                f"A Consol has a price under {type(origin.model).__name__}, but no Greeks in the "
+                "short rate, since its far coupons have no closed form. Use jax.grad(price)."
+            )
+
         def discount(maturity: Array) -> Array:
             return jnp.exp(origin.log_discount(maturity))
 

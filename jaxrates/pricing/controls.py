@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrates.instruments.schedule import Flows, Rights, Schedule
-from jaxrates.models.base import AbstractAffineModel, AbstractBondModel
+from jaxrates.models.base import AbstractAffineModel
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.regression import least_squares
 from jaxrates.numerics.smoothing import Smoother
@@ -22,7 +22,7 @@ _DATES = 8
 
 def controlled(value: OnPaths, walk: AbstractWalk, paths: int, pilot: Sampler) -> OnPaths:
     """`value`, less the part that the controls explain on the pilot. That adds no bias."""
-    if not (isinstance(walk.model, AbstractBondModel) or walk.origin.when == "today"):
+    if not walk.origin.knows_discounts:
         return value
     surprises = _surprises(walk, Smoother(paths))
 

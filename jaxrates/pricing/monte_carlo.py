@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.instruments.schedule import Flows, Schedule
-from jaxrates.models.base import AbstractBondModel, AbstractModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Deterministic
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.inputs import as_key, check_choice, check_count, optional_count
@@ -117,7 +117,7 @@ class MonteCarlo(AbstractEngine):
 
     def _known(self, origin: Origin, flows: Flows) -> Array:
         """The flows beside some rights need no sampling."""
-        if isinstance(origin.model, AbstractBondModel) or origin.when == "today":
+        if origin.knows_discounts:
             return flows.padded().value(origin.log_discount)
         walk: Any = Plan.of(origin.model, None, 1, 1).walk(origin, origin.t[None])
         times, amounts = brought_forward(flows, origin)

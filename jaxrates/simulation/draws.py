@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.random import threefry_2x32
 
 from jaxrates.simulation import sobol
 from jaxrates.simulation.bridge import Bridge
@@ -24,9 +25,9 @@ class Draws(NamedTuple):
 
 
 def stream(key: Array, purpose: int = 0) -> Array:
-    """A key of the fastest kind, from one of any kind."""
+    """A Threefry key, from one of any kind."""
     words = jax.random.bits(jax.random.fold_in(key, purpose), (2,), jnp.uint32)
-    return jax.random.wrap_key_data(words, impl="philox4x32")
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def block_size(paths: int, cost: int) -> int:
@@ -36,13 +37,17 @@ def block_size(paths: int, cost: int) -> int:
 
 
 def path_keys(key: Array, numbers: Array) -> Array:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    return jax.vmap(jax.random.fold_in, (None, 0))(stream(key, 2), numbers)
 
 
 def independent(key: Array, numbers: Array, steps: int) -> Draws:
-    keys = path_keys(key, numbers)
-    bits = jax.vmap(lambda key: jax.random.bits(key, (steps,), jnp.uint32), out_axes=1)(keys)
-    return Draws(_normals(bits), keys)
+    """Threefry hashes a path's number and a step's into two words, which serve two steps.
+
+    Philox is no faster that way, and JAX 0.10 cannot compile it for several devices.
+    """
+    counters = jnp.broadcast_arrays(numbers, jnp.arange(-(-steps // 2), dtype=jnp.uint32)[:, None])
+    bits = threefry_2x32(jax.random.key_data(key), jnp.stack(counters))
+    return Draws(_normals(bits.reshape(-1, len(numbers))[:steps]), path_keys(key, numbers))
 
 
 def _normals(bits: Array) -> Array:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-MAX_DIMENSIONS = 1024
+MAX_DIMENSIONS = 128
+"""Later ones are too poorly spread, in pairs, to be better than random numbers."""
 
 
 @functools.cache

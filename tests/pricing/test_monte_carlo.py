@@ -9,7 +9,7 @@ import pytest
 
 import jaxrates as jxr
 from tests.cases import INSTRUMENTS, SOURCES, tagged
-from tests.support import assert_close, assert_within_errors, quick
+from tests.support import assert_close, assert_within_errors, quick, tuned
 
 KEY, SAMPLINGS = jax.random.key(11), ("sobol", "antithetic", "plain")
 ENGINE, MODELS = jxr.MonteCarlo(KEY), tagged(SOURCES, "model")
@@ -93,7 +93,7 @@ def test_plain_sampling_averages_the_paths_that_simulate_gives():
 )
 def test_the_benchmark_bermudan_is_within_half_a_basis_point_and_not_above(model, expected):
     """The expected values are from dense quadrature."""
-    value = jxr.valuation(model, BERMUDAN, jxr.MonteCarlo(KEY, 2**20))
+    value = tuned(jxr.valuation)(model, BERMUDAN, jxr.MonteCarlo(KEY, 2**20))
     assert expected - 5e-5 - 3 * value.error < value.price < expected + 3 * value.error
 
 
@@ -161,7 +161,7 @@ def sensitivities(greeks):
 )
 def test_greeks_agree_with_the_default_engines_gamma_included(name, contract, settings, bias):
     engine = jxr.MonteCarlo(keys(8), 2**15, **settings)
-    samples = sensitivities(jxr.greeks(MODELS[name], contract, engine))
+    samples = sensitivities(tuned(jxr.greeks)(MODELS[name], contract, engine))
     expected = sensitivities(jxr.greeks(MODELS[name], contract))
     assert_within_errors(samples, expected, 4, bias=bias * abs(expected))
     assert_close(samples.mean(axis=0), expected, rtol=10 * bias)

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from jaxrates.simulation import sobol
 from jaxrates.simulation.bridge import Bridge
-from jaxrates.simulation.draws import Sampler, independent, stream
+from jaxrates.simulation.draws import COPIES, Sampler, independent, stream
 from tests.support import assert_close, assert_within_errors, run_once
 
 KEY = jax.random.key(0)
@@ -50,5 +50,6 @@ def test_steps_beyond_sobols_dimensions_are_standard_normals_too():
     sampler = Sampler(stream(KEY), "sobol", 2**13, jnp.ones(sobol.MAX_DIMENSIONS + 100))
     draws = jax.lax.map(sampler.draws, jnp.arange(sampler.blocks)).normals
     z = np.concatenate(np.asarray(draws, float), axis=1).T
-    assert_within_errors(z**2, 1, 4.5)
-    assert_within_errors(z[:, 1:] * z[:, :-1], 0, 4.5)
+    z = z.reshape(-1, COPIES, z.shape[1])  # only the scramblings are independent
+    assert_within_errors(np.mean(z**2, axis=0), 1, 5)
+    assert_within_errors(np.mean(z[..., 1:] * z[..., :-1], axis=0), 0, 5)

@@ -10,7 +10,7 @@ import jaxrates as jxr
 from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.rectified import rectified_square
 from jaxrates.numerics.value import Number, numbers
-from tests.support import assert_close, assert_within_errors, hermite
+from tests.support import assert_close, assert_within_errors, hermite, tuned
 
 KEY = jax.random.key(3)
 HUMPED = jxr.CIR(r0=0.02, speed=0.06, level=0.09, sigma=0.5)
@@ -110,13 +110,24 @@ def test_cir_paths_that_reach_zero_price_the_five_year_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("steps", [None, 120])
-def test_cirs_bias_at_monthly_steps_is_under_two_basis_points(steps):
-    """With so many paths, three standard errors are under 1 bp."""
-    last = jxr.PathPayoff(lambda path: 1.0, MONTHS)
-    value = jxr.valuation(HUMPED, last, jxr.MonteCarlo(KEY, 2**21, steps=steps))
-    assert 3 * value.error < 1e-4
-    assert abs(value.price - jxr.discount(HUMPED, 10)) + 3 * value.error < 2e-4
+def test_cirs_bias_at_monthly_steps_is_under_two_basis_points():
+    """A hedge of each step's shock, whose mean is zero, shows the bias to a tenth of that."""
+    paths = jxr.simulate(HUMPED, np.append(0, MONTHS), key=KEY, paths=100_000)
+    rates, discounts = np.asarray(paths.short_rate), np.asarray(paths.discount)
+    log_a, b = map(np.asarray, jxr.affine_coefficients(HUMPED, 10, t=paths.times))
+    bonds, loadings = (discounts * np.exp(log_a - b * rates))[:, :-1], b[1:] + 1 / 24
+    decay = np.exp(-0.06 / 12)
+    kept, inflow = decay * rates[:, :-1], 0.09 * (1 - decay)
+    shocks, variances = (
+        rates[:, 1:] - kept - inflow,
+        0.25 * (1 - decay) / 0.06 * (kept + inflow / 2),
+    )
+    hedges = bonds * loadings * (loadings / 2 * (shocks**2 - variances) - shocks)
+    assert_within_errors(shocks.sum(axis=1), 0)
+    assert_within_errors((shocks**2 - variances).sum(axis=1), 0)
+
+    errors = discounts[:, -1] - hedges.sum(axis=1) - float(jxr.discount(HUMPED, 10))
+    assert abs(errors.mean()) + 3 * errors.std() / len(errors) ** 0.5 < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -137,7 +148,7 @@ def test_every_cir_parameters_gradient_is_the_closed_forms(model, months, precis
     def zero(model, key):
         return jxr.simulate(model, MONTHS[:months], key=key, paths=2**15).discount[:, -1].mean()
 
-    gradient = jax.jit(jax.grad(zero))
+    gradient = tuned(jax.grad(zero))
     samples = np.array([jax.tree.leaves(gradient(model, key)) for key in jax.random.split(KEY, 32)])
     exact = np.array(jax.tree.leaves(jax.grad(jxr.discount)(model, months / 12)))
     assert_within_errors(samples, exact, 3)
