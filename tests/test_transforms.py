@@ -28,8 +28,14 @@ from tests.cases import (
 )
 from tests.support import assert_close, run_once
 
-STEP = 1e-3
-STEPS = STEP * np.arange(-2, 3)
+STEPS = np.arange(-2, 3)
+# These bend so sharply that differences at the usual step are themselves out in the sixth digit.
+SHARP = {"implied_volatility-ShiftedCIR-BondOption", "price-HullWhite-American"}
+# Limits that docs/engines.md states.
+SHORTFALLS = {
+    ("derivatives", "price-HullWhite-American"): "a window's second derivatives ripple by 4%",
+    ("float32", "exercise_probabilities-BlackKarasinski-American"): "they keep only two digits",
+}
 CHECKS = ("vmap", "derivatives", "float32", "export")
 # Dates sit on one another by design, and flags are ±1, so neither can be moved a little.
 HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call", "start", "end", "notice"}
@@ -43,11 +49,15 @@ def cases_for(check):
     else:
         more = COSTLY_CASES + PAIRED_CASES[CHECKS.index(check) :: len(CHECKS)]
     quick = QUICK_CASES + (COSTLY_CASES if check == "export" else [])  # it compiles nothing
-    marked = [(case, ()) for case in quick]
-    marked += [(case, pytest.mark.slow) for case in more if case not in quick]
+
+    def marks(case):
+        reason = SHORTFALLS.get((check, str(case)))
+        known = [pytest.mark.xfail(reason=reason, raises=AssertionError)] if reason else []
+        return known if case in quick else [*known, pytest.mark.slow]
+
     return [
-        pytest.param(case, id=str(case), marks=marks)
-        for case, marks in marked
+        pytest.param(case, id=str(case), marks=marks(case))
+        for case in dict.fromkeys(quick + more)
         if check != "derivatives" or VERBS[case.verb].smooth
     ]
 
@@ -70,10 +80,15 @@ def direction(arguments):
     return jax.tree.map_with_path(move, arguments)
 
 
-def along_a_line(arguments):
+def step_of(case):
+    return 2e-4 if str(case) in SHARP else 1e-3
+
+
+def along_a_line(case):
     """A batch of five, evenly spaced, with the case itself in the middle."""
+    arguments, steps = case.arguments, step_of(case) * STEPS
     return jax.tree.map(
-        lambda leaf, move: jnp.asarray(np.asarray(leaf) + np.multiply.outer(STEPS, move)),
+        lambda leaf, move: jnp.asarray(np.asarray(leaf) + np.multiply.outer(steps, move)),
         arguments,
         direction(arguments),
     )
@@ -86,7 +101,7 @@ def flat(result, rows=()):
 
 @functools.cache
 def batch_results(case):
-    return flat(case.call(*along_a_line(case.arguments)), STEPS.shape)
+    return flat(case.call(*along_a_line(case)), STEPS.shape)
 
 
 def weighted_total(case):
@@ -141,7 +156,7 @@ def test_every_verb_source_and_instrument_goes_through_every_check():
 
 @pytest.mark.parametrize("case", cases_for("vmap"))
 def test_a_batch_is_the_same_as_jit_and_vmap_over_its_members(case):
-    mapped = run_once(jax.vmap(case.call), *along_a_line(case.arguments))
+    mapped = run_once(jax.vmap(case.call), *along_a_line(case))
     assert_close(flat(mapped, STEPS.shape), batch_results(case), rtol=1e-11, atol=1e-13)
 
 
@@ -152,12 +167,12 @@ def test_forward_reverse_and_second_derivatives_agree_with_differences(case):
     (value, gradient), (forward, curvature) = run_once(both, (case.arguments,), (move,))
     reverse, second = flat(gradient) @ flat(move), flat(curvature) @ flat(move)
 
-    results = batch_results(case)
+    results, step = batch_results(case), step_of(case)
     totals, size = results @ weights(results.shape[1]), 1 + abs(results[2]).sum()
     assert_close(value, totals[2], atol=1e-12 * size)
     assert_close(forward, reverse, rtol=1e-10, atol=1e-13 * size)
-    assert_close(reverse, totals @ [1, -8, 0, 8, -1] / (12 * STEP), rtol=1e-6, atol=1e-10 * size)
-    expected = totals @ [-1, 16, -30, 16, -1] / (12 * STEP**2)
+    assert_close(reverse, totals @ [1, -8, 0, 8, -1] / (12 * step), rtol=1e-6, atol=1e-10 * size)
+    expected = totals @ [-1, 16, -30, 16, -1] / (12 * step**2)
     assert_close(second, expected, rtol=1e-4, atol=1e-7 * size)
 
 

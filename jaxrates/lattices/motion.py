@@ -192,16 +192,21 @@ class Factor(FirstOrder):
 
 
 def _newton(function: Any, guess: Array) -> Array:
-    def step(state: Any) -> Any:
-        x, _, count = state
+    def improved(x: Array) -> tuple[Array, Array]:
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-        return x - value / slope, jnp.abs(value), count + 1
+        return x - value / slope, jnp.abs(value)
+
+    def step(state: Any) -> Any:
+        return *lax.stop_gradient(improved(state[0])), state[2] + 1
 
     def unfinished(state: Any) -> Array:
-        # Convergence is quadratic, so the step from this residual leaves only rounding error.
-        return (state[1] > epsilon(guess) ** 0.5 / 10) & (state[2] < _MAX_NEWTON_STEPS)
+        return (state[1] > 1e-4) & (state[2] < _MAX_NEWTON_STEPS)
 
-    return lax.while_loop(unfinished, step, (guess, jnp.full_like(guess, jnp.inf), 0))[0]
+    start = lax.stop_gradient(guess), jnp.full_like(guess, jnp.inf), 0
+    near = lax.stop_gradient(lax.while_loop(unfinished, step, start)[0])
+    # Convergence is quadratic, so the last steps leave only rounding error. They also carry the
+    # higher derivatives, where reverse mode has dropped the root's own rule inside a scan.
+    return lax.fori_loop(0, 2, lambda _, x: improved(x)[0], near)
 
 
 def short_bond(

@@ -91,12 +91,13 @@ class Exercises(AbstractClaim):
     ) -> tuple[Array, Any]:
         """What each path receives, discounted to the origin, and the rules if they were to fit."""
         alone, times = len(self.rights) == 1, lax.stop_gradient(self.dates)
-        # The paths that are left thin out toward the boundary, over one step's deviation.
+        # The kernel must be narrow: the gain bends at the boundary, and the paths that are left
+        # thin out toward it, both within one step's deviation.
         fineness = jnp.sqrt(jnp.diff(times, prepend=0) / jnp.where(times > 0, times, 1))
 
         def visit(value: Array, item: Any) -> tuple[Array, list[Regression]]:
             stop, is_due, fineness, rules = item
-            used, reach = [], smoother.reach(stop.x) * jnp.clip(2 * fineness, 1 / 8, 1)
+            used, reach = [], smoother.reach(stop.x) * jnp.clip(fineness, 1 / 8, 1 / 4)
             for group, rights in enumerate(self.rights):
                 payoff, held = stop.payoffs[group], rights.owner * value / stop.discount
                 if rules is None:

@@ -102,11 +102,10 @@ def _moved_value(
 ) -> Array:
     """The value at time t, if the short rate is then `bump` above today's."""
     model, schedule, engine = prepare(source, instrument, engine)
-    held = jax.lax.stop_gradient(model)
-    now = jnp.zeros_like(t)
-    rate = held.short_rate(now, held.initial_state())
-    move = held.state_of(t, rate + bump)
-    x = model.initial_state() + (move - jax.lax.stop_gradient(move))
+    start = model.initial_state()
+    moved = model.state_of(t, model.short_rate(jnp.zeros_like(t), start) + bump)
+    # It is the start, without the rounding error of the way there and back.
+    x = jax.lax.stop_gradient(start) + (moved - jax.lax.stop_gradient(moved))
     return engine.value(Origin(model, t, x, "nearby"), schedule)
 
 

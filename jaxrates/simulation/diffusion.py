@@ -1,6 +1,6 @@
 """Steps that need only a model's drift and diffusion.
 
-At a boundary they use full truncation (Lord, Koekkoek and van Dijk 2010): the model and the user
+At a boundary they use full truncation: the model and the user
 only ever see the state inside its domain, but the walk remembers how far it overshot.
 """
 
@@ -66,7 +66,7 @@ class EulerWalk(AbstractDiffusionWalk):
 
 
 class PlatenWalk(AbstractDiffusionWalk):
-    """The explicit scheme of weak order 2 (Kloeden and Platen 1992, section 15.1)."""
+    """The explicit scheme of weak order 2 (Kloeden and Platen 1992)."""
 
     def move(self, t: Array, length: Array, x: Array, z: Array) -> Array:
         root, drift, diffusion = safe_sqrt(length), self.drift(t, x), self.diffusion(t, x)

@@ -134,22 +134,23 @@ def _simulate(
         valid, real = is_valid((dynamics, request)), isinstance(dynamics, RealWorld)
         origin = Origin.today(dynamics.model if real else dynamics)
         walk = plan.walk(origin, request.times, dynamics.market_price_of_risk if real else 0.0)
-        size, source = (
-            min(block_size(paths, plan.steps), paths),
-            None if key is None else stream(key),
-        )
+        # Draws come in whole blocks, since a processor may round an odd remainder differently.
+        drawn, source = block_size(paths, plan.steps), None if key is None else stream(key)
+        size = min(drawn, paths)
 
         @jax.checkpoint
         def block(start: Array) -> tuple[Array, Array]:
-            numbers = first.astype(jnp.uint32) + start + jnp.arange(size, dtype=jnp.uint32)
+            numbers = first.astype(jnp.uint32) + start + jnp.arange(drawn, dtype=jnp.uint32)
             if request.normals is None:
                 draws = independent(source, numbers, plan.steps)
             else:
                 normals = lax.dynamic_slice_in_dim(request.normals, start, size).T
-                draws = Draws(normals, None if source is None else path_keys(source, numbers))
+                draws = Draws(
+                    normals, None if source is None else path_keys(source, numbers[:size])
+                )
             x, log_discount = walk.run(draws)
             # A bad member is spoiled here, while its block is still in the cache.
-            return nan_unless(valid, (walk.short_rate(x).T, jnp.exp(log_discount).T))
+            return nan_unless(valid, (walk.short_rate(x).T[:size], jnp.exp(log_discount).T[:size]))
 
         return _fill(block, size, paths)
 

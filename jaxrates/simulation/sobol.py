@@ -17,7 +17,7 @@ MAX_DIMENSIONS = 128
 
 @functools.cache
 def _directions(dimensions: int, digits: int) -> np.ndarray:
-    """Joe and Kuo's (2008) direction numbers, of shape `(digits, dimensions)`."""
+    """SciPy's direction numbers, of shape `(digits, dimensions)`."""
     from scipy.stats import qmc  # slow to import
 
     sequence, found = qmc.Sobol(dimensions, scramble=False, bits=32), []
@@ -58,7 +58,7 @@ class Scrambled:
 
         zero = jnp.zeros_like(block, shape=len(self._first))
         x = self._first ^ lax.scan(add_digit, (zero, block), self._coarse)[0][0][:, None]
-        # These constants are Vegdahl's (2021), for the permutation of Laine and Karras (2011).
+        # The Laine-Karras permutation, with the constants of psychopath.io's "better LK hash".
         x ^= x * np.uint32(0x3D20ADEA)
         x = (x + self._seeds) * (self._seeds >> 16 | 1)
         x ^= x * np.uint32(0x05526C56)

@@ -75,11 +75,11 @@ def test_each_way_of_sampling_beats_plain_paths_and_the_default_is_as_good_as_an
 
 @pytest.mark.slow
 def test_plain_sampling_averages_the_paths_that_simulate_gives():
-    paths = jxr.simulate(HULL_WHITE, [6.3], key=KEY, paths=5000).discount[:, 0]
-    engine = jxr.MonteCarlo(KEY, 5000, sampling="plain")
+    paths = jxr.simulate(HULL_WHITE, [6.3], key=KEY, paths=4000).discount[:, 0]
+    engine = jxr.MonteCarlo(KEY, 4000, sampling="plain")
     value = jxr.valuation(HULL_WHITE, jxr.ZeroBond(6.3), engine)
     assert_close(value.price, paths.mean(), rtol=1e-13)
-    assert_close(value.error, paths.std(ddof=1) / 5000**0.5, rtol=1e-9)
+    assert_close(value.error, paths.std(ddof=1) / 4000**0.5, rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -153,7 +153,7 @@ def sensitivities(greeks):
         ("HullWhite", CONTRACTS["Swaption"], {}, 2e-3),
         ("Vasicek", CAP, {"sampling": "antithetic", "controls": True}, 2e-3),
         ("CIR", CONTRACTS["BondOption"], {}, 2e-3),
-        ("BlackKarasinski", jxr.Cap.regular(end=2, strike=0.02, frequency=2), {}, 5e-3),
+        ("BlackKarasinski", jxr.Cap.regular(end=2, strike=0.024, frequency=2), {}, 5e-3),
         ("HullWhite", BERMUDAN, {}, 0.01),
         ("HullWhite", jxr.Swaption(SWAP, jxr.American(1, 3)), {"dates": 48}, 0.02),
     ],

@@ -151,3 +151,12 @@ def test_greeks_print_their_numbers_and_make_a_table():
     assert f"{float(result.price[0]):.6g}" in repr(result)
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.price = 1.0
+
+
+@pytest.mark.slow
+def test_thetas_own_gradient_sees_the_shift_move_with_the_parameters():
+    def theta(speed):
+        model = jxr.ShiftedCIR(curve=curve(), r0=0.03, speed=speed, level=0.045, sigma=0.09)
+        return jxr.greeks(model, BOND, order=1).theta
+
+    assert_close(jax.grad(theta)(0.3), difference(lambda h: theta(0.3 + h), 1e-3), rtol=1e-7)
