@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests and the docstring examples."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,9 @@ jax.config.update("jax_enable_x64", True)
 _UNTUNED = "--xla_backend_optimization_level=0"
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false"  # later versions refuse this flag
 os.environ.setdefault("XLA_FLAGS", _UNTUNED + _OLD_EMITTERS * jax.__version__.startswith("0.10."))
+# The rest is tracing, which source locations and a busy garbage collector both slow.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

@@ -6,8 +6,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxrates.numerics.linear import solve_tridiagonal
 from jaxrates.numerics.polynomial import PiecewisePolynomial
 from jaxrates.numerics.special import epsilon
 
@@ -61,7 +62,7 @@ def _cubic(nodes: _Nodes) -> _Pieces:
     before, after = jnp.pad(weights, (1, 0)), jnp.pad(weights, (0, 1))
     diagonal = jnp.where(before + after > 0, 2 * (before + after), 1)
     right = 3 * (jnp.pad(weights * means, (1, 0)) + jnp.pad(weights * means, (0, 1)))
-    forwards = lax.linalg.tridiagonal_solve(before, diagonal, after, right[:, None])[:, 0]
+    forwards = solve_tridiagonal(before, diagonal, after, right)
     higher = _hermite(forwards[:-1] - means, forwards[1:] - means, lengths)
     return nodes.times[:-1], (nodes.integrals[:-1], forwards[:-1], *higher), forwards[nodes.last]
 

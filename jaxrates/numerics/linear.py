@@ -56,6 +56,26 @@ def _combination(slopes: Array, count: int) -> Callable[[Array], Array]:
     return lambda weights: matmul(((weights * first)[:, None] * coarse).T, fine).ravel()[:count]
 
 
+def solve_tridiagonal(before: Array, diagonal: Array, after: Array, right: Array) -> Array:
+    """One diagonally dominant system, by Thomas's elimination.
+
+    A large batch of `lax.linalg.tridiagonal_solve` beside its own derivative can hang on two cores.
+    """
+
+    def eliminate(above: tuple[Array, Array], row: Any) -> Any:
+        before, diagonal, after, right = row
+        pivot = diagonal - before * above[0]
+        reduced = after / pivot, (right - before * above[1]) / pivot
+        return reduced, reduced
+
+    def substitute(below: Array, row: tuple[Array, Array]) -> Any:
+        return (row[1] - row[0] * below,) * 2
+
+    zero = jnp.zeros_like(right[0])
+    rows = lax.scan(eliminate, (zero, zero), (before, diagonal, after, right))[1]
+    return lax.scan(substitute, zero, rows, reverse=True)[1]
+
+
 def is_definite(matrix: Array) -> Array:
     """Whether one symmetric matrix is positive definite."""
     return jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
