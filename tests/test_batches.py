@@ -88,6 +88,7 @@ def _bond_call(maturity):
     ],
     ids=["BondOption", "Floater", "Cap", "Swaption"],
 )
+@pytest.mark.slow
 def test_the_padding_that_stack_adds_is_worth_nothing(make):
     short, model = make(3), MODELS["HoLee"]
     assert_close(

@@ -1,8 +1,8 @@
 """Every verb under every JAX transformation, over the matrix in `tests.cases`.
 
-Each verb, model and instrument goes through each check, in the quick tests unless it is costly
-to compile. The slow ones also pair each verb with each model and each model with each instrument,
-and deal the checks round those pairs.
+Each verb, model and instrument goes through each check. The quick tests take the share that they
+have time to compile, and the slow ones the rest. The slow ones also pair each verb with each model
+and each model with each instrument, and deal the checks round those pairs.
 JAXRATES_FULL_MATRIX=1 makes them take the whole product through every check, which needs hours.
 """
 
@@ -47,8 +47,13 @@ def cases_for(check):
     if os.environ.get("JAXRATES_FULL_MATRIX"):
         more = EVERY_CASE
     else:
-        more = COSTLY_CASES + PAIRED_CASES[CHECKS.index(check) :: len(CHECKS)]
-    quick = QUICK_CASES + (COSTLY_CASES if check == "export" else [])  # it compiles nothing
+        more = QUICK_CASES + COSTLY_CASES + PAIRED_CASES[CHECKS.index(check) :: len(CHECKS)]
+    quick = {
+        "export": QUICK_CASES + COSTLY_CASES,  # it compiles nothing
+        "float32": QUICK_CASES,
+        "vmap": QUICK_CASES[0::2],
+        "derivatives": QUICK_CASES[1::3],
+    }[check]
 
     def marks(case):
         reason = SHORTFALLS.get((check, str(case)))

@@ -172,7 +172,7 @@ class MarketFormula:
 def market_formula(
     source: Source, option: AbstractQuotedOption, kind: Kind, shift: Array
 ) -> MarketFormula:
-    return MarketFormula(option.forwards(source.log_discount), kind, shift)  # type: ignore[union-attr]
+    return MarketFormula(option.forwards(source.log_discount), kind, shift)
 
 
 @batched

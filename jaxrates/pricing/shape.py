@@ -36,7 +36,7 @@ def curve_shape(curve_or_model: Source) -> CurveShape:
 
 @batched
 def _curve_shape(source: Source) -> CurveShape:
-    model, log_discount = as_model(source), source.log_discount  # type: ignore[union-attr]
+    model, log_discount = as_model(source), source.log_discount
     grid = jnp.asarray(np.geomspace(1e-4, 1e4, 500), model.initial_state().dtype)
     times = jnp.concatenate([grid, model.kinks()])
     logs = log_discount(times)

@@ -126,6 +126,7 @@ def test_a_fit_prints_and_tabulates():
     np.testing.assert_array_equal(frame["residual_10"], fit.residuals[:, 10])
 
 
+@pytest.mark.slow
 def test_fixed_parameters_stay_and_bounds_hold():
     true = jxr.Vasicek(r0=0.02, speed=0.3, level=0.05, sigma=0.01)
     rates = jxr.zero_rate(true, MATURITIES, compounding="annual")
@@ -144,6 +145,7 @@ def test_with_the_speed_held_only_linear_parameters_are_left():
     assert_same_parameters(jxr.calibrate(VASICEK, quotes, fixed=["speed"]).model, true, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_bond_prices_of_mixed_kinds_recover_the_model():
     true = jxr.Vasicek(r0=0.09, speed=0.2, level=0.12, sigma=0.02)
     bonds = [jxr.Bond.fixed_rate(maturity=years, coupon=0.06) for years in (2.3, 5, 10, 30)]
@@ -158,6 +160,7 @@ def test_bond_prices_of_mixed_kinds_recover_the_model():
     [jxr.NelsonSiegel(0.045, -0.02, 0.03, 1.7), jxr.Svensson(0.04, -0.025, 0.03, -0.04, 1.2, 9.0)],
     ids=lambda curve: type(curve).__name__,
 )
+@pytest.mark.slow
 def test_a_parametric_curve_is_recovered(true):
     quotes = jxr.ZeroRateQuotes(MATURITIES, jxr.zero_rate(true, MATURITIES))
     fit = jxr.calibrate(jax.tree.map(lambda leaf: leaf * 0 + 0.1, true), quotes)
@@ -195,12 +198,14 @@ def test_every_kind_of_quote_recovers_every_model(true, kind):
     [optax.adam(0.02), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
     ids=["adam", "lbfgs"],
 )
+@pytest.mark.slow
 def test_any_optax_optimiser_finds_the_same_optimum(optimizer):
     fit = jxr.calibrate(VASICEK, jxr.ParYieldQuotes(MATURITIES, YIELDS), optimizer=optimizer)
     np.testing.assert_allclose(fit.rmse, fit_par(VASICEK, YIELDS).rmse, atol=1e-8)
     assert fit.converged.all()
 
 
+@pytest.mark.slow
 def test_a_large_batch_gives_each_market_its_own_fit():
     shifts = np.linspace(0, 0.02, 13)[:, None, None]
     fit = fit_par(VASICEK, YIELDS + shifts)

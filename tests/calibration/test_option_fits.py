@@ -53,6 +53,7 @@ def test_piecewise_volatility_matches_coterminal_swaptions():
     assert fit.converged
 
 
+@pytest.mark.slow
 def test_ho_lee_is_recovered_from_a_list_of_quotes():
     true, caps = (
         jxr.HoLee(curve=CURVE, sigma=0.007),
@@ -140,6 +141,7 @@ def test_a_bound_that_binds_is_reported():
     }
 
 
+@pytest.mark.slow
 def test_both_modes_and_second_derivatives_match_refitting():
     bumps = 1e-6 * np.eye(5)
     differences = (jax.vmap(speed_of)(NOISY + bumps) - jax.vmap(speed_of)(NOISY - bumps)) / 2e-6

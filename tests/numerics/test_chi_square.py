@@ -60,6 +60,7 @@ def test_distribution_and_density_agree_with_mpmath(seed):
 
 
 @pytest.mark.parametrize("size", [20, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_it_is_twice_differentiable_in_every_argument(size):
     def cdf(point):
         return law(point[1], point[2]).cdf(point[0])

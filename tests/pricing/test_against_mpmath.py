@@ -94,6 +94,7 @@ def test_options_are_right_to_ten_decimals(name, kind, size):
     + [slow(name, "zero_option", 30, True) for name in ("Vasicek", "CIR", "HullWhite")]
     + [slow(*pair, 60, False) for pair in SLOW_DERIVATIVES],
 )
+@pytest.mark.slow
 def test_first_and_second_derivatives_are_right_in_the_corners_too(name, kind, size, singly):
     actual, (first, second), cases = derivative_pairs(name, kind, size, singly=singly)
     assert_close(actual[0], first, rtol=1e-9, atol=1e-10, cases=cases)

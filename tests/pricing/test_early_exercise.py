@@ -91,6 +91,7 @@ def swept_on_the_grid(clean):
     "clean", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["clean", "dirty"]
 )
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_a_call_date_is_honoured_to_the_day_round_a_coupon(engine, clean):
     """A clean price is continuous. A dirty one jumps, since the day before saves the coupon."""
     prices, expected = swept(engine, clean)[0], swept_on_the_grid(clean)
@@ -127,6 +128,7 @@ def gradient_program(steps):
     return jax.jit(jax.grad(lambda model: jxr.price(model, BERMUDAN, engine))).lower(HULL_WHITE)
 
 
+@pytest.mark.slow
 def test_the_program_of_a_gradient_does_not_grow_with_the_steps():
     lines = [gradient_program(steps).as_text().count("\n") for steps in (100, 400, 1600)]
     assert max(lines) < 1.15 * min(lines)
@@ -232,6 +234,7 @@ def test_with_no_time_or_no_volatility_an_option_is_worth_its_intrinsic_value(ki
         pytest.param(LOGNORMAL, jxr.TrinomialTree(steps=90), id="tree", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_bermudan_lies_between_its_best_european_and_their_sum(model, engine):
     dates = np.arange(1.0, 10)
     sparser = [dates, *(np.maximum(dates // n * n, 1) for n in (2, 4, 8))]
@@ -300,6 +303,7 @@ def test_callable_and_puttable_bonds_match_a_fine_grid(family, name):
     [jxr.European(2.0), pytest.param(jxr.American(2, 2), marks=pytest.mark.slow)],
     ids=["date", "window"],
 )
+@pytest.mark.slow
 def test_the_holders_put_prevails_over_a_call_on_the_same_date(dates):
     times = np.array([0.5, 1, 1.5, 2])
     expected = np.exp(LOG_DISCOUNT(times)) @ (0.025 + 1.01 * (times == 2))

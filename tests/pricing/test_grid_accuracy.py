@@ -124,6 +124,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", quick(MODELS, "HullWhite"))
 @pytest.mark.parametrize(("kind", "order"), [(jxr.BinomialTree, 1), (jxr.TrinomialTree, 2)])
+@pytest.mark.slow
 def test_a_tree_converges_at_its_order(kind, order, name):
     strikes = np.linspace(0.035, 0.055, 9)
     coarse, fine = (european_errors(MODELS[name], kind(steps=n), strikes).max() for n in (100, 400))

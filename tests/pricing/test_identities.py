@@ -165,6 +165,7 @@ def test_a_closed_form_has_no_error_and_is_the_default_engine():
     expiry=st.floats(0, 30),
     term=st.floats(0, 30),
 )
+@pytest.mark.slow
 def test_cir_options_obey_parity_and_are_convex_in_the_strike(
     r0, speed, level, sigma, expiry, term
 ):

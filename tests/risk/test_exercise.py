@@ -108,6 +108,7 @@ def two_dates(first_price, second_price, sign):
 
 
 @pytest.mark.parametrize("engine", quick(ENGINES, "trinomial"))
+@pytest.mark.slow
 def test_a_bond_that_was_called_can_be_neither_called_again_nor_put(engine):
     """The first bond's put and the second's later call are too far out of the money to matter."""
     engine, tolerance = ENGINES[engine]
