@@ -67,7 +67,7 @@ def _floating_coupons(path, margin):
     return path.short_rate**2 + path.zero_rates[:, 0] + margin
 
 
-_ON_THE_PATH = jxr.PathPayoff(_floating_coupons, [0.7, 1.9], terms={"margin": 0.01}, tenors=[1.3])
+_ON_THE_PATH = jxr.PathPayoff(_floating_coupons, [0.7, 1.9], terms={"margin": 0.01}, tenors=[1.4])
 INSTRUMENTS = {
     "ZeroBond": Entry(jxr.ZeroBond(6.3), "linear bond debt"),
     "Bond": Entry(_BOND, "linear bond debt"),

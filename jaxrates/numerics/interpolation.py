@@ -21,7 +21,8 @@ def interpolate(values: Array, place: Array) -> Array:
     """
     last = len(values) - 1
     place = jnp.clip(place, 0, last)
-    first = jnp.clip(jnp.floor(lax.stop_gradient(place)) - 2, 0, last + 1 - _POINTS)
+    # A place is often on a node. A compiler may round it twice, and both must pick the same six.
+    first = jnp.clip(jnp.floor(lax.stop_gradient(place) - 1.987), 0, last + 1 - _POINTS)
     offset = jnp.expand_dims(place - first, range(place.ndim, place.ndim + values.ndim - 1))
 
     def term(i: int) -> Array:

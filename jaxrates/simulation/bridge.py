@@ -29,7 +29,7 @@ class Bridge(NamedTuple):
         sums = jnp.zeros(2 * len(lengths) + 2, lengths.dtype).at[halves].add(lengths)
         own, other = sums[halves], jnp.where(halves == 0, jnp.inf, sums[halves ^ 1])
         sizes = jnp.sqrt(lengths / own / (1 + own / other))
-        return cls(sources, jnp.where(halves % 2, -sizes, sizes).astype(jnp.float32))
+        return cls(sources, jnp.where(halves % 2, -sizes, sizes))
 
     def __call__(self, normals: Array) -> Array:
         """From an order of importance to that of time, on the first axis."""

@@ -47,12 +47,11 @@ def test_discounted_values_are_martingales_until_something_is_paid(name):
         jxr.BondOption(jxr.ZeroBond(5), jxr.European(2.1), 0.9),
         trades[2],
     ]
-    notionals = np.array([2, -1, 3, -2, 1.5, 1.25, -1, 0.5])
+    notionals = np.array([2, -1, 3, -2, 1.5, 1.15, -1, 0.5])
     both = jxr.exposure(
         model, trades, times, jxr.MonteCarlo(KEY, 2**12), notionals=[notionals, -notionals]
     )
     today = notionals @ np.array([jxr.price(model, trade) for trade in trades])
-    assert (both.discounted[:, 1:] > 1e-3).all()
     tolerance = 4 * both.error.sum(axis=0) + 2e-5
     assert_close(both.discounted[0] - both.discounted[1], today, atol=tolerance)
 

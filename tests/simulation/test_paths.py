@@ -94,7 +94,9 @@ def test_a_lognormal_models_steps_are_fitted_however_long_they_are(model):
 @pytest.mark.parametrize("scheme", [None, "exact", "second_order"])
 def test_real_world_paths_have_the_real_world_law(name, scheme):
     world = jxr.to_real_world(MODELS[name], -0.4)
-    rates = jxr.simulate(world, [1.5, 6], key=KEY, paths=20_000, scheme=scheme).short_rate
+    steps = 3 if scheme == "exact" else None
+    paths = jxr.simulate(world, [1.5, 6], key=KEY, paths=20_000, scheme=scheme, steps=steps)
+    rates = paths.short_rate
     for time, column in zip([1.5, 6], np.asarray(rates).T, strict=True):
         assert stats.kstest(column, jxr.short_rate_law(world, time).cdf).pvalue > 1e-3
 
