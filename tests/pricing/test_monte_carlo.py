@@ -75,9 +75,9 @@ def test_each_way_of_sampling_beats_plain_paths_and_the_default_is_as_good_as_an
 
 @pytest.mark.slow
 def test_plain_sampling_averages_the_paths_that_simulate_gives():
-    paths = jxr.simulate(HULL_WHITE, [6.3], key=KEY, paths=4000).discount[:, 0]
+    paths = tuned(lambda: jxr.simulate(HULL_WHITE, [6.3], key=KEY, paths=4000))().discount[:, 0]
     engine = jxr.MonteCarlo(KEY, 4000, sampling="plain")
-    value = jxr.valuation(HULL_WHITE, jxr.ZeroBond(6.3), engine)
+    value = tuned(jxr.valuation)(HULL_WHITE, jxr.ZeroBond(6.3), engine)
     assert_close(value.price, paths.mean(), rtol=1e-13)
     assert_close(value.error, paths.std(ddof=1) / 4000**0.5, rtol=1e-9)
 
