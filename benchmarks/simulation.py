@@ -24,8 +24,16 @@ def path_steps(scale):
     paths = max(int(50_000 * scale), 4096)
     mean_rate, law = lambda rates: np.asarray(rates)[:, -1].mean(), jxr.short_rate_law(MODEL, YEARS)
 
+    def simulated(model, key, paths):
+        return jxr.simulate(model, MONTHS, key=key, paths=paths).short_rate
+
+    only_rates = jax.jit(simulated, static_argnums=2)  # which is all that FinancePy keeps
+
+    def rates_kept(paths):
+        return mean_rate(only_rates(MODEL, KEY, paths))
+
     def kept(paths):
-        return mean_rate(jxr.simulate(MODEL, MONTHS, key=KEY, paths=paths).short_rate)
+        return mean_rate(simulated(MODEL, KEY, paths))
 
     def not_kept(paths):
         engine = jxr.MonteCarlo(KEY, paths, sampling="plain", steps=len(MONTHS))
@@ -33,6 +41,7 @@ def path_steps(scale):
 
     # Each has a job, an exact answer, and a bound on one path's standard deviation.
     cases = (
+        ("rates kept", rates_kept, "last_rate", law.mean, law.std),
         ("rates and discounts kept", kept, "last_rate", law.mean, law.std),
         ("none kept", not_kept, "zero_bond", jxr.discount(MODEL, YEARS), 0.1),
     )

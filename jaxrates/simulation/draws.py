@@ -6,7 +6,6 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.random import threefry_2x32
 
 from jaxrates.simulation import sobol
 from jaxrates.simulation.bridge import Bridge
@@ -32,7 +31,7 @@ def stream(key: Array, purpose: int = 0) -> Array:
 
 def block_size(paths: int, cost: int) -> int:
     """How many paths fit in the processor's cache, if each needs `cost` numbers."""
-    fitting = 2 ** int(math.log2(min(max(2**19 // cost, 256), 4096)))
+    fitting = 2 ** int(math.log2(min(max(2**17 // cost, 512), 4096)))
     return min(fitting, max(2 ** (paths - 1).bit_length(), 2 * COPIES))
 
 
@@ -41,13 +40,24 @@ def path_keys(key: Array, numbers: Array) -> Array:
 
 
 def independent(key: Array, numbers: Array, steps: int) -> Draws:
-    """Threefry hashes a path's number and a step's into two words, which serve two steps.
+    bits = threefry(jax.random.key_data(key), numbers, jnp.arange(steps, dtype=jnp.uint32)[:, None])
+    return Draws(_normals(bits), path_keys(key, numbers))
 
-    Philox is no faster that way, and JAX 0.10 cannot compile it for several devices.
+
+def threefry(key: Array, first: Array, second: Array) -> Array:
+    """The first word of Threefry-2x32 (Salmon and others 2011), for a pair of counters.
+
+    Written out, it is one pass over memory. JAX's own is a loop on a CPU, and JAX 0.10 cannot
+    compile its faster Philox for several devices.
     """
-    counters = jnp.broadcast_arrays(numbers, jnp.arange(-(-steps // 2), dtype=jnp.uint32)[:, None])
-    bits = threefry_2x32(jax.random.key_data(key), jnp.stack(counters))
-    return Draws(_normals(bits.reshape(-1, len(numbers))[:steps]), path_keys(key, numbers))
+    words = key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA
+    a, b = first + words[0], second + words[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = (b << turn | b >> 32 - turn) ^ a
+        a, b = a + words[group % 3], b + words[(group + 1) % 3] + group
+    return a
 
 
 def _normals(bits: Array) -> Array:

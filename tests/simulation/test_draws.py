@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from scipy import stats
 from scipy.stats import qmc
 
 from jaxrates.simulation import sobol
 from jaxrates.simulation.bridge import Bridge
-from jaxrates.simulation.draws import COPIES, Sampler, independent, stream
+from jaxrates.simulation.draws import COPIES, Sampler, independent, stream, threefry
 from tests.support import assert_close, assert_within_errors, run_once
 
 KEY = jax.random.key(0)
@@ -36,6 +37,12 @@ def test_the_bridge_is_a_rotation_whose_first_normal_alone_sets_the_end(lengths)
     matrix = np.asarray(run_once(lambda lengths: Bridge.over(lengths)(identity), lengths))
     assert_close(matrix @ matrix.T, identity, atol=1e-6)
     assert_close(np.sqrt(lengths / lengths.sum()) @ matrix, identity[0], atol=3e-3)
+
+
+def test_threefry_is_jaxs_own():
+    key, counters = np.split(np.random.default_rng(0).integers(2**32, size=12, dtype="u4"), [2])
+    ours = run_once(threefry, key, counters[:5], counters[5:])
+    assert (ours == threefry_2x32(key, counters)[:5]).all()
 
 
 def test_draws_are_independent_standard_normals():

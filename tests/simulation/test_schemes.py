@@ -146,7 +146,8 @@ def test_cirs_bias_at_monthly_steps_is_under_two_basis_points():
 @pytest.mark.slow
 def test_every_cir_parameters_gradient_is_the_closed_forms(model, months, precision):
     def zero(model, key):
-        return jxr.simulate(model, MONTHS[:months], key=key, paths=2**15).discount[:, -1].mean()
+        paths = jxr.simulate(model, MONTHS[:months], key=key, paths=2**15, steps=months)
+        return paths.discount[:, -1].mean()
 
     gradient = tuned(jax.grad(zero))
     samples = np.array([jax.tree.leaves(gradient(model, key)) for key in jax.random.split(KEY, 32)])
