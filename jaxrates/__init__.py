@@ -17,9 +17,11 @@ from jaxrates.instruments.floating import Floater, Swap
 from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.instruments.path_payoff import PathPayoff
 from jaxrates.market import read_yields
+from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.black_derman_toy import BlackDermanToy
 from jaxrates.models.black_karasinski import BlackKarasinski
 from jaxrates.models.cir import CIR
+from jaxrates.models.custom import parameter
 from jaxrates.models.discrete_ho_lee import DiscreteHoLee
 from jaxrates.models.ho_lee import HoLee
 from jaxrates.models.hull_white import HullWhite
@@ -78,6 +80,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CIR",
+    "AbstractBondModel",
+    "AbstractModel",
     "American",
     "Bermudan",
     "BinomialTree",
@@ -144,6 +148,7 @@ __all__ = [
     "option_adjusted_spread",
     "par_key_rates",
     "par_yield",
+    "parameter",
     "plot_exposure",
     "plot_paths",
     "price",

@@ -20,12 +20,12 @@ from jaxrates.lattices.tree import (
     following,
     mean_path,
 )
-from jaxrates.models.base import AbstractTreeModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon, safe_sqrt
 
 
-def half_width(model: AbstractTreeModel, steps: int, up_probability: float) -> int:
+def half_width(model: AbstractModel, steps: int, up_probability: float) -> int:
     # A negative speed spreads the rate further, and a fall in the volatility closes up the nodes.
     room = 4 if isinstance(model.noise(), Piecewise) else 2
     skew = abs(1 - 2 * up_probability) * DEVIATIONS
@@ -51,7 +51,7 @@ class Binomial(AbstractTree):
     ) -> Self:
         """`times` are evenly spaced. With no drift, every node has this `up_probability`."""
         terms = motion.terms(times, following(times))
-        means, deviations = mean_path(motion, terms, root)
+        means, deviations = mean_path(motion, terms, root, times)
         variance = motion.shock_variance(times[:-1], times[1:])
         variance = jnp.concatenate([variance[:1], variance])
         spacing = safe_sqrt(variance / (up_probability * (1 - up_probability)))
@@ -59,7 +59,7 @@ class Binomial(AbstractTree):
         still = spacing < epsilon(spacing) ** 0.75
         spacing, anchor = jnp.where(still, 0, spacing), jnp.where(still, means, root)
         fall = up_probability * jnp.arange(len(times), dtype=times.dtype)
-        centre = lax.stop_gradient(motion.model.distance(root, means) / spacing)
+        centre = lax.stop_gradient(motion.model.distance(times, root, means) / spacing)
         first = jnp.where(still, 0, jnp.round(centre + fall) - fall) - half_width
         # The spacing is not free, so a tree that cannot hold its rate's range must say so.
         holds = 5 * deviations <= half_width * spacing + epsilon(spacing) ** 0.5
@@ -72,7 +72,7 @@ class Binomial(AbstractTree):
         upper = lower + 1
         if self.is_bounded:  # a rate on the boundary either jumps off it or stays
             on_boundary = jnp.clip(jnp.floor(self.boundary(there)), 0, lower)
-            lower = jnp.where(x <= self.model.lowest_state(), on_boundary, lower)
+            lower = jnp.where(x <= self.lowest, on_boundary, lower)
         down, up = self.states(there, lower), self.states(there, upper)
         apart = up > down
         rise = jnp.where(apart, (move.mean - down) / jnp.where(apart, up - down, 1), 0 * up)

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxrates.curves.base import LogDiscount, instantaneous_forward
 from jaxrates.curves.compounding import TreeCompounding, quote_of, rate_of
 from jaxrates.curves.dates import INSTANT
-from jaxrates.models.base import AbstractTreeModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.linear import total
-from jaxrates.numerics.special import derivative, epsilon, safe_sqrt
+from jaxrates.numerics.special import epsilon, safe_sqrt
 
 _MAX_NEWTON_STEPS = 60
 
@@ -75,8 +75,7 @@ class Affine(AbstractMotion):
 
     def moments(self, terms: Any, x: Array) -> tuple[Array, Array]:
         _, (inflow, decay), (variance, growth) = terms
-        gaussian = self.model.lowest_state() == -jnp.inf
-        return inflow + decay * x, variance if gaussian else variance + growth * x
+        return inflow + decay * x, variance if self.model.is_even else variance + growth * x
 
     def discount_slope(self, terms: Any) -> Array:
         """∂ ln(discount)/∂x."""
@@ -115,11 +114,11 @@ class FirstOrder(AbstractMotion):
         return isinstance(self.model, AbstractFactorModel)
 
     def shock_variance(self, start: Array, end: Array) -> Array:
-        return AbstractTreeModel.shock_variance(self.model, start, end)
+        return AbstractModel.shock_variance(self.model, start, end)
 
     def moments(self, terms: _Terms, x: Array) -> tuple[Array, Array]:
-        drift = self.model.state_drift(terms.start + terms.length / 2, x)
-        scale = derivative(lambda w: self.model.displacement(x, w), jnp.zeros_like(x))
+        middle = terms.start + terms.length / 2
+        drift, scale = self.model.state_drift(middle, x), self.model.stretch(middle, x)
         return x + drift * terms.length, terms.variance * scale * scale
 
     def quote(self, terms: _Terms, x: Array, level: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxrates.curves.base import LogDiscount
 from jaxrates.lattices.motion import AbstractMotion, Move, Target, short_bond
 from jaxrates.models.base import AbstractAffineModel, AbstractBondModel
+from jaxrates.numerics.lamperti import FARTHEST
 from jaxrates.numerics.linear import exponential_sum, matmul, total
 from jaxrates.numerics.scan import checkpointed_scan
 from jaxrates.numerics.special import derivative, safe_sqrt
@@ -43,7 +44,7 @@ class Branches(NamedTuple):
     probabilities: tuple[Array, ...]
 
 
-def mean_path(motion: AbstractMotion, terms: Any, root: Array) -> tuple[Array, Array]:
+def mean_path(motion: AbstractMotion, terms: Any, root: Array, times: Array) -> tuple[Array, Array]:
     """The state's mean after each step, and roughly its deviation in the even variable."""
     model = motion.model
 
@@ -56,7 +57,7 @@ def mean_path(motion: AbstractMotion, terms: Any, root: Array) -> tuple[Array, A
         return (mean, decay * decay * variance + added), state
 
     means, variances = lax.scan(advance, (root, jnp.zeros_like(root)), terms)[1]
-    return means, model.distance(means, means + safe_sqrt(variances))
+    return means, model.distance(times, means, means + safe_sqrt(variances))
 
 
 def following(slices: Any) -> Any:
@@ -82,22 +83,28 @@ class AbstractTree(abc.ABC):
 
     @property
     def is_bounded(self) -> bool:
-        return self.model.lowest_state() > -jnp.inf
+        """An uneven tree always is, since its change of variable only reaches so far."""
+        return not self.model.is_even
+
+    @property
+    def lowest(self) -> Array | float:
+        lowest = self.model.lowest_state()
+        return max(lowest, -FARTHEST) if isinstance(lowest, float | int) else lowest.clip(-FARTHEST)
 
     def states(self, where: Slice, index: Array | None = None) -> Array:
         index = jnp.arange(self.nodes, dtype=where.first.dtype) if index is None else index
         w = where.spacing * (where.first + index)
-        return where.anchor + self.model.displacement(where.anchor, w)
+        return where.anchor + self.model.displacement(where.time, where.anchor, w)
 
     def boundary(self, where: Slice) -> Array:
         """The place of the model's lowest state among the nodes."""
-        return self.position(where, jnp.full_like(where.anchor, self.model.lowest_state()))
+        return self.position(where, jnp.full_like(where.anchor, self.lowest))
 
     def position(self, where: Slice, x: Array) -> Array:
         """The inverse of `states`: x's place among the nodes. It has no derivative."""
         where, x = lax.stop_gradient((where, x))
         inverse = jnp.where(where.spacing > 0, 1 / where.spacing, 0)
-        return self.model.distance(where.anchor, x) * inverse - where.first
+        return self.model.distance(where.time, where.anchor, x) * inverse - where.first
 
     def branches(self, step: Step) -> Branches:
         x = self.states(step.here)

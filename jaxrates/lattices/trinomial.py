@@ -62,12 +62,12 @@ class Trinomial(AbstractTree):
         exercise could keep its place between two nodes, and put a ripple in gamma.
         """
         terms = motion.terms(times, following(times))
-        means, deviations = mean_path(motion, terms, root)
+        means, deviations = mean_path(motion, terms, root, times)
         since = jnp.maximum(times - pace(times), times[0])
         natural = safe_sqrt(3 * motion.shock_variance(since, since + pace(times)))
         # The second is larger only where the volatility has fallen far, or the mean repels.
         spacing = jnp.maximum(natural, (DEVIATIONS - 1) / half_width * deviations)
-        if motion.model.lowest_state() > -math.inf:
+        if not motion.model.is_even:
             spacing = jnp.where(times > times[0], spacing, 0)  # keeps the root off the boundary
         first = jnp.full_like(times, -half_width)
         if sways:
@@ -95,7 +95,7 @@ class Trinomial(AbstractTree):
         x = super().states(where, index)
         if not self.is_bounded:
             return x
-        return jnp.where(index < self._first_inside(where), self.model.lowest_state(), x)
+        return jnp.where(index < self._first_inside(where), self.lowest, x)
 
     def _middle(self, there: Slice, move: Move) -> Array:
         place = self.position(there, move.mean)
@@ -127,7 +127,7 @@ class Trinomial(AbstractTree):
         centre = self.states(there, middle)
         if self.is_bounded:
             down, up = (self.states(there, middle + side) - centre for side in (-1, 1))
-            still = up <= epsilon(up) ** 0.75 * centre
+            still = up <= epsilon(up) ** 0.75 * jnp.abs(centre)
         else:
             down, up = -there.spacing, there.spacing
             still = up <= epsilon(up) ** 0.75 * jnp.abs(there.anchor)

@@ -5,6 +5,7 @@ In a curve-fitted model that is the short rate less a shift, so its drift needs 
 """
 
 import abc
+import math
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -12,19 +13,40 @@ from jax import Array
 
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.compounding import TreeCompounding
+from jaxrates.numerics.lamperti import Lamperti
 from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.piecewise import Piecewise, average
 from jaxrates.numerics.value import Value
 
 
 class AbstractModel(Value):
-    """dx = state_drift(t, x) dt + state_diffusion(t, x) dW, in the risk-neutral world."""
+    """dx = state_drift(t, x) dt + state_diffusion(t, x) dW, in the risk-neutral world.
+
+    A model of your own defines `initial_state`, `state_drift` and `state_diffusion`, and
+    `lowest_state` if x has a floor. Its state is the short rate. Each method sees one member of a
+    batch, and is elementwise in t and x. The others, and the class's attributes, are private.
+
+    >>> class Quadratic(jxr.AbstractModel):
+    ...     r0: jax.Array
+    ...     sigma: jax.Array = jxr.parameter(0.001, 0.1)
+    ...     def initial_state(self): return self.r0
+    ...     def state_drift(self, t, r): return 0.01 - 4 * r**2
+    ...     def state_diffusion(self, t, r): return self.sigma + 0 * r
+    >>> print(f"{jxr.zero_rate(Quadratic(r0=0.05, sigma=0), 5):.6f}")
+    0.050000
+    """
 
     volatilities: ClassVar[tuple[str, ...]] = ("sigma",)
     """The parameters that vega shifts."""
 
     quotes_lognormal_yields: ClassVar[bool] = False
     """Whether its yield volatilities are, by custom, relative to the yield."""
+
+    shows_short_rate: ClassVar[bool] = True
+    """Whether the `state` that users see is the short rate. Otherwise it is x."""
+
+    is_even: ClassVar[bool] = False
+    """Whether the diffusion is the same in every state."""
 
     @abc.abstractmethod
     def initial_state(self) -> Array: ...
@@ -39,15 +61,30 @@ class AbstractModel(Value):
         return x
 
     def state_of(self, t: Array, short_rate: Array) -> Array:
-        """The inverse of `short_rate`."""
+        """x, from the `state` that users see."""
         return short_rate
+
+    def moved_state(self, t: Array, bump: Array) -> Array:
+        """The state at t in which the short rate is `bump` above today's."""
+        return self.state_of(t, self.short_rate(jnp.zeros_like(t), self.initial_state()) + bump)
+
+    def resolved(self) -> "AbstractModel":
+        """The model that engines see, with anything that it must first solve for worked out."""
+        return self
 
     def rate_compounding(self) -> TreeCompounding:
         """That of the rate in which the model is written."""
         return "continuous"
 
-    def lowest_state(self) -> float:
-        return -jnp.inf
+    def lowest_state(self) -> Array | float:
+        """It may be an array, and then −∞ too, if it depends on the parameters."""
+        return -math.inf
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a model of this kind may have a lowest state."""
+        lowest = self.lowest_state()
+        return not (isinstance(lowest, float) and lowest == -math.inf)
 
     def risk_drift(self, t: Array, x: Array) -> Array:
         """What one unit of the market price of risk adds to the drift in the real world."""
@@ -76,32 +113,73 @@ class AbstractModel(Value):
         curve = self.fitted_curve
         return jnp.zeros(0, jnp.float32) if curve is None else curve.kinks()
 
+    # If state_diffusion = noise(t)·g(t, x), then w = ∫dx/g has the same diffusion in every state,
+    # and a tree that is evenly spaced in w recombines (Nelson and Ramaswamy 1990).
 
-class AbstractTreeModel(AbstractModel):
-    """A model with a change of variable that makes its diffusion the same in every state.
+    def noise(self) -> Array | Piecewise:
+        return jnp.ones_like(self.initial_state())
 
-    If state_diffusion = noise(t)·g(x), that variable is w = ∫dx/g(x), and a tree that is evenly
-    spaced in w recombines (Nelson and Ramaswamy 1990). The defaults are for g = 1.
-    """
+    def shock_variance(self, start: Array, end: Array) -> Array:
+        """The variance that an interval adds to w, at least to first order."""
+        return average(self.noise(), start, end, power=2) * (end - start)
+
+    def stretch(self, t: Array, x: Array) -> Array:
+        """g(t, x)."""
+        return jnp.abs(self.state_diffusion(t, x))
+
+    def displacement(self, t: Array, x: Array, w: Array) -> Array:
+        """How far the state moves from x, as w moves by this much."""
+        return jnp.vectorize(lambda t, x, w: self._lamperti(t).displacement(x, w))(t, x, w)
+
+    def distance(self, t: Array, x: Array, y: Array) -> Array:
+        """How far w moves, as the state goes from x to y."""
+
+        def between(t: Array, x: Array, y: Array) -> Array:
+            table = self._lamperti(t)
+            return table.variable(y) - table.variable(x)
+
+        return jnp.vectorize(between)(t, x, y)
+
+    def _lamperti(self, t: Array) -> Lamperti:
+        return Lamperti.of(lambda x: self.stretch(t, x), jnp.asarray(self.lowest_state(), t.dtype))
+
+
+class AbstractEvenModel(AbstractModel):
+    """A model whose diffusion is `noise` in every state, so that w is x itself."""
+
+    is_even: ClassVar[bool] = True
 
     @abc.abstractmethod
     def noise(self) -> Array | Piecewise: ...
 
-    def shock_variance(self, start: Array, end: Array) -> Array:
-        """The variance that an interval adds to the new variable, at least to first order."""
-        return average(self.noise(), start, end, power=2) * (end - start)
+    def stretch(self, t: Array, x: Array) -> Array:
+        return jnp.ones_like(x)
 
-    def displacement(self, x: Array, w: Array) -> Array:
-        """How far the state moves from x, as the new variable moves by w."""
+    def displacement(self, t: Array, x: Array, w: Array) -> Array:
         return w
 
-    def distance(self, x: Array, y: Array) -> Array:
-        """How far the new variable moves, as the state goes from x to y."""
+    def distance(self, t: Array, x: Array, y: Array) -> Array:
         return y - x
 
 
 class AbstractBondModel(AbstractModel):
-    """A model with a closed-form zero bond."""
+    """A model with a closed-form zero bond. Yours adds `log_bond` and `long_rate` to the others.
+
+    >>> class Drifting(jxr.AbstractBondModel):
+    ...     r0: jax.Array
+    ...     sigma: jax.Array
+    ...     def initial_state(self): return self.r0
+    ...     def state_drift(self, t, r): return 0 * r
+    ...     def state_diffusion(self, t, r): return self.sigma + 0 * r
+    ...     def long_rate(self): return self.r0 - float("inf")
+    ...     def log_bond(self, t, r, maturity):
+    ...         return self.sigma**2 * (maturity - t) ** 3 / 6 - r * (maturity - t)
+    >>> print(f"{jxr.discount(Drifting(r0=0.03, sigma=0.01), 30):.12f}")
+    0.637628151622
+    """
+
+    has_cheap_bonds: ClassVar[bool] = True
+    """If not, a grid rolls an option's underlying back, and does not ask for it at each stop."""
 
     @abc.abstractmethod
     def log_bond(self, t: Array, x: Array, maturity: Array) -> Array:
@@ -119,11 +197,15 @@ class AbstractBondModel(AbstractModel):
 
 
 class AbstractAffineModel(AbstractBondModel):
-    """A model in which ln P is linear in x, with an exact transition and so closed-form options."""
+    """A model in which ln P is linear in x."""
 
     @abc.abstractmethod
     def rate_loading(self, t: Array, maturity: Array) -> Array:
         """B(t, maturity) = −∂ ln P/∂x."""
+
+
+class AbstractTransitionModel(AbstractAffineModel):
+    """An affine model with an exact transition, and so closed-form options."""
 
     @abc.abstractmethod
     def transition(
@@ -138,3 +220,7 @@ class AbstractAffineModel(AbstractBondModel):
     @abc.abstractmethod
     def forward_moments(self, t: Array, x: Array, end: Array) -> tuple[Array, Array]:
         """That law's mean and variance, which unlike its width are smooth through end = t."""
+
+
+def has_cheap_bonds(model: AbstractModel) -> bool:
+    return isinstance(model, AbstractBondModel) and model.has_cheap_bonds

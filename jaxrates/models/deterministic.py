@@ -41,4 +41,4 @@ class Deterministic(AbstractBondModel):
 
 
 def as_model(source: Source) -> AbstractModel:
-    return Deterministic(curve=source) if isinstance(source, AbstractCurve) else source
+    return Deterministic(curve=source) if isinstance(source, AbstractCurve) else source.resolved()

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxrates.curves.base import AbstractCurve, instantaneous_forward
 from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding, quote_of, rate_of
-from jaxrates.models.base import AbstractTreeModel
+from jaxrates.models.base import AbstractEvenModel
 from jaxrates.models.gaussian import Moments, moments
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.inputs import Requirement
@@ -26,7 +26,7 @@ from jaxrates.numerics.piecewise import Piecewise, average, knots_of, value_at
 _FAINT = 1e-12
 
 
-class AbstractFactorModel(AbstractTreeModel):
+class AbstractFactorModel(AbstractEvenModel):
     """dx = −pull·x dt + noise dW from zero, with a rate that rises with x and fits `curve`."""
 
     curve: eqx.AbstractVar[AbstractCurve]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.curves.base import AbstractCurve, instantaneous_forward
-from jaxrates.models.base import AbstractAffineModel, AbstractTreeModel
+from jaxrates.models.base import AbstractEvenModel, AbstractTransitionModel
 from jaxrates.numerics.laws import Normal
 from jaxrates.numerics.piecewise import Piecewise, knots_of, value_at
 from jaxrates.numerics.special import decay_areas, decay_integral, safe_sqrt
@@ -78,7 +78,7 @@ def pushed_area(
     return jnp.sum(within + moments(speed, sigma, *pieces).push * later)
 
 
-class AbstractGaussianModel(AbstractAffineModel, AbstractTreeModel):
+class AbstractGaussianModel(AbstractTransitionModel, AbstractEvenModel):
     """A model whose state has a constant pull `speed` and a diffusion `sigma`, or steps in them."""
 
     speed: eqx.AbstractVar[Array | Piecewise]

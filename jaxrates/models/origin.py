@@ -22,6 +22,7 @@ class Origin(NamedTuple):
 
     @classmethod
     def today(cls, model: AbstractModel) -> "Origin":
+        model = model.resolved()
         x = model.initial_state()
         return cls(model, jnp.zeros_like(x), x, "today")
 

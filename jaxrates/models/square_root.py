@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.models.base import AbstractAffineModel, AbstractTreeModel
+from jaxrates.models.base import AbstractTransitionModel
 from jaxrates.numerics.chi_square import NoncentralChiSquare
 from jaxrates.numerics.inputs import Requirement
 from jaxrates.numerics.special import (
@@ -68,7 +68,7 @@ def _linearised_series(speed: Array, k: Array, term: Array) -> tuple[Array, Arra
     return v * term * term, dv * term
 
 
-class AbstractSquareRootModel(AbstractAffineModel, AbstractTreeModel):
+class AbstractSquareRootModel(AbstractTransitionModel):
     """A model whose state follows dx = speed (level − x) dt + sigma √x dW from r0."""
 
     r0: eqx.AbstractVar[Array]
@@ -99,11 +99,14 @@ class AbstractSquareRootModel(AbstractAffineModel, AbstractTreeModel):
     def noise(self) -> Array:
         return self.sigma
 
-    def displacement(self, x: Array, w: Array) -> Array:
+    def stretch(self, t: Array, x: Array) -> Array:
+        return safe_sqrt(x)
+
+    def displacement(self, t: Array, x: Array, w: Array) -> Array:
         root = safe_sqrt(x)
         return jnp.where(root + w / 2 < 0, -x, w * (root + w / 4))
 
-    def distance(self, x: Array, y: Array) -> Array:
+    def distance(self, t: Array, x: Array, y: Array) -> Array:
         return 2 * (safe_sqrt(y) - safe_sqrt(x))
 
     def risk_drift(self, t: Array, x: Array) -> Array:

@@ -77,7 +77,7 @@ def nested(*kinds: type, expected: str, **options: Any) -> Any:
 def specs(cls: type) -> dict[str, Spec]:
     """The fields that hold leaves, in the order in which they are flattened."""
     dynamic = (field for field in dataclasses.fields(cls) if not field.metadata.get("static"))
-    return {field.name: field.metadata["spec"] for field in dynamic}
+    return {field.name: field.metadata.get("spec", Spec()) for field in dynamic}
 
 
 class Value(Readable):

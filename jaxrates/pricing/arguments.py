@@ -13,6 +13,7 @@ from jaxrates.models.deterministic import as_model
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
 from jaxrates.models.real_world import check_risk_neutral
+from jaxrates.numerics.batching import batched
 from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
     ArrayLike,
@@ -95,11 +96,12 @@ def viewpoint(
         message = "A model needs state=, the short rate then, to be seen at t = {}"
         Requirement(t == 0, message, (t,)).enforce()
     else:
-        state = checked("state", state, DECIMAL_RATE)
+        state = checked("state", state, *[DECIMAL_RATE] * source.shows_short_rate)
         if source.fitted_curve is None:
-            lowest = source.lowest_state()
-            message = f"{type(source).__name__}'s state must be {lowest:g} or more, but is {{}}"
-            Requirement(state >= lowest, message, (state,)).enforce()
+            lowest = _lowest_state(source)
+            check_broadcast(model=lowest, state=state)
+            message = f"{type(source).__name__}'s state must be {{}} or more, but is {{}}"
+            Requirement(~(state < lowest), message, (lowest, state)).enforce()
         elif isinstance(source, AbstractFactorModel):
             lowest = source.lowest_rate()
             message = f"{type(source).__name__}'s state must be above {{}}, but is {{}}"
@@ -108,3 +110,8 @@ def viewpoint(
     message = "maturity counts from today, so it must not come before t, but they are {} and {}"
     Requirement(maturity >= t - SAME_TIME, message, (maturity, t)).enforce()
     return Viewpoint(source, t, state, engine), maturity
+
+
+@batched
+def _lowest_state(model: AbstractModel) -> Array:
+    return jnp.asarray(model.lowest_state(), model.initial_state().dtype)

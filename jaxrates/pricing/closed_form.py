@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.instruments.schedule import Rights, Schedule
-from jaxrates.models.base import AbstractAffineModel, AbstractBondModel, AbstractModel
+from jaxrates.models.base import AbstractBondModel, AbstractModel, AbstractTransitionModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.quadrature import integrate_to_infinity
@@ -31,7 +31,7 @@ class ClosedForm(AbstractEngine):
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
         if not schedule.rights:
             return isinstance(model, AbstractBondModel) and schedule.path is None
-        return isinstance(model, AbstractAffineModel) and not schedule.rights[0].exclusive
+        return isinstance(model, AbstractTransitionModel) and not schedule.rights[0].exclusive
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         model, t, x, _ = origin

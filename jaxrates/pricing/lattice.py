@@ -10,7 +10,7 @@ from jaxrates.lattices.clock import Clock
 from jaxrates.lattices.result import Lattice
 from jaxrates.lattices.rooting import rooted
 from jaxrates.lattices.tree import AbstractTree, Step
-from jaxrates.models.base import AbstractTreeModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.inputs import (
@@ -30,7 +30,7 @@ MAX_STEPS = 2000
 
 
 def lattice(
-    model: AbstractTreeModel,
+    model: AbstractModel,
     horizon: ArrayLike,
     engine: AbstractTreeEngine,
     *,
@@ -48,7 +48,7 @@ def lattice(
     >>> print(f"{tree.short_rate[2, 2]:.11f} {tree.state_prices[5].sum():.11f}")
     0.05988854382 0.96083122952
     """
-    check_source(model, AbstractTreeModel, "a model")
+    check_source(model, AbstractModel, "a model")
     check_type("engine", engine, AbstractTreeEngine, "a BinomialTree or a TrinomialTree")
     if engine.steps is None or engine.steps > MAX_STEPS:
         raise ValueError(
@@ -69,8 +69,9 @@ def lattice(
 
 
 @batched
-def _lattice(model: AbstractTreeModel, horizon: Array, engine: Any, *, width: int) -> Any:
+def _lattice(model: AbstractModel, horizon: Array, engine: Any, *, width: int) -> Any:
     steps, origin = engine.steps, Origin.today(model)
+    model = origin.model
     clock = Clock(origin.t, horizon, steps)
     times = jnp.append(clock.times(), horizon * (1 + 1 / steps))
     tree = rooted(

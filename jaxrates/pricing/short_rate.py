@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import instantaneous_forward
-from jaxrates.models.base import AbstractAffineModel
+from jaxrates.models.base import AbstractAffineModel, AbstractTransitionModel
 from jaxrates.models.real_world import RealWorld
 from jaxrates.models.square_root import AbstractSquareRootModel
 from jaxrates.numerics.batching import batched, nan_unless
@@ -16,7 +16,8 @@ from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.special import derivative
 from jaxrates.pricing.arguments import Viewpoint, check_source, viewpoint
 
-Dynamics = AbstractAffineModel | RealWorld
+Dynamics = AbstractTransitionModel | RealWorld
+_SOLVED = "an affine model with a known law, such as Vasicek, HullWhite or CIR"
 
 
 def short_rate_law(
@@ -75,7 +76,7 @@ def drift_theta(model: AbstractAffineModel, t: ArrayLike) -> Array:
 
 
 def liquidity_premium(
-    model: AbstractAffineModel, maturity: ArrayLike, market_price_of_risk: ArrayLike = 0.0
+    model: AbstractTransitionModel, maturity: ArrayLike, market_price_of_risk: ArrayLike = 0.0
 ) -> Array:
     """Today's forward rate at `maturity`, less the real-world mean of the short rate then.
 
@@ -85,17 +86,17 @@ def liquidity_premium(
     >>> print(f"{jxr.liquidity_premium(model, 10, -0.2):.4f}")  # −λσT − ½σ²T²
     0.0150
     """
-    check_source(model, AbstractAffineModel, "an affine model")
+    check_source(model, AbstractTransitionModel, _SOLVED)
     risk_price = checked("market_price_of_risk", market_price_of_risk)
     return _liquidity_premium(*viewpoint(model, maturity, 0.0, None), risk_price)
 
 
-def _split(dynamics: Dynamics) -> tuple[AbstractAffineModel, ArrayLike]:
+def _split(dynamics: Dynamics) -> tuple[AbstractTransitionModel, ArrayLike]:
     model: Any = dynamics
     risk_price: ArrayLike = 0.0
     if isinstance(dynamics, RealWorld):
         model, risk_price = dynamics.model, dynamics.market_price_of_risk
-    check_type("model", model, AbstractAffineModel, "an affine model or a RealWorld")
+    check_type("model", model, AbstractTransitionModel, f"{_SOLVED}, or a RealWorld of one")
     return model, risk_price
 
 
@@ -109,7 +110,7 @@ _short_rate_law = batched(_law)
 
 
 @batched
-def _stationary_law(model: AbstractAffineModel, risk_price: Array) -> tuple[AbstractLaw, Array]:
+def _stationary_law(model: AbstractTransitionModel, risk_price: Array) -> tuple[AbstractLaw, Array]:
     x = model.initial_state()
     settled = 1e4 + jnp.max(model.kinks(), initial=0).astype(x.dtype)
 
@@ -132,7 +133,8 @@ def _feller_condition(model: AbstractSquareRootModel) -> Array:
 
 
 @batched
-def _drift_theta(model: AbstractAffineModel, t: Array) -> Array:
+def _drift_theta(source: AbstractAffineModel, t: Array) -> Array:
+    model = source.resolved()
     x = model.state_of(t, jnp.zeros_like(t))
     theta = derivative(lambda t: model.short_rate(t, x), t) + model.state_drift(t, x)
     return nan_unless(t >= 0, theta)

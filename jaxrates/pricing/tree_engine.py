@@ -13,11 +13,8 @@ from jaxrates.instruments.schedule import Schedule
 from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.clock import Clock
 from jaxrates.lattices.tree import AbstractTree
-from jaxrates.models.base import (
-    AbstractBondModel,
-    AbstractModel,
-    AbstractTreeModel,
-)
+from jaxrates.models.base import AbstractModel, has_cheap_bonds
+from jaxrates.models.deterministic import Deterministic
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.inputs import check_choice, optional_count
 from jaxrates.numerics.piecewise import Piecewise
@@ -46,7 +43,7 @@ class AbstractTreeEngine(AbstractGridEngine):
             check_tree_compounding(self.compounding)
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
-        return isinstance(model, AbstractTreeModel) and schedule.fits_a_grid
+        return not isinstance(model, Deterministic) and schedule.fits_a_grid
 
     def chunk(self) -> int:
         return 128
@@ -72,7 +69,7 @@ class AbstractTreeEngine(AbstractGridEngine):
     def _steps(self, model: AbstractModel, schedule: Schedule) -> int:
         if self.steps is not None:
             return self.steps
-        if model.lowest_state() > -jnp.inf:  # a rate that lingers at zero slows the convergence
+        if not model.is_even:  # a rate that lingers at zero slows the convergence
             return 2400
         dense = any(rights.window or len(rights.times) > 120 for rights in schedule.rights)
         return 1600 if dense else 600
@@ -82,7 +79,7 @@ class AbstractTreeEngine(AbstractGridEngine):
 
     def induction(self, origin: Origin, schedule: Schedule) -> Induction:
         now = origin.t
-        rolls = not schedule.rights or not isinstance(origin.model, AbstractBondModel)
+        rolls = not schedule.rights or not has_cheap_bonds(origin.model)
         rights = exercises(schedule, now)
         events = [Agenda.of(schedule.basis.times, FLOW)] if rolls else []
         events += rights

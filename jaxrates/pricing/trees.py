@@ -15,8 +15,8 @@ from jaxrates.lattices.motion import AbstractMotion, Affine, Factor, FirstOrder
 from jaxrates.lattices.rooting import rooted
 from jaxrates.lattices.tree import AbstractTree
 from jaxrates.models.base import (
-    AbstractAffineModel,
     AbstractModel,
+    AbstractTransitionModel,
 )
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
@@ -108,7 +108,7 @@ class TrinomialTree(AbstractTreeEngine):
             )
 
     def _motion(self, model: AbstractModel) -> AbstractMotion:
-        if self.moments == "exact" and isinstance(model, AbstractAffineModel):
+        if self.moments == "exact" and isinstance(model, AbstractTransitionModel):
             return Affine(model)
         exact = self.moments == "exact" and isinstance(model, AbstractFactorModel)
         return (Factor if exact else FirstOrder)(model, self.compounding_for(model))

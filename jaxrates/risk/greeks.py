@@ -103,7 +103,7 @@ def _moved_value(
     """The value at time t, if the short rate is then `bump` above today's."""
     model, schedule, engine = prepare(source, instrument, engine)
     start = model.initial_state()
-    moved = model.state_of(t, model.short_rate(jnp.zeros_like(t), start) + bump)
+    moved = model.moved_state(t, bump)
     # It is the start, without the rounding error of the way there and back.
     x = jax.lax.stop_gradient(start) + (moved - jax.lax.stop_gradient(moved))
     return engine.value(Origin(model, t, x, "nearby"), schedule)
@@ -124,7 +124,7 @@ def greeks_of_one(
         return jnp.where(price == 0, 0, change / jnp.where(price == 0, 1, price))
 
     gamma = derivative(slope, zero) if order == 2 else None
-    curve = gradient.fitted_curve if isinstance(gradient, AbstractModel) else gradient
+    curve = getattr(gradient, "curve", None) if isinstance(gradient, AbstractModel) else gradient
     volatilities = [getattr(gradient, name) for name in getattr(gradient, "volatilities", ())]
     vegas = [each.values.sum() if isinstance(each, Piecewise) else each for each in volatilities]
     return Greeks(

@@ -63,7 +63,7 @@ def par_key_rates(
 
 
 def _curve_of(source: Source) -> Curve:
-    return source.fitted_curve if isinstance(source, AbstractModel) else source  # type: ignore[return-value]
+    return getattr(source, "curve", None) if isinstance(source, AbstractModel) else source  # type: ignore[return-value]
 
 
 def _coincide(times: Array | np.ndarray, others: Array) -> Array:

@@ -39,7 +39,7 @@ class AbstractDiffusionWalk(AbstractSteppedWalk):
 
     def inside(self, x: Array) -> Array:
         lowest = self.model.lowest_state()
-        return x if lowest == -jnp.inf else jnp.where(x < lowest, lowest, x)
+        return jnp.where(x < lowest, lowest, x) if self.model.is_bounded else x
 
     def drift(self, t: Array, x: Array) -> Array:
         x = self.inside(x)

@@ -35,7 +35,8 @@ class Paths(Readable):
 
     Attributes:
         discount: exp(−∫r) from today, averaged over what the rate does between two steps.
-        state: what `discount` and its kin take as `state=`. With one factor, the short rate.
+        state: what `discount` and its kin take as `state=`. That is the short rate, but for
+            `Constantinides`, where it is x.
     """
 
     times: Array
@@ -103,20 +104,24 @@ def simulate(
     paths = check_count("paths", paths, 1, 2**62)
     inner = model.model if isinstance(model, RealWorld) else model
     plan = Plan.of(inner, scheme, dates, steps)
-    if key is not None or normals is None or (scheme == "exact" and inner.lowest_state() == 0):
+    if key is not None or normals is None or (scheme == "exact" and inner.is_bounded):
         key = as_key("key", key)
 
     shape = (*batch_shape_of((model, request, key)), paths, dates)
     check_room(
         f"{' × '.join(f'{size:,}' for size in shape)} short rates and as many discount factors",
-        2 * math.prod(shape) * jnp.result_type(*jax.tree.leaves(model)).itemsize,
+        (3 - inner.shows_short_rate)
+        * math.prod(shape)
+        * jnp.result_type(*jax.tree.leaves(model)).itemsize,
         "Draw them in parts with first_path=, or price with MonteCarlo, which stores none.",
     )
     if not is_traced(first_path):
         first_path = np.asarray(first_path).item() if np.ndim(first_path) == 0 else first_path
         check_count("first_path", first_path, 0, MAX_PATHS - paths)
-    rates, discounts = _simulate(model, request, key, np.uint32(0) + first_path, plan, paths)
-    return Paths(request.times, rates, discounts, rates)
+    rates, discounts, *states = _simulate(
+        model, request, key, np.uint32(0) + first_path, plan, paths
+    )
+    return Paths(request.times, rates, discounts, states[0] if states else rates)
 
 
 def _size_of(shape: tuple[int, ...], paths: int | None, steps: int | None) -> tuple[int, ...]:
@@ -129,8 +134,8 @@ def _size_of(shape: tuple[int, ...], paths: int | None, steps: int | None) -> tu
 @jax.jit(static_argnums=(4, 5))
 def _simulate(
     dynamics: Any, request: _Request, key: Array | None, first: Array, plan: Plan, paths: int
-) -> tuple[Array, Array]:
-    def of_one(dynamics: Any, request: _Request, key: Array | None) -> tuple[Array, Array]:
+) -> tuple[Array, ...]:
+    def of_one(dynamics: Any, request: _Request, key: Array | None) -> tuple[Array, ...]:
         valid, real = is_valid((dynamics, request)), isinstance(dynamics, RealWorld)
         origin = Origin.today(dynamics.model if real else dynamics)
         walk = plan.walk(origin, request.times, dynamics.market_price_of_risk if real else 0.0)
@@ -139,7 +144,7 @@ def _simulate(
         size = min(drawn, paths)
 
         @jax.checkpoint
-        def block(start: Array) -> tuple[Array, Array]:
+        def block(start: Array) -> tuple[Array, ...]:
             numbers = first.astype(jnp.uint32) + start + jnp.arange(drawn, dtype=jnp.uint32)
             if request.normals is None:
                 draws = independent(source, numbers, plan.steps)
@@ -149,8 +154,13 @@ def _simulate(
                     normals, None if source is None else path_keys(source, numbers[:size])
                 )
             x, log_discount = walk.run(draws)
+            rows = (
+                walk.short_rate(x),
+                jnp.exp(log_discount),
+                *[x] * (not walk.model.shows_short_rate),
+            )
             # A bad member is spoiled here, while its block is still in the cache.
-            return nan_unless(valid, (walk.short_rate(x).T[:size], jnp.exp(log_discount).T[:size]))
+            return nan_unless(valid, tuple(row.T[:size] for row in rows))
 
         return _fill(block, size, paths)
 

@@ -4,7 +4,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from jax import Array
 
-from jaxrates.models.base import AbstractAffineModel, AbstractModel, AbstractTreeModel
+from jaxrates.models.base import AbstractModel, AbstractTransitionModel
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.gaussian import AbstractGaussianModel
 from jaxrates.models.origin import Origin
@@ -37,7 +37,7 @@ def _walks(model: AbstractModel) -> dict[str, Any]:
     if isinstance(model, AbstractSquareRootModel):
         walks |= {"moment_matched": MatchedRootWalk, "exact": ExactRootWalk}
     walks |= {"second_order": PlatenWalk, "euler": EulerWalk}
-    if isinstance(model, AbstractTreeModel) and isinstance(model, AbstractAffineModel):
+    if isinstance(model, AbstractTransitionModel):
         walks |= {"binomial": BinomialWalk}
     return walks
 

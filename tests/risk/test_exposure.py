@@ -19,11 +19,14 @@ FAMILIES = ["HullWhite", "CIR", "BlackKarasinski"]
 @pytest.mark.parametrize("name", quick(FAMILIES, "HullWhite"))
 def test_a_swaps_discounted_exposure_is_the_matching_swaption(name):
     model = SOURCES[name].value
-    profile = jxr.exposure(model, [SWAP], YEARS, ENGINE)
+    # One run's error is itself uncertain, so several are pooled.
+    engines = [jxr.MonteCarlo(key, 2**14) for key in jax.random.split(KEY, 8)]
+    profiles = [jxr.exposure(model, [SWAP], YEARS, engine) for engine in engines]
+    means, errors = np.mean([(each.discounted, each.error**2) for each in profiles], axis=0)
     swaptions = jxr.price(model, jxr.Swaption(SWAP, jxr.European(YEARS)))
-    assert profile.error.max() < 1e-4
-    assert_close(profile.discounted, swaptions, atol=4 * profile.error + 2e-6)
-    assert list(profile.to_pandas()) == ["time", "expected", "potential", "discounted", "error"]
+    assert errors.max() ** 0.5 < 1e-4
+    assert_close(means, swaptions, atol=4 * (errors / 8) ** 0.5 + 2e-6)
+    assert list(profiles[0].to_pandas()) == ["time", "expected", "potential", "discounted", "error"]
 
 
 def test_a_swaps_potential_exposure_is_its_value_at_the_rates_quantile():

@@ -149,8 +149,10 @@ def test_every_cir_parameters_gradient_is_the_closed_forms(model, months, precis
         paths = jxr.simulate(model, MONTHS[:months], key=key, paths=2**15, steps=months)
         return paths.discount[:, -1].mean()
 
+    # Beside zero the gradients are noisy: one key's, in sigma, is a quarter of its mean.
+    keys = jax.random.split(KEY, 384 if model is HUMPED and precision < 0.1 else 32)
     gradient = tuned(jax.grad(zero))
-    samples = np.array([jax.tree.leaves(gradient(model, key)) for key in jax.random.split(KEY, 32)])
+    samples = np.array([jax.tree.leaves(gradient(model, key)) for key in keys])
     exact = np.array(jax.tree.leaves(jax.grad(jxr.discount)(model, months / 12)))
     assert_within_errors(samples, exact, 3)
     assert_close(samples.mean(axis=0), exact, rtol=precision)

@@ -1,0 +1,23 @@
+"""Declaring the parameters of a user's own model."""
+
+from typing import Any
+
+from jaxrates.curves import base
+from jaxrates.numerics.inputs import Requirement, as_concrete, checked
+
+
+def parameter(lower: float, upper: float) -> Any:
+    """Declare a field of your own model that `calibrate` fits, by default within these bounds.
+
+    It is keyword-only and has shape `(*batch,)`. See `AbstractModel` for an example.
+
+    >>> class Unfinished(jxr.AbstractModel):
+    ...     speed: jax.Array = jxr.parameter(0.01, 5)
+    """
+    lower, upper = (
+        float(checked(f"A parameter's {name} bound", as_concrete(name, end)))
+        for name, end in (("lower", lower), ("upper", upper))
+    )
+    message = "A parameter's lower bound must be below its upper, but they are {} and {}"
+    Requirement(lower < upper, message, (lower, upper)).enforce()
+    return base.parameter(base.Fit(lower, upper, typical=lower + (upper - lower) / 4))
