@@ -12,19 +12,26 @@ from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
 from jaxrates.instruments.bonds import Bond, Consol, ZeroBond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.caps import Cap, Floor
+from jaxrates.instruments.european_payoff import EuropeanPayoff
 from jaxrates.instruments.exercise import American, Bermudan, European
 from jaxrates.instruments.floating import Floater, Swap
 from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.instruments.path_payoff import PathPayoff
 from jaxrates.market import read_yields
+from jaxrates.models.affine import Affine
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.black_derman_toy import BlackDermanToy
 from jaxrates.models.black_karasinski import BlackKarasinski
 from jaxrates.models.cir import CIR
+from jaxrates.models.ckls import CKLS
+from jaxrates.models.constantinides import Constantinides
 from jaxrates.models.custom import parameter
+from jaxrates.models.diffusion import Diffusion
 from jaxrates.models.discrete_ho_lee import DiscreteHoLee
+from jaxrates.models.extended_cir import ExtendedCIR
 from jaxrates.models.ho_lee import HoLee
 from jaxrates.models.hull_white import HullWhite
+from jaxrates.models.lognormal import Dothan, Ogden
 from jaxrates.models.merton import Merton
 from jaxrates.models.real_world import RealWorld, to_real_world, to_risk_neutral
 from jaxrates.models.shifted_cir import ShiftedCIR
@@ -33,6 +40,7 @@ from jaxrates.numerics.batching import stack
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.plot.paths import plot_exposure, plot_paths
 from jaxrates.pricing.closed_form import ClosedForm
+from jaxrates.pricing.finite_difference import FiniteDifference
 from jaxrates.pricing.implied import implied_volatility, price_from_volatility
 from jaxrates.pricing.lattice import lattice
 from jaxrates.pricing.monte_carlo import MonteCarlo
@@ -80,8 +88,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CIR",
+    "CKLS",
     "AbstractBondModel",
     "AbstractModel",
+    "Affine",
     "American",
     "Bermudan",
     "BinomialTree",
@@ -94,9 +104,15 @@ __all__ = [
     "Cap",
     "ClosedForm",
     "Consol",
+    "Constantinides",
     "Curve",
+    "Diffusion",
     "DiscreteHoLee",
+    "Dothan",
     "European",
+    "EuropeanPayoff",
+    "ExtendedCIR",
+    "FiniteDifference",
     "Floater",
     "Floor",
     "HoLee",
@@ -105,6 +121,7 @@ __all__ = [
     "MonteCarlo",
     "NelsonSiegel",
     "NormalVolQuotes",
+    "Ogden",
     "ParYieldQuotes",
     "PathPayoff",
     "Piecewise",

@@ -22,6 +22,7 @@ from jaxrates.curves.par import ParBonds
 from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, Rule
 from jaxrates.numerics.value import Row, Value, check_same_length, nested, numbers
 from jaxrates.pricing.arguments import Viewpoint
+from jaxrates.pricing.choice import today
 from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.volatilities import of_yield
 
@@ -73,7 +74,7 @@ class AbstractRateQuotes(AbstractQuotes):
 
     def implied_by(self, source: Any, engine: AbstractEngine | None) -> Array:
         dates, quotes_from = self.discount_form()  # type: ignore[misc]
-        return quotes_from(source.log_discount(dates))
+        return quotes_from(today(source, engine)(dates))
 
 
 class ZeroRateQuotes(AbstractRateQuotes):
@@ -132,5 +133,5 @@ class YieldVolQuotes(AbstractRateQuotes):
     quoted = "vols"
 
     def implied_by(self, source: Any, engine: AbstractEngine | None) -> Array:
-        today = Viewpoint(source, jnp.zeros((), self.vols.dtype), None, engine)
-        return jax.vmap(lambda maturity: of_yield(today, maturity))(self.maturities)
+        view = Viewpoint(source, jnp.zeros((), self.vols.dtype), None, engine)
+        return jax.vmap(lambda maturity: of_yield(view, maturity))(self.maturities)

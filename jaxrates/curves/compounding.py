@@ -64,6 +64,11 @@ def check_tree_compounding(compounding: TreeCompounding) -> None:
         check_choice(name, compounding, ("continuous", "periodic", "simple", *_PER_YEAR))
 
 
+def in_the_limit(compounding: TreeCompounding) -> TreeCompounding:
+    """A rate that compounds once in each step does so continuously, as the steps shrink."""
+    return "continuous" if compounding in ("periodic", "simple") else compounding
+
+
 def _tree_period(compounding: TreeCompounding, step: Any) -> Any:
     if compounding in ("periodic", "simple"):
         return jnp.where(step > INSTANT, step, INSTANT)

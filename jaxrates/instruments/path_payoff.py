@@ -19,6 +19,15 @@ def _as_terms(name: str, terms: Any) -> dict[str, Array]:
     return {word: to_device(checked(f"{name}[{word!r}]", value)) for word, value in pairs}
 
 
+def terms_field() -> Any:
+    return nested(dict, expected="a dictionary", convert=_as_terms, default=None, kw_only=True)
+
+
+def tenors_field() -> Any:
+    none = (type(None),)
+    return numbers(POSITIVE, rank=1, kinds=none, padding="never", default=None, kw_only=True)
+
+
 class PathPayoff(AbstractInstrument):
     """Pays `function(path, **terms)`, which only `MonteCarlo` can price.
 
@@ -42,12 +51,8 @@ class PathPayoff(AbstractInstrument):
 
     function: Any = nested(Function, expected="a function", convert=as_function)
     times: Row = numbers(NON_NEGATIVE, SORTED, rank=1, padding="never")
-    terms: Any = nested(
-        dict, expected="a dictionary", convert=_as_terms, default=None, kw_only=True
-    )
-    tenors: Row = numbers(
-        POSITIVE, rank=1, kinds=(type(None),), padding="never", default=None, kw_only=True
-    )
+    terms: Any = terms_field()
+    tenors: Row = tenors_field()
 
     def complete(self) -> None:
         check_same_length(self, "times")

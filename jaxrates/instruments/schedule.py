@@ -89,11 +89,15 @@ class Path(NamedTuple):
 
 
 class PathClaim(NamedTuple):
-    """An amount at each of `times`, from the whole path and its zero rates at any `tenors`."""
+    """An amount at each of `times`, from the whole path and its zero rates at any `tenors`.
+
+    A `european` one has a single time and does not look at the discount, so a grid can value it.
+    """
 
     times: Array
     tenors: Array | None
     amounts: Callable[[Path], Array]
+    european: bool = False
 
 
 class Resets(NamedTuple):
@@ -113,7 +117,7 @@ class Schedule(NamedTuple):
     Attributes:
         underlying: the flows on which the rights are written. Where there are `flows`, it is they.
         perpetuity: a yearly amount, paid continuously and for ever.
-        path: a payoff that only simulation can value. It stands alone.
+        path: a payoff of the user's own. It stands alone.
     """
 
     flows: Flows | None = None

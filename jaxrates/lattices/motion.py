@@ -16,8 +16,7 @@ from jaxrates.curves.compounding import TreeCompounding, quote_of, rate_of
 from jaxrates.curves.dates import INSTANT
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.factor import AbstractFactorModel
-from jaxrates.numerics.linear import total
-from jaxrates.numerics.special import epsilon, safe_sqrt
+from jaxrates.numerics.special import epsilon
 
 _MAX_NEWTON_STEPS = 60
 
@@ -206,22 +205,3 @@ def _newton(function: Any, guess: Array) -> Array:
     # Convergence is quadratic, so the last steps leave only rounding error. They also carry the
     # higher derivatives, where reverse mode has dropped the root's own rule inside a scan.
     return lax.fori_loop(0, 2, lambda _, x: improved(x)[0], near)
-
-
-def short_bond(
-    model: AbstractFactorModel, x: Array, level: Array, start: Array, middle: Array, end: Array
-) -> Array:
-    """P(start, end) in state x, given the mean level between them. It is meant for months.
-
-    The factor is taken at three Gauss-Hermite points in the `middle`, and the error is of the
-    order of the cube of the term.
-    """
-    step, gain = model.factor_moments(start, middle), model.exposure(start, end)
-    low, centre, high = (
-        rate_of(model.rate(level, gain * y), 0 * start, model.rate_compounding())
-        for y in (step.decay * x + side * safe_sqrt(3 * step.variance) for side in (-1, 0, 1))
-    )
-    # The rate's mean over the term has two thirds of the variance that it has in the middle.
-    mean, spread = (low + 4 * centre + high) / 6, (high - low) / 18**0.5
-    rates = (mean - spread, mean + spread)
-    return total(jnp.exp(jnp.minimum((start - end) * rate, 10)) for rate in rates) / 2

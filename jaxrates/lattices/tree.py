@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.curves.base import LogDiscount
-from jaxrates.lattices.motion import AbstractMotion, Move, Target, short_bond
-from jaxrates.models.base import AbstractAffineModel, AbstractBondModel
+from jaxrates.lattices.motion import AbstractMotion, Move, Target
+from jaxrates.lattices.near_bonds import near_flows
+from jaxrates.models.base import AbstractAffineModel
 from jaxrates.numerics.lamperti import FARTHEST
-from jaxrates.numerics.linear import exponential_sum, matmul, total
+from jaxrates.numerics.linear import exponential_sum, total
 from jaxrates.numerics.scan import checkpointed_scan
-from jaxrates.numerics.special import derivative, safe_sqrt
+from jaxrates.numerics.special import safe_sqrt
 
 DEVIATIONS = 7
 """A tree keeps the nodes within this many standard deviations of its mean."""
@@ -151,30 +152,5 @@ class AbstractTree(abc.ABC):
             logs = model.log_bond(where.time, middle, times)
             slopes = model.rate_loading(where.time, times) * where.spacing
             return exponential_sum(amounts * jnp.exp(logs), slopes, self.nodes)
-        if isinstance(model, AbstractBondModel):
-            return matmul(amounts, jnp.exp(model.log_bond(where.time, x, times[:, None])))
-        return matmul(amounts, self._short_bonds(where, x, times[:, None]))
-
-    def _short_bonds(self, where: Slice, x: Array, ends: Array) -> Array:
-        times = self.steps.here.time
-        term = jnp.where(jnp.abs(ends - where.time) < 1e-9, 1, ends - where.time)
-
-        def mean_over_term(values: Array) -> Array:
-            area = jnp.cumsum(jnp.pad(values[:-1] * jnp.diff(times), (1, 0)))
-
-            def area_to(t: Array) -> Array:
-                i = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, len(times) - 2)
-                return area[i] + values[i] * (t - times[i])
-
-            return (area_to(ends) - area_to(where.time)) / term
-
-        # The middle of the term is weighted by how much each step's rate responds to the factor.
-        levels = self.steps.level
-        response = derivative(lambda y: self.model.rate(levels, y), jnp.zeros_like(levels)) + 1e-9
-        level, middle = mean_over_term(levels), mean_over_term(response * times)
-        weight = mean_over_term(response)
-        middle /= jnp.where(weight == 0, 1, weight)
-        start = jnp.broadcast_to(where.time, ends.shape)
-        return short_bond(
-            self.model, x, level, start, jnp.clip(middle, start, jnp.maximum(start, ends)), ends
-        )
+        history = self.steps.here.time, self.steps.level
+        return near_flows(model, history, where.time, x, times, amounts)

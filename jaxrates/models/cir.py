@@ -1,6 +1,6 @@
 """The Cox-Ingersoll-Ross model."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -47,7 +47,12 @@ class CIR(AbstractSquareRootModel):
         return jnp.where(bounded, inflow * loading, jnp.where(still, self.r0, jnp.inf))
 
     def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
-        speed, inflow = self.speed - market_price_of_risk * self.sigma, self.speed * self.level
-        level = jnp.where(speed == 0, self.level, inflow / jnp.where(speed == 0, 1, speed))
-        changed = eqx.tree_at(lambda model: (model.speed, model.level), self, (speed, level))
-        return changed, (speed != 0) | (inflow == 0)
+        return slowed(self, market_price_of_risk * self.sigma)
+
+
+def slowed(model: Any, change: Array) -> tuple[Any, Array]:
+    """The model whose drift, speed (level − r), has change·r added, and whether one exists."""
+    speed, inflow = model.speed - change, model.speed * model.level
+    level = jnp.where(speed == 0, model.level, inflow / jnp.where(speed == 0, 1, speed))
+    changed = eqx.tree_at(lambda model: (model.speed, model.level), model, (speed, level))
+    return changed, (speed != 0) | (inflow == 0)

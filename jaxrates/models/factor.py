@@ -21,6 +21,7 @@ from jaxrates.models.gaussian import Moments, moments
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.inputs import Requirement
 from jaxrates.numerics.piecewise import Piecewise, average, knots_of, value_at
+from jaxrates.numerics.special import derivative
 
 # Stands in for a volatility of zero, so that a move in the rate still defines one in the factor.
 _FAINT = 1e-12
@@ -78,6 +79,18 @@ class AbstractFactorModel(AbstractEvenModel):
     def state_of(self, t: Array, short_rate: Array) -> Array:
         quote = quote_of(short_rate, 0 * t, self.rate_compounding())
         return self.deviation(self.quoted_forward(t), quote) / self.exposure(t, t)
+
+    def convexity_shift(self, t: Array) -> Array:
+        """What an engine adds to the state just after today, to first order in t.
+
+        `state_of` takes the forward rate for the level, which convexity soon draws below it.
+        """
+
+        def slope(x: Array) -> Array:
+            return derivative(lambda x: self.short_rate(0 * x, x), x)
+
+        first, second = jax.jvp(slope, (0 * t,), (0 * t + 1,))
+        return second / first * self.shock_variance(0 * t, t) / 2
 
     def long_rate(self) -> Array:
         return self.curve.long_rate()

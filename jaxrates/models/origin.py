@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.models.base import AbstractBondModel, AbstractModel
+from jaxrates.models.base import AbstractBondModel, AbstractModel, has_cheap_bonds
 
 
 class Origin(NamedTuple):
@@ -31,6 +31,12 @@ class Origin(NamedTuple):
         """Whether `log_discount` works, which needs a closed form or today's curve."""
         fitted = self.when == "today" and self.model.fitted_curve is not None
         return fitted or isinstance(self.model, AbstractBondModel)
+
+    @property
+    def solves_for_discounts(self) -> bool:
+        """Whether they come from a differential equation, and so are costly and not exact."""
+        fitted = self.when == "today" and self.model.fitted_curve is not None
+        return not (fitted or has_cheap_bonds(self.model))
 
     def log_discount(self, maturity: Array) -> Array:
         if self.when == "today":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -68,6 +68,15 @@ def _linearised_series(speed: Array, k: Array, term: Array) -> tuple[Array, Arra
     return v * term * term, dv * term
 
 
+def pushed_up(model: Any) -> Requirement:
+    return Requirement(
+        model.speed * model.level >= 0,
+        f"{type(model).__name__} needs speed × level ≥ 0, or the rate would be pushed below "
+        "zero, but its speed is {} and its level {}",
+        (model.speed, model.level),
+    )
+
+
 class AbstractSquareRootModel(AbstractTransitionModel):
     """A model whose state follows dx = speed (level − x) dt + sigma √x dW from r0."""
 
@@ -77,12 +86,7 @@ class AbstractSquareRootModel(AbstractTransitionModel):
     sigma: eqx.AbstractVar[Array]
 
     def requirements(self) -> Iterable[Requirement]:
-        yield Requirement(
-            self.speed * self.level >= 0,
-            f"{type(self).__name__} needs speed × level ≥ 0, or the rate would be pushed below "
-            "zero, but its speed is {} and its level {}",
-            (self.speed, self.level),
-        )
+        yield pushed_up(self)
 
     def initial_state(self) -> Array:
         return self.r0

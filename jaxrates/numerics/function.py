@@ -57,3 +57,8 @@ def _thaw(leaf: Any) -> Any:
     if not isinstance(leaf, _Frozen):
         return leaf
     return np.frombuffer(leaf.data, leaf.dtype).reshape(leaf.shape)
+
+
+def split_if_callable(name: str, item: Any) -> Any:
+    """For a field that may hold either numbers or a function."""
+    return as_function(name, item) if callable(item) else item

@@ -34,6 +34,16 @@ def interpolate(values: Array, place: Array) -> Array:
     return total(map(term, range(_POINTS)))
 
 
+def lagrange_weights(nodes: Array, x: Array, side: Array) -> Array:
+    """Those of the quintic through the six nodes nearest x, among the ones whose `side` is 0."""
+    lowest, highest = jnp.sum(side > 0), len(nodes) - jnp.sum(side < 0) - _POINTS
+    first = jnp.clip(jnp.sum(nodes <= x) - _POINTS // 2, lowest, highest)
+    near, own = lax.dynamic_slice_in_dim(nodes, first, _POINTS), np.eye(_POINTS, dtype=bool)
+    factors = jnp.where(own, 1, (x - near) / jnp.where(own, 1, near[:, None] - near))
+    weights = math.prod(factors.T)
+    return lax.dynamic_update_slice_in_dim(jnp.zeros_like(nodes), weights, first, 0)
+
+
 def through_chebyshev_points(function: Callable[[Array], Array], x: Array, least: float) -> Array:
     """An elementwise function of each row of x, from its values at a few points that span the row.
 

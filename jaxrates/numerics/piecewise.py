@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.numerics.function import Function
 from jaxrates.numerics.inputs import INCREASING, POSITIVE
 from jaxrates.numerics.value import Number, Row, Value, numbers
 
@@ -39,8 +40,15 @@ if TYPE_CHECKING:
         def __get__(self, instance: Any, owner: Any) -> Array | Piecewise: ...
         def __set__(self, instance: Any, value: Any) -> None: ...
 
+    class Coefficient:
+        """Like `Parameter`, but it may also hold a function of time."""
+
+        def __get__(self, instance: Any, owner: Any) -> Array | Piecewise | Function: ...
+        def __set__(self, instance: Any, value: Any) -> None: ...
+
 else:
     Parameter = Number | Piecewise
+    Coefficient = Number | Piecewise | Function
 
 
 def value_at(parameter: Array | Piecewise, t: Array) -> Array:
@@ -61,9 +69,16 @@ def average(parameter: Array | Piecewise, start: Array, end: Array, power: int =
     return jnp.sum(weights * parameter.values**power, axis=-1)
 
 
-def knots_of(*parameters: Array | Piecewise) -> Array | None:
+def knots_of(*parameters: Array | Piecewise | Function) -> Array | None:
     """The sorted times at which any of the parameters changes, or None if all are constant."""
     times = [p.times for p in parameters if isinstance(p, Piecewise) and p.times.size]
     if not times:
         return None
     return times[0] if len(times) == 1 else jnp.sort(jnp.concatenate(times))
+
+
+def coefficient_at(coefficient: Array | Piecewise | Function, t: Array) -> Array:
+    """Its value at each t. A function is called with one time, and must give one number."""
+    if not isinstance(coefficient, Function):
+        return jnp.broadcast_to(value_at(coefficient, t), t.shape)
+    return jnp.vectorize(lambda t: jnp.asarray(coefficient(t), t.dtype).reshape(()))(t)

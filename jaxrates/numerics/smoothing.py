@@ -17,6 +17,7 @@ from jaxrates.numerics.special import epsilon, horner
 # The triweight kernel of fourth order, 315/512·(1 − u²)³(3 − 11u²), in powers of u².
 _KERNEL = tuple(315 / 512 * c for c in (3, -20, 42, -36, 11))
 _INTEGRAL = tuple(c / (2 * n + 1) for n, c in enumerate(_KERNEL))
+_RAMP = tuple(c / (2 * n + 2) for n, c in enumerate(_INTEGRAL))
 
 
 class Smoother(NamedTuple):
@@ -35,8 +36,7 @@ class Smoother(NamedTuple):
 
     def step(self, x: Array, hard: Array, reach: Array | None = None) -> Array:
         """A smooth stand-in for `hard`, which says where x is positive."""
-        inside, u, _ = _scaled(x, self.reach(x) if reach is None else reach)
-        return jnp.where(inside, 0.5 + u * horner(_INTEGRAL, u * u), hard)
+        return smooth_step(x, hard, self.reach(x) if reach is None else reach)
 
     def density(self, x: Array, reach: Array | None = None) -> Array:
         """Each member's part in the density at zero. It has no derivative."""
@@ -49,6 +49,23 @@ class Smoother(NamedTuple):
 
     def positive_part(self, x: Array) -> Array:
         return jnp.where(x <= 0, 0, x) + self.curvature(x)
+
+    def result(self, hard: Array, soft: Array) -> Array:
+        """The true value, which has no bias, with the derivatives of its stand-in."""
+        return lax.stop_gradient(hard) + change(soft)
+
+
+def smooth_step(x: Array, hard: Array, reach: Array) -> Array:
+    """The kernel's average of a step at zero. `hard` is that step itself."""
+    inside, u, _ = _scaled(x, reach)
+    return jnp.where(inside, 0.5 + u * horner(_INTEGRAL, u * u), hard)
+
+
+def smooth_ramp(x: Array, reach: Array) -> Array:
+    """What the kernel's average adds to max(x, 0)."""
+    inside, u, _ = _scaled(x, reach)
+    even = u * u * horner(_RAMP, u * u) + 0.5 - sum(_RAMP)
+    return jnp.where(inside, reach * (even + u / 2 - jnp.maximum(u, 0)), 0)
 
 
 def _scaled(x: Array, reach: Array) -> tuple[Array, Array, Array]:

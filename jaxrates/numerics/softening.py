@@ -6,14 +6,14 @@ the member has a smooth twin, which takes its place wherever it meets a float.
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxrates.numerics.smoothing import Smoother, change, undifferentiable
+from jaxrates.numerics.smoothing import undifferentiable
 
 _SIDES = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _EXTREMES = {"max", "min", "reduce_max", "reduce_min", "cummax", "cummin"}
@@ -36,6 +36,14 @@ _LOGIC: dict[str, Callable[..., Array]] = {
 }
 
 
+class Smoother(Protocol):
+    """How edges are averaged. `smoothing.Smoother` says what each method means."""
+
+    def step(self, x: Array, hard: Array, reach: Array | None = None) -> Array: ...
+    def curvature(self, x: Array) -> Array: ...
+    def result(self, hard: Array, soft: Array) -> Array: ...
+
+
 class _Item(NamedTuple):
     value: Any
     varies: bool = False  # from member to member
@@ -51,7 +59,7 @@ def softened(function: Callable[[Any], Array], member: Any, smoother: Smoother) 
     if not softener.jumps:
         return soft
     (hard,) = core.jaxpr_as_fun(program)(*leaves)
-    return lax.stop_gradient(hard) + change(soft)
+    return smoother.result(hard, soft)
 
 
 def _is_float(value: Any) -> bool:

@@ -160,7 +160,7 @@ def _convert(name: str, item: Any, spec: Spec) -> Any:
         check_type(name, item, spec.kinds, spec.expected)
         return item
     if isinstance(item, spec.kinds):
-        if item is not None:
+        if not isinstance(item, Function | None):
             for rule in spec.rules:
                 rule.check(name, checked(name, cast(Any, item).values))
         return item
@@ -189,7 +189,7 @@ def leaf_specs(tree: Any, path: str = "", extra: int = 0) -> list[tuple[str, Spe
             continue
         for name, spec in specs(node.__class__).items():
             item, label = getattr(node, name), f"{path or _label(node)}.{name}"
-            if spec.numeric and not isinstance(item, Value | None):
+            if spec.numeric and not isinstance(item, Value | Function | None):
                 found.append((label, dataclasses.replace(spec, rank=spec.rank + extra)))
             else:
                 found += leaf_specs(item, label, extra + spec.rank)
@@ -227,7 +227,7 @@ def is_valid(tree: Any) -> Array:
             item = getattr(node, name)
             if _is_value(item) or not spec.numeric:
                 checks.append(is_valid(item))
-            if spec.numeric and item is not None:
+            if spec.numeric and not isinstance(item, Function | None):
                 array = item.values if _is_value(item) else item
                 rules = (FINITE_OR_MISSING if spec.missing else FINITE, *spec.rules)
                 checks += [rule.holds(array) for rule in rules if rule.suspicion is None]

@@ -71,6 +71,11 @@ class Viewpoint(NamedTuple):
             return log_bond(Origin.today(self.model), maturity, self.engine)
         return self.log_bond(self.x, maturity)
 
+    @property
+    def solves_for_discounts(self) -> bool:
+        when: Any = "today" if self.state is None else "later"
+        return Origin(self.model, self.t, self.t, when).solves_for_discounts
+
     def reaches(self, maturity: Array) -> Array:
         """What `viewpoint` checks, for values that were traced."""
         known = self.state is not None or isinstance(self.source, AbstractCurve)

@@ -7,19 +7,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.curves.base import AbstractCurve, LogDiscount
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
+from jaxrates.lattices.term_structure import log_discounts
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Deterministic, Source, as_model
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched, map_batch
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.monte_carlo import MonteCarlo, can_simulate
+from jaxrates.pricing.finite_difference import FiniteDifference
+from jaxrates.pricing.monte_carlo import MonteCarlo
 from jaxrates.pricing.quadrature import Quadrature
 from jaxrates.pricing.tree_engine import AbstractTreeEngine
 from jaxrates.pricing.trees import BinomialTree, TrinomialTree
 
-_ENGINES: tuple[type[AbstractEngine], ...] = (ClosedForm, Quadrature, TrinomialTree, BinomialTree)
+_ENGINES: tuple[type[AbstractEngine], ...] = (
+    ClosedForm,
+    Quadrature,
+    FiniteDifference,
+    TrinomialTree,
+    BinomialTree,
+)
 """In order of preference."""
 
 
@@ -34,7 +43,7 @@ def choose(
     able = [kind() for kind in _ENGINES if issubclass(kind, among)]
     able = [each for each in able if each.supports(model, schedule)]
     names = [f"{type(each).__name__}()" for each in able]
-    if issubclass(MonteCarlo, among) and can_simulate(model, schedule):
+    if issubclass(MonteCarlo, among) and not isinstance(model, Deterministic):
         names.append("MonteCarlo(key=..., paths=...)")
     if engine is None and able:
         return able[0]
@@ -55,7 +64,7 @@ def prepare(
 ) -> tuple[AbstractModel, Schedule, AbstractEngine]:
     """Lower one case, and choose or check its engine."""
     model: Any = as_model(source)
-    schedule = instrument.schedule(model.log_discount)
+    schedule = instrument.schedule(today(model))
     return model, schedule, choose(model, schedule, engine, f"price a {type(instrument).__name__}")
 
 
@@ -80,6 +89,14 @@ def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any] = prepare
     return batched(kernel, lambda *arguments: jax.eval_shape(engine_of, *arguments[:3]).chunk())
 
 
+def today(source: Source, engine: AbstractEngine | None = None) -> LogDiscount:
+    """Today's discounts. The engine is used only if there is no closed form and no curve."""
+    if isinstance(source, AbstractCurve):
+        return source.log_discount
+    origin = Origin.today(source)
+    return lambda maturity: log_bond(origin, maturity, None if origin.knows_discounts else engine)
+
+
 def log_bond(origin: Origin, maturity: Array, engine: AbstractEngine | None) -> Array:
     """ln P from the origin to each of an array of maturities."""
 
@@ -89,6 +106,9 @@ def log_bond(origin: Origin, maturity: Array, engine: AbstractEngine | None) -> 
     if engine is None and origin.knows_discounts:
         return origin.log_discount(maturity)
     chosen = choose(origin.model, zero(origin.t), engine, "discount")
+    on_its_curve = origin.model.fitted_curve is not None and origin.knows_discounts
+    if isinstance(chosen, FiniteDifference) and not on_its_curve:
+        return log_discounts(chosen.solver(), origin, maturity)
     if not isinstance(chosen, AbstractTreeEngine | MonteCarlo):
         return origin.log_discount(maturity)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.instruments.schedule import Flows, Path, PathClaim
+from jaxrates.lattices.term_structure import FarCurve
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.quadrature import integrate_to_infinity
@@ -40,18 +41,22 @@ class Payments(AbstractClaim):
     def perpetual(cls, origin: Origin, coupon: Array) -> "Payments":
         """Each year's coupons move to its end at today's forward prices. The last has the rest."""
 
-        if not origin.knows_discounts:
+        if not origin.knows_discounts and origin.model.fitted_curve is not None:
             raise TypeError(
                 f"A Consol has a price under {type(origin.model).__name__}, but no Greeks in the "
                 "short rate, since its far coupons have no closed form. Use jax.grad(price)."
             )
 
+        curve = origin if origin.knows_discounts else FarCurve.of(origin)
+
         def discount(maturity: Array) -> Array:
-            return jnp.exp(origin.log_discount(maturity))
+            return jnp.exp(curve.log_discount(maturity))
 
         years = jnp.arange(_PERPETUAL_YEARS + 1, dtype=coupon.dtype).at[0].set(origin.t)
         kinks = origin.model.kinks()
         tails = jax.vmap(lambda t: integrate_to_infinity(discount, t, kinks))(years[:-1])
+        if isinstance(curve, FarCurve):
+            tails += curve.beyond(origin.model)
         later = jnp.where(jnp.isinf(tails[1:]), 0, tails[1:])
         return cls(
             Flows(years[1:], coupon * (tails - jnp.pad(later, (0, 1))) / discount(years[1:]))

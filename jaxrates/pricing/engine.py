@@ -8,7 +8,7 @@ from jaxrates.instruments.schedule import Schedule
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.value import Value
-from jaxrates.pricing.induction import Induction
+from jaxrates.pricing.agenda import Agenda
 
 
 class AbstractEngine(Value):
@@ -38,4 +38,5 @@ class AbstractGridEngine(AbstractEngine):
     """An engine that supplies a grid to the backward induction."""
 
     @abc.abstractmethod
-    def induction(self, origin: Origin, schedule: Schedule) -> Induction: ...
+    def chances(self, origin: Origin, schedule: Schedule) -> tuple[Agenda, Array]:
+        """Its stops, and the probability that each group's right is used at each."""

@@ -23,6 +23,7 @@ from jaxrates.numerics.inputs import (
 from jaxrates.numerics.roots import find_root
 from jaxrates.numerics.special import epsilon, normal_cdf, normal_pdf, safe_sqrt
 from jaxrates.pricing.arguments import check_source
+from jaxrates.pricing.choice import today
 
 Kind: TypeAlias = Literal["normal", "black"]
 _LARGEST = 100.0
@@ -172,7 +173,7 @@ class MarketFormula:
 def market_formula(
     source: Source, option: AbstractQuotedOption, kind: Kind, shift: Array
 ) -> MarketFormula:
-    return MarketFormula(option.forwards(source.log_discount), kind, shift)
+    return MarketFormula(option.forwards(today(source)), kind, shift)
 
 
 @batched

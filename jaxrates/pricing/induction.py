@@ -126,13 +126,15 @@ class Induction(NamedTuple):
         def rows(function: Any, values: Array) -> Array:
             return jax.vmap(lambda row: function(point, row))(values)
 
-        if self.schedule.rights:
+        if rolled is None:
             option = rows(grid.back, option)
+        elif self.schedule.rights:  # as one stack, so that the step is set up and compiled once
+            stack = rows(grid.back, jnp.concatenate([option, jnp.stack(rolled[:2])]))
+            option, rolled = stack[:-2], _Rolled(stack[-2], stack[-1], rolled.first)
+        else:
+            rolled = rolled._replace(value=grid.back(point, rolled.value))
         age = grid.diffusion(point)
         kinks = tuple(kink.aged(age, functools.partial(rows, grid.hold)) for kink in kinks)
-        if rolled is not None:
-            unit = grid.back(point, rolled.unit) if self.schedule.rights else rolled.unit
-            rolled = _Rolled(grid.back(point, rolled.value), unit, rolled.first)
         return _State(option, kinks, rolled, None if marks is None else grid.expect(point, marks))
 
     def _pay(self, rolled: _Rolled, point: Any, stop: Agenda) -> _Rolled:

@@ -20,15 +20,8 @@ from jaxrates.simulation.averaging import average
 from jaxrates.simulation.draws import MAX_PATHS, Sampler, Sampling, stream
 from jaxrates.simulation.schemes import MAX_STEPS, Plan, Scheme, check_scheme
 from jaxrates.simulation.walk import AbstractWalk
-from jaxrates.simulation.yields import has_bonds
 
 _PILOT_PATHS, _PILOT_NUMBERS = 2**15, 2**23
-
-
-def can_simulate(model: AbstractModel, schedule: Schedule) -> bool:
-    looks_ahead = schedule.rights or (schedule.path and schedule.path.tenors is not None)
-    needs_bonds = looks_ahead or schedule.perpetuity is not None
-    return not isinstance(model, Deterministic) and (has_bonds(model) or not needs_bonds)
 
 
 class MonteCarlo(AbstractEngine):
@@ -75,7 +68,7 @@ class MonteCarlo(AbstractEngine):
             )
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
-        return can_simulate(model, schedule)
+        return not isinstance(model, Deterministic)
 
     def chunk(self) -> int:
         return 8

@@ -29,7 +29,7 @@ def price(
     """Today's dirty value per unit notional, over the broadcast batch of model and instrument.
 
     With no engine, the closed form is used where there is one, then `Quadrature`, and then
-    `TrinomialTree`. A curve serves as a model for contracts without options.
+    `FiniteDifference`. A curve serves as a model for contracts without options.
 
     >>> model = jxr.Vasicek(r0=0.03, speed=[0, 1e-4], level=0.05, sigma=0.01)
     >>> print(jxr.price(model, jxr.ZeroBond(30)))

@@ -18,16 +18,13 @@ from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import any_member
 from jaxrates.numerics.inputs import optional_count
 from jaxrates.numerics.piecewise import Piecewise
-from jaxrates.numerics.special import epsilon, safe_sqrt
-from jaxrates.pricing.agenda import PAUSE, Agenda, around_jumps, dates_of, exercises, within_windows
+from jaxrates.numerics.special import epsilon
+from jaxrates.pricing import windows
+from jaxrates.pricing.agenda import Agenda, exercises
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.engine import AbstractGridEngine
 from jaxrates.pricing.induction import Induction
 
-# Exercise on dates h apart falls short of a window's by c₁h + c₂h^1.5 + …; this cancels both.
-_STRIDES = (1, 2, 4)
-_ROOT8 = math.sqrt(8)
-_EXTRAPOLATION = tuple(w / (_ROOT8 - 1) for w in (2 * _ROOT8, -2 - _ROOT8, 1))
 _DATES = 384
 _FEW_DATES = 256
 _TWINS = 1.5e-4  # years; dates this close need no more points than one date does
@@ -65,7 +62,7 @@ class Quadrature(AbstractGridEngine):
         """The points that suit evenly spread dates, and those that suit any."""
         if self.points is not None:
             return self.points, self.points
-        if any(rights.window for rights in schedule.rights):
+        if windows.has_window(schedule):
             return 320, 320
         count = sum(len(rights.times) for rights in schedule.rights)
         room = 1.5 if isinstance(getattr(model, "sigma", None), Piecewise) else 1
@@ -75,23 +72,20 @@ class Quadrature(AbstractGridEngine):
 
     def induction(self, origin: Origin, schedule: Schedule) -> Induction:
         points, dates = self._sizes(origin.model, schedule)[1], self.dates or _DATES
-        now, rights = origin.t, schedule.rights
-        first, *others = exercises(schedule, now)
-        windows = [dates_of(each, now) for each in rights if each.window]
-        if windows:
-            others += [Agenda.of(_spread(now, a, b, dates // 4), PAUSE) for a, b in windows]
-            others += within_windows(schedule, now, origin.model.kinks().astype(now.dtype))
-            if all(each.jumps is None for each in rights):
-                others += within_windows(schedule, now, schedule.basis.times)
-            agenda = first.including(*others, *around_jumps(schedule, now, before=False))
-            agenda = agenda.divided(4).including(*around_jumps(schedule, now, before=True))
+        first, *others = exercises(schedule, origin.t)
+        if has_window := windows.has_window(schedule):
+            agenda = windows.with_dates([first, *others], origin, schedule, dates)
         else:
             agenda = first.including(*others) if others else first
         grid = MehlerGrid(origin, agenda.time, schedule.basis.times[-1], points)
         induction = Induction(grid, agenda, schedule, rolls=False)
-        if windows:
-            return induction._replace(strides=_STRIDES)
+        if has_window:
+            return induction._replace(strides=windows.STRIDES)
         return induction.tabulated() if len(agenda.time) <= _FEW_DATES else induction
+
+    def chances(self, origin: Origin, schedule: Schedule) -> tuple[Agenda, Array]:
+        induction = self.induction(origin, schedule)
+        return induction.agenda, induction.chances()
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         linear = ClosedForm().value(origin, Schedule(schedule.flows))
@@ -139,12 +133,4 @@ class Quadrature(AbstractGridEngine):
 
 def _value(induction: Induction, points: int) -> Array:
     grid = cast(MehlerGrid, induction.grid).resized(points)
-    values = induction._replace(grid=grid).values()[0]
-    weights = jnp.array(_EXTRAPOLATION if len(values) > 1 else (1,), values.dtype)
-    return jnp.sum(weights * values)
-
-
-def _spread(now: Array, start: Array, end: Array, count: int) -> Array:
-    """The dates that cut a window into equal parts in √t, as the state's deviation grows."""
-    low, high = safe_sqrt(start - now), safe_sqrt(end - now)
-    return now + (low + (high - low) * jnp.arange(1, count, dtype=now.dtype) / count) ** 2
+    return windows.limit(induction._replace(grid=grid).values()[0])

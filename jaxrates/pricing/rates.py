@@ -4,6 +4,7 @@ In each verb, `maturity` counts from today and broadcasts with the batch, `t` an
 t > 0 a curve gives the forward value, and a model needs `state`, the short rate at t.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,8 +12,9 @@ from jaxrates.curves.base import instantaneous_forward
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
 from jaxrates.instruments.floating import Swap
+from jaxrates.lattices import term_structure
 from jaxrates.models.base import AbstractAffineModel
-from jaxrates.models.deterministic import Source
+from jaxrates.models.deterministic import Source, as_model
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_type, checked
 from jaxrates.numerics.special import epsilon
@@ -123,6 +125,8 @@ def swap_rate(curve_or_model: Source, swap: Swap, *, engine: AbstractEngine | No
 def long_rate(model: Source) -> Array:
     """The limit of the zero rate as the maturity grows. It is −∞ if a Gaussian rate never reverts.
 
+    With no closed form it is the forward rate at 500 years, or NaN if that has not yet settled.
+
     >>> print(f"{jxr.long_rate(jxr.CIR(r0=0.1, speed=0.02, level=0.7, sigma=0.02)):.6f}")
     0.512436
     """
@@ -159,8 +163,15 @@ def mean_forward(view: Viewpoint, start: Array, end: Array) -> Array:
     """The continuously compounded rate from `start` to `end`, even where they coincide."""
     # Over an instant, a difference of logarithms would be all rounding error.
     instant = end - start < max(SAME_TIME, 100 * epsilon(end))
-    rate = (view.log_discount(start) - view.log_discount(end)) / jnp.where(instant, 1, end - start)
-    return jnp.where(instant, instantaneous_forward(view.log_discount, (start + end) / 2), rate)
+    middle = (start + end) / 2
+    if view.solves_for_discounts:  # one solution serves all three
+        times = jnp.stack([start, middle, end])
+        logs, slopes = jax.jvp(view.log_discount, (times,), (jnp.zeros_like(times).at[1].set(1),))
+        fall, forward = logs[0] - logs[2], -slopes[1]
+    else:
+        fall = view.log_discount(start) - view.log_discount(end)
+        forward = instantaneous_forward(view.log_discount, middle)
+    return jnp.where(instant, forward, fall / jnp.where(instant, 1, end - start))
 
 
 @batched
@@ -206,7 +217,7 @@ def _swap_rate(view: Viewpoint, swap: Swap) -> Array:
 
 @batched
 def _long_rate(source: Source) -> Array:
-    return source.long_rate()  # type: ignore[union-attr]
+    return term_structure.long_rate(as_model(source))
 
 
 @batched

@@ -5,7 +5,9 @@ import numpy as np
 from jax import Array
 
 from jaxrates.curves.base import instantaneous_forward
+from jaxrates.lattices.term_structure import FAR, FarCurve
 from jaxrates.models.deterministic import Source, as_model
+from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.display import Readable
 from jaxrates.numerics.special import epsilon
@@ -25,7 +27,7 @@ def curve_shape(curve_or_model: Source) -> CurveShape:
     """Whether today's zero rates only rise (normal), only fall (inverted), or rise and then fall.
 
     The zero curve rises exactly where the forward rate lies above it. That is tested at each
-    pillar, and at 500 maturities from an hour to 10,000 years.
+    pillar, and at 500 maturities from an hour to 10,000 years (500 years, with no closed form).
 
     >>> jxr.curve_shape(jxr.Vasicek(r0=0.1, speed=0.1, level=0.4, sigma=0.11))
     CurveShape(normal=False, inverted=False, humped=True, flat=False)
@@ -36,12 +38,15 @@ def curve_shape(curve_or_model: Source) -> CurveShape:
 
 @batched
 def _curve_shape(source: Source) -> CurveShape:
-    model, log_discount = as_model(source), source.log_discount
-    grid = jnp.asarray(np.geomspace(1e-4, 1e4, 500), model.initial_state().dtype)
+    origin = Origin.today(model := as_model(source))
+    exact = origin.knows_discounts
+    log_discount = (origin if exact else FarCurve.of(origin)).log_discount
+    grid = jnp.asarray(np.geomspace(1e-4, 1e4 if exact else FAR, 500), origin.x.dtype)
     times = jnp.concatenate([grid, model.kinks()])
     logs = log_discount(times)
     slope = times * instantaneous_forward(log_discount, times) + logs
     noise = 64 * epsilon(logs) * (jnp.abs(logs) + 0.01 * times)
+    noise += origin.solves_for_discounts * 1e-7 * times
     rising, falling = slope > noise, slope < -noise
     rises, falls = rising.any(), falling.any()
     in_order = jnp.max(jnp.where(rising, times, 0)) < jnp.min(jnp.where(falling, times, jnp.inf))

@@ -103,6 +103,10 @@ class AbstractTreeEngine(AbstractGridEngine):
         grid = self._grid(origin, agenda, clock, rolls)
         return Induction(grid, agenda, schedule, rolls, self.smoothing)
 
+    def chances(self, origin: Origin, schedule: Schedule) -> tuple[Agenda, Array]:
+        induction = self.induction(origin, schedule)
+        return induction.agenda, induction.chances()
+
     def _plain_value(self, origin: Origin, schedule: Schedule) -> Array:
         options, underlying = self.induction(origin, schedule).values()
         if schedule.flows is None:

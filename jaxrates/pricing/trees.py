@@ -1,6 +1,7 @@
 """The binomial and trinomial engines."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -69,9 +70,11 @@ class BinomialTree(AbstractTreeEngine):
             )
         times = clock.times().at[0].set(origin.t)
         tree = rooted(lambda root: self.grow(origin.model, root, times, clock), origin)
-        return binomial.BinomialGrid(
-            tree, agenda.time, agenda.kind == SLICE, origin.model.log_discount
-        )
+        # Interest within one step is all that this is for, so it need not be exact.
+        today: Any = origin.model.log_discount
+        if Origin.today(origin.model).solves_for_discounts:
+            today = functools.partial(jnp.multiply, -origin.model.short_rate(origin.t, origin.x))
+        return binomial.BinomialGrid(tree, agenda.time, agenda.kind == SLICE, today)
 
 
 class TrinomialTree(AbstractTreeEngine):

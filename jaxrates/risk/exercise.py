@@ -14,7 +14,7 @@ from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import optional_count
 from jaxrates.pricing.agenda import Agenda
 from jaxrates.pricing.arguments import check_priceable
-from jaxrates.pricing.choice import choose, over_batch
+from jaxrates.pricing.choice import choose, over_batch, today
 from jaxrates.pricing.engine import AbstractEngine, AbstractGridEngine
 
 
@@ -61,7 +61,7 @@ def exercise_probabilities(
 
 def _prepare(source: Any, instrument: Any, engine: Any) -> tuple[Origin, Schedule, Any]:
     model: Any = as_model(source)
-    schedule, name = instrument.schedule(model.log_discount), type(instrument).__name__
+    schedule, name = instrument.schedule(today(model)), type(instrument).__name__
     if not schedule.rights:
         raise TypeError(f"This {name} holds no option, so it has no probabilities of exercise.")
     task = f"give a {name}'s probabilities of exercise"
@@ -85,10 +85,9 @@ def _by_date(rights: Rights, group: int, agenda: Agenda, chances: Array, interva
 
 def _of_one(source: Any, instrument: Any, engine: Any, *, intervals: int) -> ExerciseProbabilities:
     origin, schedule, engine = _prepare(source, instrument, engine)
-    induction = engine.induction(origin, schedule)
-    chances = induction.chances()
+    agenda, chances = engine.chances(origin, schedule)
     groups = (
-        _by_date(rights, group, induction.agenda, chances[:, group], intervals)
+        _by_date(rights, group, agenda, chances[:, group], intervals)
         for group, rights in enumerate(schedule.rights)
     )
     times, holder, issuer = map(jnp.concatenate, zip(*groups, strict=True))

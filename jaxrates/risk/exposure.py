@@ -12,8 +12,7 @@ from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE
 from jaxrates.instruments.schedule import AbstractInstrument
-from jaxrates.models.base import AbstractAffineModel, AbstractModel
-from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.display import Readable, data_frame
@@ -23,6 +22,7 @@ from jaxrates.numerics.piecewise import Parameter, Piecewise, average
 from jaxrates.numerics.smoothing import Smoother
 from jaxrates.numerics.value import Number, Row, Value, batch_shape_of, check_same_length, numbers
 from jaxrates.pricing.arguments import check_source
+from jaxrates.pricing.choice import today
 from jaxrates.pricing.monte_carlo import MonteCarlo
 from jaxrates.risk.netting import Netted, NettingSet
 from jaxrates.simulation.averaging import collect, mean_and_error
@@ -88,7 +88,7 @@ def exposure(
     >>> print(f"{profile.discounted[0]:.4f} {swaption:.4f}")
     0.0323 0.0323
     """
-    check_source(model, AbstractAffineModel | AbstractFactorModel, "a model")
+    check_source(model, AbstractModel, "a model")
     check_type("engine", engine, MonteCarlo, "a MonteCarlo")
     if engine.scheme == "binomial" or engine.controls:
         raise ValueError("exposure's engine cannot have scheme='binomial' or controls=True.")
@@ -110,7 +110,7 @@ def exposure(
 def _exposure_of_one(
     model: Any, trades: NettingSet, horizon: _Horizon, engine: MonteCarlo, *, quantile: float
 ) -> Exposure:
-    netted = Netted(trades, horizon.times, model.log_discount)
+    netted = Netted(trades, horizon.times, today(model))
     risk_price, smoother = horizon.market_price_of_risk, Smoother(engine.paths)
     walk = engine.walk(Origin.today(model), netted.dates, 0.0 if risk_price is None else risk_price)
     value, sampler = netted.along(walk, smoother), engine.sampler(walk)

@@ -13,12 +13,14 @@ from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.collection import AbstractCollection, instruments_field
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Rights, Schedule
+from jaxrates.models.base import AbstractTransitionModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.smoothing import Smoother, change
 from jaxrates.numerics.value import Row, numbers
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.simulation.bonds import OfStates
 from jaxrates.simulation.factor import FactorBonds
+from jaxrates.simulation.grid_bonds import GridBonds
 from jaxrates.simulation.walk import AbstractWalk
 
 
@@ -150,8 +152,9 @@ class Netted:
             parts["delivered"] = bonds.worth(
                 self.index, times_left, left * self._expired(leg)[:, None]
             )
-        if isinstance(bonds, FactorBonds):
-            return _Valuers(**parts, option=bonds.option(self.index, expiry, times, amounts))
+        if not isinstance(walk.model, AbstractTransitionModel):
+            grid = bonds if isinstance(bonds, FactorBonds) else GridBonds(walk.origin, walk.dates)
+            return _Valuers(**parts, option=grid.option(self.index, expiry, times, amounts))
 
         def in_closed_form(expiry: Array, flows: Flows, x: Array) -> Array:
             def one(t: Array, x: Array) -> Array:

@@ -16,15 +16,15 @@ from jaxrates.instruments.bonds import AbstractBond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.floating import Floater
 from jaxrates.instruments.options import PER_UNIT
-from jaxrates.models.base import AbstractBondModel
 from jaxrates.models.deterministic import Source
+from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_choice, check_type, checked
 from jaxrates.numerics.roots import find_root
 from jaxrates.numerics.special import epsilon
 from jaxrates.numerics.value import Number, numbers
 from jaxrates.pricing.arguments import check_priceable
-from jaxrates.pricing.choice import over_batch, prepare_today
+from jaxrates.pricing.choice import over_batch, prepare_today, today
 from jaxrates.pricing.engine import AbstractEngine
 
 AnyBond: TypeAlias = AbstractBond | Floater | CallableBond
@@ -68,8 +68,8 @@ def effective_duration(
 ) -> Array:
     """−(∂P/∂y)/P in years, where P is the dirty `price_at_spread` and y shifts every zero rate.
 
-    A model with a curve is fitted to the shifted one, and any other has y added to its short rate.
-    A floater's coupons follow the shift.
+    A model that reprices a whole curve is fitted to the shifted one, and any other has y added to
+    its short rate. A floater's coupons follow the shift.
 
     >>> print(f"{jxr.effective_duration(jxr.Curve.flat(0.04), jxr.ZeroBond(10)):.4f}")
     10.0000
@@ -121,10 +121,10 @@ def _value(
 ) -> Array:
     origin, _, engine = prepare_today(source, bond, engine)
     model = origin.model
-    schedule = bond.schedule(model.log_discount, spread)
+    schedule = bond.schedule(today(model), spread)
     if shift is None:
         return engine.value(origin, schedule)
-    if isinstance(model, AbstractBondModel):  # its shifted bonds are just discounted further
+    if not isinstance(model, AbstractFactorModel):  # its shifted bonds are just discounted further
         return engine.value(origin, schedule.discounted(shift))
     moved = eqx.tree_at(lambda m: m.curve, model, _Shifted(curve=model.curve, shift=shift))
     return engine.value(origin._replace(model=moved), schedule)

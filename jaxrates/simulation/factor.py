@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 from jaxrates.curves.compounding import quote_of, rate_of
 from jaxrates.numerics.kink import kink_correction, positive_part
 from jaxrates.numerics.scan import checkpointed_scan
-from jaxrates.numerics.special import derivative
 from jaxrates.simulation.bonds import AbstractBonds, OfStates
 from jaxrates.simulation.factor_grid import NODES, FactorGrid, Steps
 from jaxrates.simulation.timeline import Timeline
@@ -36,12 +35,7 @@ class FactorWalk(AbstractSteppedWalk):
         self._levels = jax.vmap(grid.level_at)(self.dates, self._prices)[:, None]
         self._gains = model.exposure(self.dates, self.dates)[:, None]
         if self.origin.when == "nearby":
-            # The model takes the forward rate for the level, which convexity soon draws below it.
-            def slope(x: Array) -> Array:
-                return derivative(lambda x: model.short_rate(0 * x, x), x)
-
-            first, second = jax.jvp(slope, (0 * t,), (0 * t + 1,))
-            self.start += second / first * model.shock_variance(0 * t, t) / 2
+            self.start += model.convexity_shift(t)
         return steps, self.risk_price * model.factor_moments(starts, ends).push
 
     def step(self, terms: tuple[Steps, Array], x: Array, z: Array, keys: Array | None) -> Sample:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.curves.compounding import in_the_limit
 from jaxrates.lattices.motion import FirstOrder, Target
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.interpolation import interpolate
@@ -35,7 +36,7 @@ class Steps(NamedTuple):
 
 class FactorGrid:
     def __init__(self, model: AbstractFactorModel) -> None:
-        self.model, self.motion = model, FirstOrder(model, _in_the_limit(model.rate_compounding()))
+        self.model, self.motion = model, FirstOrder(model, in_the_limit(model.rate_compounding()))
 
     def spacing(self, t: Array) -> Array:
         variance = lax.stop_gradient(self.model.shock_variance(jnp.zeros_like(t), t))
@@ -112,8 +113,3 @@ class FactorGrid:
         targets = Target.over(model.log_discount, since, until)
         levels, prices = checkpointed_scan(advance, prices, (steps, targets))[1]
         return steps._replace(level=levels), prices
-
-
-def _in_the_limit(compounding: Any) -> Any:
-    """A rate that compounds once in each step of a tree does so continuously on a path."""
-    return "continuous" if compounding in ("periodic", "simple") else compounding

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.models.base import AbstractAffineModel
+from jaxrates.models.base import AbstractAffineModel, AbstractBondModel
 from jaxrates.models.origin import Origin
 from jaxrates.simulation.bonds import AbstractBonds, ExactBonds
 from jaxrates.simulation.draws import Draws
+from jaxrates.simulation.grid_bonds import GridBonds
 from jaxrates.simulation.timeline import Timeline, not_before
 
 
@@ -58,7 +59,9 @@ class AbstractWalk(abc.ABC):
         return self.model.state_of(self.dates[:, None], short_rate)
 
     def bonds(self) -> AbstractBonds:
-        return ExactBonds(self.model, self.dates)
+        if isinstance(self.model, AbstractBondModel):
+            return ExactBonds(self.model, self.dates)
+        return GridBonds(self.origin, self.dates)
 
 
 class AbstractSteppedWalk(AbstractWalk):

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
-from jaxrates.models.base import AbstractBondModel, AbstractModel
-from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.models.real_world import check_risk_neutral
 from jaxrates.numerics.batching import batched
@@ -17,11 +16,6 @@ from jaxrates.numerics.memory import check_room
 from jaxrates.numerics.value import Row, Value, batch_shape_of, check_same_length, numbers
 from jaxrates.simulation.paths import Paths
 from jaxrates.simulation.schemes import Plan
-
-
-def has_bonds(model: AbstractModel) -> bool:
-    """Whether its zero bonds can be valued along a path."""
-    return isinstance(model, AbstractBondModel | AbstractFactorModel)
 
 
 class _Request(Value):
@@ -53,7 +47,7 @@ def yield_curves(
     (100, 3, 2) [0.04 0.04]
     """
     check_risk_neutral(model)
-    check_type("model", model, AbstractBondModel | AbstractFactorModel, "a model")
+    check_type("model", model, AbstractModel, "a model")
     check_type("paths", paths, Paths, "the result of simulate")
     check_compounding(compounding)
     request = _Request(paths.times, paths.state, tenors)

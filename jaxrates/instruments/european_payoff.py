@@ -1,0 +1,65 @@
+"""A contract that the user writes as a function of the rates on one date."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import LogDiscount
+from jaxrates.instruments.path_payoff import tenors_field, terms_field
+from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule
+from jaxrates.numerics.function import Function, as_function
+from jaxrates.numerics.inputs import NON_NEGATIVE
+from jaxrates.numerics.value import Number, Row, check_same_length, nested, numbers
+
+
+class Rates(NamedTuple):
+    """One state at expiry, as a `EuropeanPayoff` sees it."""
+
+    short_rate: Array
+    state: Array
+    zero_rates: Array | None
+
+
+class EuropeanPayoff(AbstractInstrument):
+    """Pays `function(rates, **terms)` at `expiry`. `FiniteDifference` and `MonteCarlo` price it.
+
+    The function sees one state at expiry: the scalars `.short_rate` and `.state`, and with
+    `tenors` also `.zero_rates[tenor]`, continuously compounded. It returns one amount. Comparisons
+    and kinks need no smoothing, for the price or for the Greeks.
+
+    Args:
+        function: a function, or a callable pytree whose float arrays are then parameters.
+        expiry: in years, of shape `(*batch,)`.
+        terms: numbers by name, each of shape `(*batch,)`. New values never recompile.
+
+    >>> def digital(rates, strike):
+    ...     return rates.short_rate > strike
+    >>> model = jxr.Merton(r0=0.0, drift=0, sigma=0.001)
+    >>> print(jxr.price(model, jxr.EuropeanPayoff(digital, 1, terms={"strike": 0.001})).round(3))
+    0.158
+    """
+
+    function: Any = nested(Function, expected="a function", convert=as_function)
+    expiry: Number = numbers(NON_NEGATIVE)
+    terms: Any = terms_field()
+    tenors: Row = tenors_field()
+
+    def complete(self) -> None:
+        if self.tenors is not None:
+            check_same_length(self, "tenors")
+
+    def schedule(self, today: LogDiscount) -> Schedule:
+        def amounts(path: Path) -> Array:
+            zero_rates = None if path.zero_rates is None else path.zero_rates[0]
+            result = self.function(
+                Rates(path.short_rate[0], path.state[0], zero_rates), **self.terms
+            )
+            if result is None or jnp.shape(result := jnp.asarray(result)) not in ((), (1,)):
+                raise ValueError(
+                    "EuropeanPayoff's function must return one amount, but returns "
+                    f"{'nothing' if result is None else f'shape {result.shape}'}."
+                )
+            return result.astype(self.expiry.dtype).reshape(1)
+
+        return Schedule(path=PathClaim(self.expiry[None], self.tenors, amounts, european=True))

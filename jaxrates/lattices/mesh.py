@@ -1,0 +1,131 @@
+"""Where a finite-difference grid has its times and its nodes.
+
+The nodes move with the state's mean and widen with its spread. So they are always where the
+probability is, and a strong drift, which a fixed grid would smear, hardly crosses them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.lattices.tree import following
+from jaxrates.models.base import AbstractModel
+from jaxrates.numerics.special import epsilon, safe_sqrt
+
+REACH = 9.0
+"""The nodes span at least this many standard deviations to either side, or reach a boundary."""
+
+_CORE = 2.5  # standard deviations, within which the nodes are nearly even
+_HIGHEST = 50.0  # a rate that discounts everything to nothing
+
+
+def clock(start: Array, first: Array, end: Array, steps: int) -> Array:
+    """Times from `start` to just past `end`. Steps grow geometrically, and are then even.
+
+    They start short enough to resolve the `first` event, and a rate that reverts quickly.
+    """
+    span = jnp.sqrt((end - start) ** 2 + 1e-8)
+    scale, least = span / 8, lead_time(start, jnp.minimum(first, start + span))
+    low = jnp.log(jnp.expm1(least / scale))
+    high = jnp.log(jnp.expm1((least + span) / scale))
+    u = low + (high - low) * jnp.arange(1, steps + 1, dtype=start.dtype) / steps
+    return jnp.concatenate([start[None], start - least + scale * jnp.logaddexp(0, u)])
+
+
+def lead_time(start: Array, first: Array) -> Array:
+    """The mesh starts as wide as the state would be after so long."""
+    gap = first - start + 1e-5
+    return gap / (16 + 10 * gap)
+
+
+class Mesh(NamedTuple):
+    """At one time, or at each of many. Nodes have shares from 0 to 1 of the way from low to high.
+
+    Attributes:
+        spread: the state's standard deviation about its `centre`, roughly.
+    """
+
+    centre: Array
+    spread: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def following(
+        cls, model: AbstractModel, root: Array, times: Array, lead: Array, least: float = 0.0
+    ) -> "Mesh":
+        """For a state that starts at `root`, with a spread of at `least` so much."""
+        lowest = model.lowest_state()
+        centre, variance, far = _pilot(model, root, times)
+        # Even a state that does not move needs nodes beside it, for its derivatives.
+        soon = times[0] + lead / 2
+        ahead = jnp.maximum(root + model.state_drift(soon, root) * lead / 2, lowest)
+        early = model.state_diffusion(soon, ahead) ** 2 * lead
+        floor = early + max(least, 1e-5, epsilon(root) ** 0.5) ** 2
+        spread = jnp.sqrt(variance + floor)
+        below = above = REACH * spread
+        if not model.is_even:
+            above = REACH * jnp.sqrt(far + variance / 4 + floor)
+        if model.is_bounded:
+            room = centre - jnp.maximum(lowest, centre - 100 * below)
+            below = room * jnp.tanh(below / jnp.maximum(room, below / 20))
+        return cls(centre, spread, jnp.maximum(centre - below, lowest), centre + above)
+
+    def _warp(self) -> tuple[Array, ...]:
+        """x = low + knee·sinh²y is like a square beside a boundary, and geometric far above it.
+
+        In turn y = middle + width·sinh z, with z even, draws the nodes in round the centre.
+        """
+        height = self.centre - self.low + self.spread / 10
+        knee = height / 10
+        middle, top = (jnp.arcsinh(jnp.sqrt(h / knee)) for h in (height, self.high - self.low))
+        width = _CORE * self.spread / (knee * jnp.sinh(2 * middle))
+        first, last = -jnp.arcsinh(middle / width), jnp.arcsinh((top - middle) / width)
+        return knee, middle, width, first, last - first
+
+    def states(self, shares: Array) -> Array:
+        """On a new last axis."""
+        knee, middle, width, first, span = (part[..., None] for part in self._warp())
+        y = jnp.where(shares > 0, middle + width * _sinh(first + span * shares), 0)
+        return self.low[..., None] + knee * _sinh(y) ** 2
+
+    def shares(self, x: Array) -> Array:
+        """The inverse of `states`, at one time."""
+        knee, middle, width, first, span = self._warp()
+        y = jnp.arcsinh(safe_sqrt((x - self.low) / knee))
+        return (jnp.arcsinh((y - middle) / width) - first) / span
+
+
+def _sinh(x: Array) -> Array:
+    rise = jnp.expm1(x)
+    return (rise + rise / (1 + rise)) / 2
+
+
+def _pilot(model: AbstractModel, root: Array, times: Array) -> tuple[Array, Array, Array]:
+    """The state's centre and variance at each time, and a variance that spans its upper tail.
+
+    Each variance follows the drift's secant slope, and the diffusion, over the range that it spans.
+    """
+    lowest = model.lowest_state()
+
+    def advance(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (centre, variances), (t, length) = state, step
+        spread, tail = jnp.sqrt(variances + 1e-8) * jnp.array([1, REACH], centre.dtype)
+        down = jnp.maximum(centre - spread, lowest)
+        x = jnp.stack([down, centre + spread, centre, centre + tail, centre + tail / 2])
+        drift, diffusion = model.state_drift(t, x), model.state_diffusion(t, x)
+        slopes = jnp.stack([(drift[1] - drift[0]) / (x[1] - x[0]), (drift[3] - drift[2]) / tail])
+        # Two implicit factors stand in for the exponential, and cannot overshoot.
+        growth = jnp.clip(slopes * length, max=0.5)
+        decay = 1 / (1 - growth + growth**2 / 2)
+        span = length * decay * (1 - growth / 2)
+        centre = jnp.clip(centre + drift[2] * span[0], lowest, _HIGHEST)
+        variances = variances * decay**2 + diffusion[2::2] ** 2 * span * (1 + decay) / 2
+        most = (jnp.array([_HIGHEST / 4, _HIGHEST], centre.dtype) / REACH) ** 2
+        return (centre, jnp.clip(variances, -1e-9, most)), state
+
+    ends = following(times)
+    start = root, jnp.zeros(2, root.dtype)
+    centre, variances = lax.scan(advance, start, ((times + ends) / 2, ends - times))[1]
+    return centre, variances[:, 0], variances[:, 1]

@@ -1,0 +1,87 @@
+"""Zero bonds at a grid's nodes: exact ones, or else an expansion that is meant for months."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.compounding import rate_of
+from jaxrates.models.base import AbstractBondModel
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.numerics.linear import matmul, total
+from jaxrates.numerics.special import decay_areas, derivative, safe_sqrt
+
+
+def near_flows(
+    model: Any, history: tuple[Array, Array], t: Array, x: Array, times: Array, amounts: Array
+) -> Array:
+    """Flows' value at t in each state x. With no closed-form bond, all must be due within a year.
+
+    `history` has the grid's times, and the level of a factor model's rate after each.
+    """
+    ends = times[:, None]
+    if isinstance(model, AbstractBondModel):
+        return matmul(amounts, jnp.exp(model.log_bond(t, x, ends)))
+    if isinstance(model, AbstractFactorModel):
+        return matmul(amounts, _of_a_factor(model, *history, t, x, ends))
+    return matmul(amounts, _locally_gaussian(model, t, x, jnp.minimum(ends - t, 1)))
+
+
+def _locally_gaussian(model: Any, t: Array, x: Array, term: Array) -> Array:
+    """Vasicek's bond, with the drift's mean and slope over the states that the term reaches."""
+    middle, lowest = t + term / 2, model.lowest_state()
+    ahead = jnp.maximum(x + model.state_drift(middle, x) * term / 4, lowest)
+    diffusion = model.state_diffusion(t + term / 4, ahead)
+    reach = jnp.abs(diffusion) * safe_sqrt(term) + 1e-4
+    below = jnp.minimum(reach, x - lowest)
+    down, here, up = (model.state_drift(t + term / 3, x + move) for move in (-below, 0, reach))
+    slope = (up - down) / (below + reach)
+    drift = here + (up - here - slope * reach) / 3
+    area, square_area = decay_areas(*jnp.broadcast_arrays(jnp.maximum(-slope, -5), term))
+    log_bond = diffusion**2 / 2 * square_area - drift * area - x * term
+    # Far up the grid the expansion fails, but nothing there is worth more than cash.
+    return jnp.exp(jnp.minimum(log_bond, jnp.where(x > 1, 0, 1)))
+
+
+def _of_a_factor(
+    model: AbstractFactorModel, times: Array, levels: Array, t: Array, x: Array, ends: Array
+) -> Array:
+    term = jnp.where(jnp.abs(ends - t) < 1e-9, 1, ends - t)
+
+    def mean_over_term(values: Array) -> Array:
+        area = jnp.cumsum(jnp.pad(values[:-1] * jnp.diff(times), (1, 0)))
+
+        def area_to(t: Array) -> Array:
+            i = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, len(times) - 2)
+            return area[i] + values[i] * (t - times[i])
+
+        return (area_to(ends) - area_to(t)) / term
+
+    # The middle of the term is weighted by how much each step's rate responds to the factor.
+    response = derivative(lambda y: model.rate(levels, y), jnp.zeros_like(levels)) + 1e-9
+    level, middle = mean_over_term(levels), mean_over_term(response * times)
+    weight = mean_over_term(response)
+    middle /= jnp.where(weight == 0, 1, weight)
+    start = jnp.broadcast_to(t, ends.shape)
+    return _short_bond(
+        model, x, level, start, jnp.clip(middle, start, jnp.maximum(start, ends)), ends
+    )
+
+
+def _short_bond(
+    model: AbstractFactorModel, x: Array, level: Array, start: Array, middle: Array, end: Array
+) -> Array:
+    """P(start, end) in state x, given the mean level between them. It is meant for months.
+
+    The factor is taken at three Gauss-Hermite points in the `middle`, and the error is of the
+    order of the cube of the term.
+    """
+    step, gain = model.factor_moments(start, middle), model.exposure(start, end)
+    low, centre, high = (
+        rate_of(model.rate(level, gain * y), 0 * start, model.rate_compounding())
+        for y in (step.decay * x + side * safe_sqrt(3 * step.variance) for side in (-1, 0, 1))
+    )
+    # The rate's mean over the term has two thirds of the variance that it has in the middle.
+    mean, spread = (low + 4 * centre + high) / 6, (high - low) / 18**0.5
+    rates = (mean - spread, mean + spread)
+    return total(jnp.exp(jnp.minimum((start - end) * rate, 10)) for rate in rates) / 2

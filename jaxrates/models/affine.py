@@ -1,0 +1,232 @@
+"""The general affine model of one factor."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.models.base import AbstractAffineModel
+from jaxrates.numerics.batching import map_batch
+from jaxrates.numerics.function import Function, split_if_callable
+from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement, Rule
+from jaxrates.numerics.piecewise import Coefficient, Piecewise, coefficient_at, knots_of, value_at
+from jaxrates.numerics.riccati import Coefficients, solve_in_steps, solve_riccati
+from jaxrates.numerics.special import epsilon, safe_sqrt
+from jaxrates.numerics.value import Number
+
+HORIZON = 100.0
+"""Functions of time keep the value that they have after this many years."""
+_USUAL_RATE = 0.04
+
+# With α < 0 and the others positive, the drift at the floor points inward throughout these bounds.
+RATE = Fit(-0.05, 0.25, linear=True, follows_rates=True, typical=0.03)
+ALPHA = Fit(-5.0, -0.01, typical=-0.2)
+BETA = Fit(0.0, 1.25, linear=True, follows_rates=True, typical=0.006, knee=0.005)
+GAMMA = Fit(0.0, 0.25, typical=0.002, knee=0.002)
+DELTA = Fit(0.0, 0.01, linear=True, typical=0.0001, knee=0.00001)
+
+
+def _coefficient(fit: Fit, *rules: Rule) -> Any:
+    return parameter(fit, *rules, kinds=(Piecewise, Function), convert=split_if_callable)
+
+
+class Affine(AbstractAffineModel):
+    """dr = (alpha·r + beta) dt + √(gamma·r + delta) dW (Duffie and Kan 1996).
+
+    P(t, T) = A·exp(−B·r), where ln A and B are zero at t = T and solve the Riccati equations
+
+        ∂B/∂t = −1 − alpha·B + ½ gamma·B²,    ∂ ln A/∂t = beta·B − ½ delta·B².
+
+    Rates are decimals and times are years. `r0` has shape `(*batch,)`. Each coefficient has too,
+    or is `Piecewise`, or is a function of one time. That may be a callable pytree, whose arrays
+    gradients reach. It keeps its value after 100 years, and is checked each quarter until then.
+    Bonds are exact without functions. With them they are good to 1e-10, or NaN if the solver fails.
+
+    Where gamma > 0 the rate has a floor, −delta/gamma, at which the drift must not point down. If
+    the floor rises past the rate, bonds follow the equations above, but paths lose their variance.
+
+    >>> cir = jxr.Affine(r0=0.02, alpha=-0.06, beta=0.0054, gamma=0.25, delta=0)
+    >>> print(f"{jxr.discount(cir, 5):.12f}")
+    0.910245970885
+    >>> flat = jxr.Affine(r0=0.03, alpha=0, beta=lambda t: 1e-4 * t, gamma=0, delta=1e-4)  # Ho-Lee
+    >>> print(f"{jxr.forward_rate(flat, 20):.10f}")
+    0.0300000000
+    """
+
+    r0: Number = parameter(RATE, DECIMAL_RATE)
+    alpha: Coefficient = _coefficient(ALPHA)
+    beta: Coefficient = _coefficient(BETA)
+    gamma: Coefficient = _coefficient(GAMMA, NON_NEGATIVE)
+    delta: Coefficient = _coefficient(DELTA)
+
+    volatilities: ClassVar[tuple[str, ...]] = ()
+    has_cheap_bonds: ClassVar[bool] = False
+
+    def complete(self) -> None:
+        for name, each in zip(("alpha", "beta", "gamma", "delta"), self._all(), strict=True):
+            if isinstance(each, Function):
+                result = jax.eval_shape(lambda f, t: jnp.asarray(f(t)), each, self.r0.dtype.type(0))
+                if result.size != 1:
+                    raise ValueError(
+                        f"Affine's {name} must give one number for one time, but gives an array "
+                        f"of shape {result.shape}. To batch a function, use jax.vmap."
+                    )
+
+    def requirements(self) -> Iterable[Requirement]:
+        failures = _first_failures(jax.lax.stop_gradient(self))
+        for message, (holds, *shown) in zip(_MESSAGES, failures, strict=True):
+            yield Requirement(holds, f"Affine needs {message}", tuple(shown))
+
+    def _all(self) -> tuple[Array | Piecewise | Function, ...]:
+        return self.alpha, self.beta, self.gamma, self.delta
+
+    def _has_functions(self) -> bool:
+        return any(isinstance(each, Function) for each in self._all())
+
+    def coefficients(self, t: Array, since: Array | None = None) -> list[Array]:
+        """α, β, γ and δ at t. Those that are `Piecewise` are read at `since`, if it is given."""
+        t = jnp.asarray(t, self.r0.dtype)
+        held, since = jnp.where(t < HORIZON, t, HORIZON), t if since is None else since
+        return [coefficient_at(c, held if isinstance(c, Function) else since) for c in self._all()]
+
+    def kinks(self) -> Array:
+        knots = knots_of(*self._all())
+        return jnp.zeros(0, self.r0.dtype) if knots is None else knots
+
+    def _sample_times(self) -> Array:
+        """Today, and enough later times to see every value that the coefficients take."""
+        grid = np.arange(0, HORIZON + 0.25, 0.25) if self._has_functions() else np.zeros(1)
+        return jnp.concatenate([grid.astype(self.r0.dtype), self.kinks()])
+
+    def initial_state(self) -> Array:
+        return self.r0
+
+    def lowest_state(self) -> Array:
+        _, _, gamma, delta = self.coefficients(self._sample_times())
+        return jnp.min(_floor(gamma, delta))
+
+    def state_drift(self, t: Array, x: Array) -> Array:
+        alpha, beta, _, _ = self.coefficients(t)
+        return alpha * x + beta
+
+    def state_diffusion(self, t: Array, x: Array) -> Array:
+        _, _, gamma, delta = self.coefficients(t)
+        return safe_sqrt(gamma * x + delta)
+
+    def noise(self) -> Array | Piecewise:
+        """About the diffusion at a usual rate. So a tree knows where it steps, or vanishes."""
+        pair = self.gamma, self.delta
+        knots = None if any(isinstance(each, Function) for each in pair) else knots_of(*pair)
+        times = self._sample_times() if knots is None else jnp.pad(knots, (1, 0))
+        gamma, delta = (coefficient_at(each, times) for each in pair)
+        sizes = safe_sqrt(gamma * _USUAL_RATE + jnp.abs(delta))
+        if knots is None:
+            return sizes.max()
+        # The two may share a knot, which Piecewise's constructor would refuse.
+        steps = next(each for each in pair if isinstance(each, Piecewise))
+        return jax.tree.unflatten(jax.tree.structure(steps), (knots, sizes))
+
+    def _shape(self, t: Array) -> tuple[Array, Array]:
+        """γ and δ in units of the noise's square. Without noise, the nodes are evenly spaced."""
+        (_, _, gamma, delta), square = self.coefficients(t), value_at(self.noise(), t) ** 2
+        unit = jnp.where(square > 0, square, 1)
+        return gamma / unit, jnp.where(square > 0, delta / unit, 1)
+
+    def stretch(self, t: Array, x: Array) -> Array:
+        gamma, delta = self._shape(t)
+        return safe_sqrt(gamma * x + delta)
+
+    def displacement(self, t: Array, x: Array, w: Array) -> Array:
+        gamma, delta = self._shape(t)
+        root, fall = safe_sqrt(gamma * x + delta), _floor(gamma, delta) - x
+        return jnp.where(root + gamma * w / 2 < 0, fall, w * (root + gamma * w / 4))
+
+    def distance(self, t: Array, x: Array, y: Array) -> Array:
+        gamma, delta = self._shape(t)
+        floor = _floor(gamma, delta)
+        x, y = (jnp.where(each < floor, floor, each) for each in (x, y))
+        roots = safe_sqrt(gamma * x + delta) + safe_sqrt(gamma * y + delta)
+        # Where a function leaves no variance at all, any other state is out of reach.
+        return 2 * (y - x) / jnp.where(roots > 0, roots, epsilon(roots) ** 0.5)
+
+    def log_bond(self, t: Array, x: Array, maturity: Array) -> Array:
+        constant, loading = _solve(self, t, maturity)
+        return constant - loading * x
+
+    def rate_loading(self, t: Array, maturity: Array) -> Array:
+        return _solve(self, t, maturity)[1]
+
+    def long_rate(self) -> Array:
+        alpha, beta, gamma, delta = self.coefficients(self._sample_times().max())
+        root, bounded = safe_sqrt(alpha**2 + 2 * gamma), (alpha < 0) | (gamma > 0)
+        # B's limit, written each way so that it does not cancel.
+        below = jnp.where(alpha < 0, root - alpha, jnp.where(bounded, gamma, 1))
+        loading = jnp.where(alpha < 0, 2, root + alpha) / below
+        # With neither noise nor reversion in the end, only constants make the limit plain.
+        drift = self.state_drift(0 * self.r0, self.r0)
+        certain = jnp.where(drift == 0, self.r0, jnp.where(drift > 0, jnp.inf, -jnp.inf))
+        otherwise = jnp.where(
+            delta > 0, -jnp.inf, certain if self._sample_times().size == 1 else jnp.nan
+        )
+        return jnp.where(bounded, loading * (beta - delta * loading / 2), otherwise)
+
+
+def _floor(gamma: Array, delta: Array) -> Array:
+    return jnp.where(gamma > 0, -delta / jnp.where(gamma > 0, gamma, 1), -jnp.inf)
+
+
+@jax.jit
+def _solve(model: Affine, t: Array, maturity: Array) -> tuple[Array, Array]:
+    """ln A and B."""
+    knots, (t, maturity) = model.kinks(), (jnp.asarray(a, model.r0.dtype) for a in (t, maturity))
+    if not model._has_functions():
+        alpha, beta, gamma, delta = model.coefficients(model._sample_times())
+        loading, areas, squares = solve_in_steps(knots, alpha, gamma, t, maturity)
+        return jnp.sum(delta / 2 * squares.T - beta * areas.T, axis=-1).T, loading
+
+    def one_factor(time: Array, since: Array) -> Coefficients:
+        alpha, beta, gamma, delta = (each[None] for each in model.coefficients(time, since))
+        one = jnp.ones_like(beta)
+        return Coefficients(beta, alpha[None], delta[None], gamma[None, None], 0 * one[0], one)
+
+    constant, loadings = solve_riccati(one_factor, t, maturity, kinks=knots, settled=HORIZON)
+    return constant, loadings[..., 0]
+
+
+_MESSAGES = (
+    "finite coefficients, but at t = {} they are {}, {}, {} and {}",
+    "gamma ≥ 0, but at t = {} it is {}",
+    "delta ≥ 0 where gamma is 0, since it is then the variance, but at t = {} it is {}",
+    "gamma × r0 + delta ≥ 0, since that is the variance, but at t = {} it is {}",
+    "a drift of zero or more at its floor, −delta/gamma, or the variance would turn negative, but "
+    "at t = {} the floor is {} and the drift there {}. Raise beta",
+)
+
+
+@jax.jit
+def _first_failures(model: Affine) -> Any:
+    """For each of the messages: whether its condition always holds, and what to show if not."""
+
+    def of_one(model: Affine) -> Any:
+        times = jnp.sort(model._sample_times())
+        alpha, beta, gamma, delta = values = model.coefficients(times)
+        variance, floor = gamma * model.r0 + delta, _floor(gamma, delta)
+        drift, slack = alpha * floor + beta, 8 * epsilon(times)  # for those exactly on a boundary
+        floor = jnp.where(floor == 0, 0, floor)  # so that it does not print as −0
+        conditions = (
+            (jnp.isfinite(jnp.array(values)).all(axis=0), *values),
+            (gamma >= 0, gamma),
+            ((gamma > 0) | (delta >= 0), delta),
+            ((times > 0) | (variance >= -slack * jnp.abs(delta)), variance),
+            ((gamma == 0) | (drift >= -slack * jnp.abs(beta)), floor, drift),
+        )
+        return [
+            (holds.all(), *(each[jnp.argmin(holds)] for each in (times, *shown)))
+            for holds, *shown in conditions
+        ]
+
+    return map_batch(of_one, model)

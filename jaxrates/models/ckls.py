@@ -1,0 +1,94 @@
+"""The model of Chan, Karolyi, Longstaff and Sanders."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.lognormal import RATE
+from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
+from jaxrates.numerics.special import decay_integral, log1p_ratios
+from jaxrates.numerics.value import Number
+
+_NEAREST, _HIGHEST = 1e-12, 1e3
+
+
+class CKLS(AbstractModel):
+    """dr = (alpha + beta·r) dt + sigma·r^gamma dW (Chan, Karolyi, Longstaff and Sanders 1992).
+
+    Each parameter has shape `(*batch,)`. At gamma = 0 it is `Vasicek`, at ½ `CIR`, and at 1
+    `Ogden`, or `Dothan` if alpha = 0. Only at gamma = 0 may the rate be negative.
+
+    >>> model = jxr.CKLS(r0=0.06, alpha=0.0408, beta=-0.5921, sigma=1.6704**0.5, gamma=1.4999)
+    >>> print(f"{jxr.discount(model, 5):.6f}")
+    0.720295
+    """
+
+    r0: Number = parameter(RATE, DECIMAL_RATE)
+    alpha: Number = parameter(Fit(0.0, 0.5, follows_rates=True, typical=0.008, knee=0.005))
+    beta: Number = parameter(Fit(-5.0, 0.5, typical=-0.2))
+    sigma: Number = parameter(Fit(0.0005, 3.0, squared=True, typical=0.2), NON_NEGATIVE)
+    gamma: Number = parameter(Fit(0.5, 2.0, typical=1.0, knee=1.0), NON_NEGATIVE)
+
+    def requirements(self) -> Iterable[Requirement]:
+        free = self.gamma == 0
+        yield Requirement(
+            free | (self.r0 > 0) | (self.r0 == 0) & (self.gamma < 1),
+            "CKLS needs r0 > 0 (or 0, if gamma < 1), but its r0 is {} and its gamma {}. "
+            "Only gamma = 0 allows negative rates",
+            (self.r0, self.gamma),
+        )
+        yield Requirement(
+            free | (self.alpha >= 0),
+            "CKLS needs alpha ≥ 0, or the rate would be pushed below zero, but its alpha is {}",
+            (self.alpha,),
+        )
+
+    def initial_state(self) -> Array:
+        return self.r0
+
+    def lowest_state(self) -> Array:
+        return jnp.where(self.gamma == 0, -jnp.inf, jnp.zeros_like(self.gamma))
+
+    def state_drift(self, t: Array, x: Array) -> Array:
+        return self.alpha + self.beta * x
+
+    def state_diffusion(self, t: Array, x: Array) -> Array:
+        return self.sigma * self.stretch(t, x)
+
+    def noise(self) -> Array:
+        return self.sigma
+
+    def stretch(self, t: Array, x: Array) -> Array:
+        power = jnp.maximum(x, _NEAREST) ** self.gamma
+        return jnp.where(x > _NEAREST, power, self.gamma == 0)
+
+    def displacement(self, t: Array, x: Array, w: Array) -> Array:
+        # y^(1 − gamma) moves by (1 − gamma)·w, written to be smooth through gamma = 1.
+        start, power = jnp.maximum(x, _NEAREST), 1 - self.gamma
+        move = w * start**-power
+        beyond = power * move <= -1 + 1e-6
+        growth = move * log1p_ratios(jnp.where(beyond, 0, power * move))[0]
+        inside = start * jnp.expm1(jnp.minimum(growth, jnp.log(_HIGHEST / start)))
+        outside = jnp.where(w < 0, -x, _HIGHEST - start)
+        return jnp.where(self.gamma == 0, w, jnp.where(beyond, outside, inside))
+
+    def distance(self, t: Array, x: Array, y: Array) -> Array:
+        start, end, power = jnp.maximum(x, _NEAREST), jnp.maximum(y, _NEAREST), 1 - self.gamma
+        positive = start**power * decay_integral(-power, jnp.log(end) - jnp.log(start))
+        return jnp.where(self.gamma == 0, y - x, positive)
+
+    def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
+        """The drift stays linear only if the diffusion is."""
+        added, constant, linear = (
+            market_price_of_risk * self.sigma,
+            self.gamma == 0,
+            self.gamma == 1,
+        )
+        new = self.alpha + added * constant, self.beta + added * linear
+        changed = eqx.tree_at(lambda model: (model.alpha, model.beta), self, new)
+        return changed, constant | linear | (added == 0)

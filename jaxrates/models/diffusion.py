@@ -1,0 +1,88 @@
+"""A model whose drift and diffusion the user writes."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.models import vasicek
+from jaxrates.models.base import AbstractModel
+from jaxrates.numerics.function import Function, as_function
+from jaxrates.numerics.inputs import Requirement
+from jaxrates.numerics.value import Number, nested, numbers
+
+WEIGHTS = Fit(-1e3, 1e3, knee=1.0)
+
+
+def _function() -> Any:
+    return nested(Function, expected="a function", convert=as_function, kw_only=True, role=WEIGHTS)
+
+
+class Diffusion(AbstractModel):
+    """dr = drift(t, r) dt + diffusion(t, r) dW, above `lower` if that is given.
+
+    Each function takes two scalars and returns one. It may be a callable pytree, such as an
+    Equinox module, whose float arrays are then parameters: `jax.grad(...).drift.arrays` has its
+    structure. `r0` and `lower` have shape `(*batch,)`.
+
+    On `lower` the diffusion stops, and the rate stays there until its drift lifts it. A diffusion
+    that is zero at r = 0, as sigma·√r is, needs no `lower`.
+
+    >>> model = jxr.Diffusion(
+    ...     r0=0.02, drift=lambda t, r: 0.06 * (0.09 - r), diffusion=lambda t, r: 0.5 * jnp.sqrt(r)
+    ... )
+    >>> print(f"{jxr.discount(model, 5):.6f}")  # as under CIR
+    0.910246
+    """
+
+    r0: Number = parameter(Fit(vasicek.RATE.lower, vasicek.RATE.upper, typical=0.03), DECIMAL_RATE)
+    drift: Any = _function()
+    diffusion: Any = _function()
+    lower: Number = numbers(DECIMAL_RATE, kinds=(type(None),), default=None, kw_only=True)
+    volatilities: ClassVar[tuple[str, ...]] = ()
+
+    def complete(self) -> None:
+        scalar = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(self.r0.dtype))
+        for name in ("drift", "diffusion"):
+            result = jax.eval_shape(lambda f, t, r: f(t, r), getattr(self, name), scalar, scalar)
+            if getattr(result, "shape", None) not in ((), (1,)):
+                found = f"shape {result.shape}" if hasattr(result, "shape") else repr(result)
+                raise ValueError(
+                    f"Diffusion's {name} must return one number for a time and a rate, but "
+                    f"returns {found}."
+                )
+
+    def requirements(self) -> Iterable[Requirement]:
+        if self.lower is not None:
+            message = "Diffusion's r0 must not lie below its lower, but they are {} and {}"
+            yield Requirement(self.r0 >= self.lower, message, (self.r0, self.lower))
+
+    def initial_state(self) -> Array:
+        return self.r0
+
+    def lowest_state(self) -> Array:
+        if self.lower is not None:
+            return self.lower
+        drift, diffusion, r0 = lax.stop_gradient((self.drift, self.diffusion, self.r0))
+        t = jnp.array([0, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50], r0.dtype)
+        zero = jnp.zeros_like(t)
+        stops = (_at(diffusion, t, zero) == 0) & ~(_at(drift, t, zero) < 0)
+        moves = jnp.any(_at(diffusion, t, zero + 0.05) != 0)
+        return jnp.where(stops.all() & moves & (r0 >= 0), jnp.zeros_like(r0), -jnp.inf)
+
+    def state_drift(self, t: Array, x: Array) -> Array:
+        return _at(self.drift, t, x)
+
+    def state_diffusion(self, t: Array, x: Array) -> Array:
+        lowest = self.lowest_state()
+        # A root has no derivative on the floor, so it is not even asked there.
+        inside = x > lowest + 1e-14
+        safe = jnp.where(inside, x, jnp.maximum(lax.stop_gradient(lowest), -1) + 0.01)
+        return jnp.where(inside, _at(self.diffusion, t, safe), 0)
+
+
+def _at(function: Function, t: Array, x: Array) -> Array:
+    return jnp.vectorize(lambda t, x: jnp.asarray(function(t, x), x.dtype).reshape(()))(t, x)

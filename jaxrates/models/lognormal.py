@@ -1,0 +1,102 @@
+"""The models of Dothan and Ogden, whose shocks are proportional to the rate."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import BLACK_VOLATILITY, DECIMAL_RATE, Fit, parameter
+from jaxrates.models import cir
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.square_root import pushed_up
+from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, Requirement
+from jaxrates.numerics.value import Number
+
+RATE = Fit(1e-5, 0.25, follows_rates=True, typical=0.03)
+SIGMA = Fit(0.001, 1.5, squared=True, typical=0.2)
+_LARGEST_MOVE = 20.0  # in the logarithm; a tree's nodes beyond it discount everything to nothing
+
+
+class AbstractLognormalModel(AbstractModel):
+    """dr = … dt + sigma r dW from r0."""
+
+    r0: eqx.AbstractVar[Array]
+    sigma: eqx.AbstractVar[Array]
+
+    def initial_state(self) -> Array:
+        return self.r0
+
+    def lowest_state(self) -> float:
+        return 0.0
+
+    def state_diffusion(self, t: Array, x: Array) -> Array:
+        return self.sigma * x
+
+    def noise(self) -> Array:
+        return self.sigma
+
+    def stretch(self, t: Array, x: Array) -> Array:
+        return x
+
+    def displacement(self, t: Array, x: Array, w: Array) -> Array:
+        return _positive(x) * jnp.expm1(jnp.minimum(w, _LARGEST_MOVE))
+
+    def distance(self, t: Array, x: Array, y: Array) -> Array:
+        return jnp.log(_positive(y)) - jnp.log(_positive(x))
+
+
+def _positive(x: Array) -> Array:
+    return jnp.maximum(x, 1e-12)
+
+
+class Dothan(AbstractLognormalModel):
+    """dr = drift·r dt + sigma r dW (Dothan 1978; Rendleman and Bartter 1980).
+
+    Each parameter has shape `(*batch,)`. `drift` is per year, and `sigma` a lognormal volatility.
+
+    >>> print(f"{jxr.discount(jxr.Dothan(r0=0.05, drift=0, sigma=0.3), 10):.6f}")
+    0.630071
+    """
+
+    r0: Number = parameter(RATE, POSITIVE, DECIMAL_RATE)
+    drift: Number = parameter(Fit(-1.0, 2.0, typical=0.05))
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE, BLACK_VOLATILITY)
+
+    def state_drift(self, t: Array, x: Array) -> Array:
+        return self.drift * x
+
+    def long_rate(self) -> Array:
+        """Far out, only the paths that defy the logarithm's upward trend are worth anything."""
+        trend, moves = self.drift - self.sigma**2 / 2, self.sigma > 0
+        rising = jnp.where(moves, trend**2 / (2 * jnp.where(moves, self.sigma, 1) ** 2), jnp.inf)
+        return jnp.where(trend > 0, rising, jnp.where(~moves & (trend == 0), self.r0, 0))
+
+    def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
+        drift = self.drift + market_price_of_risk * self.sigma
+        return eqx.tree_at(lambda model: model.drift, self, drift), jnp.ones_like(drift, bool)
+
+
+class Ogden(AbstractLognormalModel):
+    """dr = speed (level − r) dt + sigma r dW (Ogden 1987; Brennan and Schwartz 1980).
+
+    Each parameter has shape `(*batch,)`. `speed` is per year, and `sigma` a lognormal volatility.
+
+    >>> model = jxr.Ogden(r0=0.03, speed=0.25, level=0.06, sigma=0.35)
+    >>> print(f"{jxr.discount(model, 10):.6f}")
+    0.619010
+    """
+
+    r0: Number = parameter(RATE, POSITIVE, DECIMAL_RATE)
+    speed: Number = parameter(cir.SPEED)
+    level: Number = parameter(RATE, DECIMAL_RATE)
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE, BLACK_VOLATILITY)
+
+    def requirements(self) -> list[Requirement]:
+        return [pushed_up(self)]
+
+    def state_drift(self, t: Array, x: Array) -> Array:
+        return self.speed * (self.level - x)
+
+    def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
+        return cir.slowed(self, market_price_of_risk * self.sigma)

@@ -1,0 +1,54 @@
+"""Zero bonds along the paths of a model that has no closed form for them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrates.lattices.mesh import Mesh
+from jaxrates.lattices.term_structure import TABLES, table
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.interpolation import interpolate
+from jaxrates.simulation.bonds import AbstractBonds, OfStates
+
+
+@jax.vmap
+def _read(mesh: Mesh, values: Array, x: Array) -> Array:
+    """NaN beyond the nodes, unless the rate is so high that nothing later counts."""
+    outside = (x < mesh.low - mesh.spread / 1000) | (x > mesh.high) & (mesh.high < 10)
+    spoiled = jnp.expand_dims(jnp.where(outside, jnp.nan, 0), range(1, values.ndim))
+    return interpolate(values, mesh.shares(x) * (len(values) - 1)) + spoiled.astype(x.dtype)
+
+
+@dataclass(frozen=True)
+class GridBonds(AbstractBonds):
+    """Each date has a finite-difference grid of its own, out to its last maturity."""
+
+    origin: Origin
+    dates: Array
+
+    def _tables(self, index: Array, times: Array, amounts: Array, expiry: Any = None) -> Any:
+        @jax.checkpoint
+        def one(row: tuple[Array, Array, Array]) -> tuple[Mesh, Array]:
+            return table(self.origin, *row, expiry)
+
+        return lax.map(one, (self.dates[index], times, amounts))
+
+    def worth(self, index: Array, times: Array, amounts: Array, expiry: Any = None) -> OfStates:
+        mesh, values = self._tables(index, times, amounts[:, None], expiry)
+        return Partial(_read, mesh, TABLES.limit(values[:, :, 0].swapaxes(0, 1)))
+
+    def option(self, index: Array, expiry: Array, times: Array, amounts: Array) -> OfStates:
+        """The right to take one row of flows on the date with index `expiry`, on earlier dates."""
+        times, amounts = (jnp.tile(row, (len(index), 1)) for row in (times, amounts))
+        return self.worth(jnp.minimum(index, expiry), times, amounts, self.dates[expiry])
+
+    def log_bonds(self, tenors: Array) -> OfStates:
+        count = len(self.dates)
+        amounts = jnp.tile(jnp.eye(len(tenors), dtype=tenors.dtype), (count, 1, 1))
+        mesh, values = self._tables(jnp.arange(count), self.dates[:, None] + tenors, amounts)
+        logs = TABLES.limit(jnp.log(jnp.maximum(values, 1e-30)).swapaxes(0, 1))
+        return lambda x: _read(mesh, logs.swapaxes(1, 2), x).swapaxes(1, 2)
