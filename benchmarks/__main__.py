@@ -19,6 +19,7 @@ CASES = [
     pricing.zero_bonds,
     pricing.swaptions,
     exercise.bermudans,
+    exercise.differences,
     exercise.trees,
     simulation.path_steps,
     simulation.average_rate_cap,

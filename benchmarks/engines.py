@@ -25,6 +25,10 @@ def _ours(count, kind, setting, size):
     return each / len(model), exercise.error(jxr.price(model, batch, engine))
 
 
+def _square(points):
+    return jxr.FiniteDifference(points, points // 2)
+
+
 def _quantlib(engine, size):
     pricer, times = exercise.quantlib_pricer(partial(engine, size)), []
     while len(times) < 5 and sum(times) < 2:
@@ -53,6 +57,7 @@ def plot(path, scale):
     many, few = partial(_ours, 1000 * scale), partial(_ours, 400 * scale)
     lines = {
         "Quadrature": (partial(many, jxr.Quadrature, "points"), (24, 32, 48, 64, 96, 128)),
+        "FiniteDifference": (partial(few, _square, "points"), (32, 48, 64, 96, 128)),
         "TrinomialTree": (partial(few, jxr.TrinomialTree, "steps"), STEPS),
         "BinomialTree": (partial(few, jxr.BinomialTree, "steps"), STEPS),
         "QuantLib finite differences": (partial(_quantlib, _differences), (16, 31, 62, 124, 248)),

@@ -17,6 +17,7 @@ from benchmarks.verbs import first_and_single, greeks_row
 from tests.references import grid
 
 START, END, SAMPLE, TOLERANCE, TREE_STEPS = 1, 10, 20, 1e-5, 360
+GRID = 48, 24
 
 
 def draw(count):
@@ -100,6 +101,15 @@ def bermudans(scale):
         return our_trades(count, step)[0]
 
     yield greeks_row("their first-order Greeks, with 9 key rates", *our_trades(count), bumped, 5)
+
+
+def differences(scale):
+    """Each side has the cheapest grid found that reaches 0.1 bp, and ours must be no further out."""
+    engine, peer = jxr.FiniteDifference(*GRID), [quantlib_pricer(quantlib_differences)]
+    name = "Bermudans by finite differences"
+    row, ours, theirs = _compare(name, 400 * scale, engine, "QuantLib", peer, 10)
+    assert ours <= theirs < TOLERANCE, (ours, theirs)
+    yield row
 
 
 def trees(scale):

@@ -36,6 +36,22 @@ _STEPS = {
 }
 _FREE, _FITTED = "model affine equilibrium", "model affine pillars"
 _FACTOR, _FALLING = "model factor pillars", jxr.Piecewise([2.05], [0.2, 0.17])
+_SOLVED = "model solved settles"
+
+
+def _bent_drift(weights, t, r):
+    return weights[0] - weights[1] * r - weights[2] * r * r + 0.002 * jnp.sin(t)
+
+
+def _power(sigma, t, r):
+    return sigma * r**0.7
+
+
+_OWN = {
+    "drift": jax.tree_util.Partial(_bent_drift, np.array([0.012, 0.2, 1.5])),
+    "diffusion": jax.tree_util.Partial(_power, np.array(0.14)),
+}
+_AFFINE = {"alpha": -0.3, "beta": jxr.Piecewise([2.4], [0.012, 0.015]), "gamma": 0.004}
 SOURCES = {
     "Vasicek": Entry(jxr.Vasicek(r0=0.03, speed=0.2, level=0.045, sigma=0.012), f"{_FREE} reverts"),
     "CIR": Entry(jxr.CIR(**_ROOT), f"{_FREE} reverts root"),
@@ -51,6 +67,17 @@ SOURCES = {
         jxr.BlackDermanToy(curve=curve(), sigma=_FALLING, compounding="annual"), _FACTOR
     ),
     "DiscreteHoLee": Entry(jxr.DiscreteHoLee(curve=curve(), sigma=0.009), _FACTOR),
+    "Ogden": Entry(jxr.Ogden(r0=0.03, speed=0.25, level=0.05, sigma=0.25), _SOLVED),
+    "Dothan": Entry(jxr.Dothan(r0=0.03, drift=0.07, sigma=0.2), _SOLVED),
+    "CKLS": Entry(jxr.CKLS(r0=0.03, alpha=0.014, beta=-0.3, sigma=0.7, gamma=1.3), _SOLVED),
+    "Diffusion": Entry(jxr.Diffusion(r0=0.03, **_OWN), "model solved"),
+    "Affine": Entry(jxr.Affine(r0=0.03, delta=4e-5, **_AFFINE), f"{_SOLVED} riccati"),
+    "ExtendedCIR": Entry(
+        jxr.ExtendedCIR(curve=curve(), speed=0.3, sigma=0.07), f"{_SOLVED} riccati pillars"
+    ),
+    "Constantinides": Entry(
+        jxr.Constantinides(x0=0.35, g=0.05, speed=0.3, sigma=0.06, alpha=0.4), _SOLVED
+    ),
     "NelsonSiegel": Entry(jxr.NelsonSiegel(0.04, -0.015, 0.01, 2.0), "curve settles"),
     "Svensson": Entry(jxr.Svensson(0.04, -0.015, 0.01, -0.012, 2.0, 7.0), "curve settles"),
     **{name: Entry(curve(name), "curve pillars settles") for name in INTERPOLATIONS},
@@ -68,6 +95,13 @@ def _floating_coupons(path, margin):
 
 
 _ON_THE_PATH = jxr.PathPayoff(_floating_coupons, [0.7, 1.9], terms={"margin": 0.01}, tenors=[1.4])
+
+
+def _on_the_slope(rates, margin):
+    return rates.short_rate * (rates.zero_rates[1] - rates.zero_rates[0] + margin)
+
+
+_AT_EXPIRY = jxr.EuropeanPayoff(_on_the_slope, 1.3, terms={"margin": 0.5}, tenors=[0.6, 2.1])
 INSTRUMENTS = {
     "ZeroBond": Entry(jxr.ZeroBond(6.3), "linear bond debt"),
     "Bond": Entry(_BOND, "linear bond debt"),
@@ -82,15 +116,20 @@ INSTRUMENTS = {
     "American": Entry(jxr.BondOption(_BOND, jxr.American(0.6, 1.1), strike=0.99), "early"),
     "CallableBond": Entry(jxr.CallableBond(_BOND, **_REDEMPTIONS, notice=0.13), "early debt"),
     "PathPayoff": Entry(_ON_THE_PATH, "path"),
+    "EuropeanPayoff": Entry(_AT_EXPIRY, "custom"),
 }
 
 
 def _tags(entry):
     if entry.tags == "path":  # only simulation can value it
         return {"path", "smooth"}
+    if entry.tags == "custom":  # and this needs simulation or finite differences
+        return {"custom", "smooth", "gridded"}
     tags = {"any", *entry.tags.split()}
     implied = {"reverts": "settles", "early": "right", "option": "right"}
     tags |= {"finite"} if "perpetual" not in tags else set()
+    tags |= {"gridded"} if "finite" in tags else set()
+    tags |= {"loading"} if {"affine", "riccati"} & tags else set()
     tags |= {"smooth"} if {"linear", "finite"} <= tags else set()
     tags |= {"gaussian"} if "affine" in tags and "root" not in tags else set()
     return tags | {implied[tag] for tag in implied if tag in tags}
@@ -187,10 +226,10 @@ VERBS = {
     "par_yield": Verb(_with(jxr.par_yield, 3.3), "any -", "Vasicek -"),
     "swap_rate": Verb(jxr.swap_rate, "any swap", "Merton Swap"),
     "long_rate": Verb(jxr.long_rate, "settles -", "CIR -"),
-    "affine_coefficients": Verb(jxr.affine_coefficients, "affine -", "HoLee -", (6.3,)),
+    "affine_coefficients": Verb(jxr.affine_coefficients, "loading -", "HoLee -", (6.3,)),
     "curve_shape": Verb(jxr.curve_shape, "any -", "Vasicek -", smooth=False),
     "feller_condition": Verb(jxr.feller_condition, "root -", "CIR -", smooth=False),
-    "drift_theta": Verb(jxr.drift_theta, "affine -", "HullWhite -", (3.3,)),
+    "drift_theta": Verb(jxr.drift_theta, "loading -", "HullWhite -", (3.3,)),
     "liquidity_premium": Verb(jxr.liquidity_premium, "affine -", "Merton -", (6.3, -0.2)),
     "short_rate_law": Verb(lambda *a: _summary(jxr.short_rate_law(*a)), "affine -", "Vasicek -", (3.3,)),
     "stationary_law": Verb(lambda m: _summary(jxr.stationary_law(m)), "reverts -", "Vasicek -"),
@@ -209,6 +248,7 @@ VERBS = {
     "price binomial": _on(jxr.BinomialTree(steps=29), "model finite", "Vasicek Bermudan"),
     "price trinomial": _on(jxr.TrinomialTree(steps=29), "model finite", "CIR Cap"),
     "price quadrature": _on(jxr.Quadrature(points=64, dates=16), "gaussian finite", "HoLee Bermudan"),
+    "price finitedifference": _on(jxr.FiniteDifference(points=64, steps=32), "model gridded", "CIR EuropeanPayoff"),
     "price montecarlo": Verb(_sampled(steps=8), "model smooth", None, grid="HullWhite PathPayoff"),
     "simulate": Verb(lambda m: (_paths(m).short_rate, _paths(m).discount), "model -", "Vasicek -"),
     "yield_curves": Verb(lambda m: jxr.yield_curves(m, _paths(m), [0.6, 4.1]), "model -", None, grid="HoLee -"),
@@ -269,7 +309,7 @@ def _needs_a_grid(case):
         for table, name in zip((SOURCES, INSTRUMENTS), case[1:], strict=True)
         if name != "-"
     ]
-    return bool(VERBS[case.verb].grid or {"factor", "early"} & set().union(*tags))
+    return bool(VERBS[case.verb].grid or {"factor", "solved", "early"} & set().union(*tags))
 
 
 def _quick():
@@ -286,6 +326,7 @@ def _grids():
     """Each verb that always uses a grid, and the price of each model and instrument that does."""
     cases = [Case(name, *verb.grid.split()) for name, verb in VERBS.items() if verb.grid]
     cases += [Case("price", name, "Swaption") for name in tagged(SOURCES, "factor")]
+    cases += [Case("price", name, "Swaption") for name in tagged(SOURCES, "solved")]
     return cases + [Case("price", "HullWhite", name) for name in tagged(INSTRUMENTS, "early")]
 
 
@@ -298,7 +339,7 @@ def _pairs(cases, known):
     def pairs(case):
         model = case.source if case.source in tagged(SOURCES, "model") else "a curve"
         if _needs_a_grid(case) and case.source in tagged(SOURCES, "model"):
-            model = min({"factor", "gaussian", "root"} & _tags(SOURCES[case.source]))
+            model = min({"factor", "gaussian", "root", "solved"} & _tags(SOURCES[case.source]))
         return {(case.verb, model), (model, case.instrument)}
 
     seen = set().union(*map(pairs, known))

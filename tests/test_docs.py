@@ -12,6 +12,8 @@ from jaxrates.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = sorted(ROOT.glob("examples/*.py"))
+TRAINING = ["bermudan_surrogate.py", "neural_drift.py"]  # a minute each, so CI runs them apart
 
 
 def blocks(page, language):
@@ -50,9 +52,28 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_an_example_prints_real_numbers(script, capsys):
-    runpy.run_path(str(script))
-    printed = capsys.readouterr().out
-    assert re.search(r"\d\.\d", printed)
-    assert "nan" not in printed
+@pytest.fixture
+def run_example(monkeypatch, capsys):
+    def run(name, *arguments):
+        script = str(ROOT / "examples" / name)
+        monkeypatch.setattr("sys.argv", [script, *map(str, arguments)])
+        runpy.run_path(script)
+        printed = capsys.readouterr().out
+        assert re.search(r"\d\.\d", printed)
+        assert "nan" not in printed
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(e.name, marks=[pytest.mark.slow] * (e.name in TRAINING)) for e in EXAMPLES],
+)
+def test_an_example_prints_real_numbers(name, run_example):
+    run_example(name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TRAINING)
+def test_an_example_trains_on_a_real_file(name, run_example, market_data):
+    run_example(name, market_data / "ust_par_yields_1990_2023.csv")

@@ -40,7 +40,7 @@ CHECKS = ("vmap", "derivatives", "float32", "export")
 # Dates sit on one another by design, and flags are ±1, so neither can be moved a little.
 HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call", "start", "end", "notice"}
 # Fits compile slowly, so tests/calibration puts it through the same transforms.
-NOT_IN_THE_MATRIX = {"calibrate", "read_yields", "plot_paths", "plot_exposure"}
+NOT_IN_THE_MATRIX = {"calibrate", "parameter", "read_yields", "plot_paths", "plot_exposure"}
 
 
 def cases_for(check):
@@ -143,6 +143,7 @@ def test_every_public_verb_is_in_the_matrix():
 def test_every_public_model_curve_and_instrument_is_in_the_matrix():
     listed = {type(entry.value) for entry in (*SOURCES.values(), *INSTRUMENTS.values())}
     classes = [getattr(jxr, name) for name in jxr.__all__ if inspect.isclass(getattr(jxr, name))]
+    classes = [cls for cls in classes if not cls.__name__.startswith("Abstract")]
     abilities = ("state_drift", "log_discount", "schedule")
     assert {cls for cls in classes if any(hasattr(cls, name) for name in abilities)} == listed
 

@@ -78,7 +78,9 @@ class Mesh(NamedTuple):
         In turn y = middle + width·sinh z, with z even, draws the nodes in round the centre.
         """
         height = self.centre - self.low + self.spread / 10
-        knee = height / 10
+        # A wide and skewed law has much of its weight at low rates, however high its mean.
+        skew = (self.spread**2 / (height**2 + self.spread**2)) ** 2
+        knee = height / (2 + 2000 * height * skew + 16 * skew)
         middle, top = (jnp.arcsinh(jnp.sqrt(h / knee)) for h in (height, self.high - self.low))
         width = _CORE * self.spread / (knee * jnp.sinh(2 * middle))
         first, last = -jnp.arcsinh(middle / width), jnp.arcsinh((top - middle) / width)
@@ -114,15 +116,18 @@ def _pilot(model: AbstractModel, root: Array, times: Array) -> tuple[Array, Arra
         spread, tail = jnp.sqrt(variances + 1e-8) * jnp.array([1, REACH], centre.dtype)
         down = jnp.maximum(centre - spread, lowest)
         x = jnp.stack([down, centre + spread, centre, centre + tail, centre + tail / 2])
-        drift, diffusion = model.state_drift(t, x), model.state_diffusion(t, x)
+        drift = model.dynamics(t + length / 2 * (jnp.arange(5) == 4), x.at[4].set(centre))[0]
+        diffusion = model.dynamics(t, x[2::2])[1]
         slopes = jnp.stack([(drift[1] - drift[0]) / (x[1] - x[0]), (drift[3] - drift[2]) / tail])
         # Two implicit factors stand in for the exponential, and cannot overshoot.
         growth = jnp.clip(slopes * length, max=0.5)
         decay = 1 / (1 - growth + growth**2 / 2)
         span = length * decay * (1 - growth / 2)
         centre = jnp.clip(centre + drift[2] * span[0], lowest, _HIGHEST)
-        variances = variances * decay**2 + diffusion[2::2] ** 2 * span * (1 + decay) / 2
-        most = (jnp.array([_HIGHEST / 4, _HIGHEST], centre.dtype) / REACH) ** 2
+        # Nodes move in straight lines, so they must also span the bend in the centre's own path.
+        bend = ((growth[0] * drift[2]) ** 2 + (drift[4] - drift[2]) ** 2) * (span[0] / 4) ** 2
+        variances = variances * decay**2 + diffusion**2 * span * (1 + decay) / 2 + bend
+        most = jnp.array([_HIGHEST, _HIGHEST / REACH], centre.dtype) ** 2
         return (centre, jnp.clip(variances, -1e-9, most)), state
 
     ends = following(times)

@@ -22,46 +22,53 @@ def _after(row: Array) -> Array:
 
 
 class Stencil(NamedTuple):
-    """The step's length times its operator: down·(V₋ − V) + up·(V₊ − V) − interest·V.
+    """One step, over which the nodes move between their two `ends`.
 
     Attributes:
+        shift: the drift over the step, less the node's own move.
+        variance, interest: over the step.
+        tails: 1 where differences may lean upwind, as far as keeps their weights positive.
         side: 0 at a node in use. A coarse grid's spare ones copy the node above (+1) or below.
     """
 
-    down: Array
-    up: Array
+    ends: Array
+    shift: Array
+    variance: Array
     interest: Array
+    tails: Array
     side: Array
 
     @classmethod
     def over(
         cls, model: AbstractModel, t: Array, length: Array, ends: Array, tails: Array, side: Array
     ) -> "Stencil":
-        """For nodes that move between their two `ends` in this step, whose middle is at t.
-
-        Differences are central. Where `tails` is 1 they lean upwind as far as they must to keep
-        the weights positive. The outermost nodes have only such drift as points inward: exact on
-        a boundary where the diffusion vanishes, whether or not it can be reached.
-        """
+        """With no discounting. The step's middle is at t."""
         x = (ends[0] + ends[1]) / 2
         shift = model.state_drift(t, x) * length - (ends[1] - ends[0])
         variance = model.state_diffusion(t, x) ** 2 * length
-        below, above = x - _before(x), _after(x) - x
-        live = jnp.pad(side == 0, 1)
+        return cls(ends, shift, variance, jnp.zeros_like(x), tails, side)
+
+    def _weights(self, x: Array) -> tuple[Array, Array]:
+        """Those of the nodes below and above, by central differences.
+
+        The outermost nodes have only such drift as points inward. That is the equation itself on a
+        boundary where the diffusion vanishes, whether or not it can be reached.
+        """
+        shift, live = self.shift, jnp.pad(self.side == 0, 1)
         has_below, has_above = live[1:-1] & live[:-2], live[1:-1] & live[2:]
-        below, above = jnp.where(has_below, below, 1), jnp.where(has_above, above, 1)
+        below = jnp.where(has_below, x - _before(x), 1)
+        above = jnp.where(has_above, _after(x) - x, 1)
+        needed = self.tails * jnp.where(shift > 0, shift * above, -shift * below)
+        variance = jnp.where(needed > jnp.abs(self.variance), needed, self.variance)
+        inverse = 1 / (below + above)
+        down = jnp.where(has_above, (variance - shift * above) * inverse, -shift * (shift <= 0))
+        up = jnp.where(has_below, (variance + shift * below) * inverse, shift * (shift >= 0))
+        return down * has_below / below, up * has_above / above
 
-        needed = tails * jnp.where(shift > 0, shift * above, -shift * below)
-        variance = jnp.where(needed > jnp.abs(variance), needed, variance)
-        # Comparing with the length keeps the derivative of an empty step that of a short one.
-        rises = (shift > 0) | (length == 0) & has_above
-        down = jnp.where(has_above, (variance - shift * above) / (below + above), -shift * ~rises)
-        up = jnp.where(has_below, (variance + shift * below) / (below + above), shift * rises)
-        return cls(down / below * has_below, up / above * has_above, jnp.zeros_like(x), side)
-
-    def _implicit(self, values: Array, share: float) -> Array:
-        """The change in one backward Euler step. Solving for that keeps its digits."""
-        down, up = share * self.down + (self.side < 0), share * self.up + (self.side > 0)
+    def _implicit(self, values: Array, x: Array, share: float) -> Array:
+        """The change in a backward Euler step to the nodes x. Solving for it keeps its digits."""
+        down, up = self._weights(x)
+        down, up = share * down + (self.side < 0), share * up + (self.side > 0)
         interest = share * self.interest * (self.side == 0)
         diagonal = (self.side == 0) + down + up + interest
 
@@ -81,9 +88,16 @@ class Stencil(NamedTuple):
     def back(self, values: Array, scheme: Scheme) -> Array:
         """The second-order scheme has two implicit stages (Alexander 1977).
 
-        Unlike Crank and Nicolson's it is L-stable, so it damps a kink and does not ring.
+        Unlike Crank and Nicolson's it is L-stable, so it damps a kink and does not ring. Each stage
+        has the nodes of its own time, so a straight line stays one however fast they spread.
         """
+        early, late = self.ends
         if scheme == "implicit":
-            return values + self._implicit(values, 1)
-        staged = values + (1 / _STAGE - 1) * self._implicit(values, _STAGE)
-        return staged + self._implicit(staged, _STAGE)
+            return values + self._implicit(values, early, 1)
+
+        def stage(values: Array, item: Array) -> tuple[Array, None]:
+            x = early + item[0] * (late - early)
+            return values + item[1] * self._implicit(values, x, _STAGE), None
+
+        stages = jnp.array([[1 - _STAGE, 1 / _STAGE - 1], [0, 1]], values.dtype)
+        return lax.scan(stage, values, stages)[0]

@@ -95,7 +95,11 @@ class Trinomial(AbstractTree):
         x = super().states(where, index)
         if not self.is_bounded:
             return x
-        return jnp.where(index < self._first_inside(where), self.lowest, x)
+        # A floor that rises with time may lie above the model's lowest state.
+        floor = self.lowest
+        if not isinstance(floor, float):
+            floor = jnp.maximum(floor, super().states(where, self.boundary(where)))
+        return jnp.where(index < self._first_inside(where), floor, x)
 
     def _middle(self, there: Slice, move: Move) -> Array:
         place = self.position(there, move.mean)

@@ -57,6 +57,11 @@ class AbstractModel(Value):
     @abc.abstractmethod
     def state_diffusion(self, t: Array, x: Array) -> Array: ...
 
+    def dynamics(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """The drift and the diffusion in the shape of x, even if a user's method gives a number."""
+        zero = jnp.zeros_like(x)
+        return zero + self.state_drift(t, x), zero + self.state_diffusion(t, x)
+
     def short_rate(self, t: Array, x: Array) -> Array:
         return x
 
@@ -125,7 +130,7 @@ class AbstractModel(Value):
 
     def stretch(self, t: Array, x: Array) -> Array:
         """g(t, x)."""
-        return jnp.abs(self.state_diffusion(t, x))
+        return jnp.abs(self.dynamics(t, x)[1])
 
     def displacement(self, t: Array, x: Array, w: Array) -> Array:
         """How far the state moves from x, as w moves by this much."""

@@ -31,7 +31,7 @@ class CKLS(AbstractModel):
     r0: Number = parameter(RATE, DECIMAL_RATE)
     alpha: Number = parameter(Fit(0.0, 0.5, follows_rates=True, typical=0.008, knee=0.005))
     beta: Number = parameter(Fit(-5.0, 0.5, typical=-0.2))
-    sigma: Number = parameter(Fit(0.0005, 3.0, squared=True, typical=0.2), NON_NEGATIVE)
+    sigma: Number = parameter(Fit(0.0005, 100.0, squared=True, typical=0.2), NON_NEGATIVE)
     gamma: Number = parameter(Fit(0.5, 2.0, typical=1.0, knee=1.0), NON_NEGATIVE)
 
     def requirements(self) -> Iterable[Requirement]:

@@ -26,7 +26,7 @@ class Constantinides(AbstractBondModel, AbstractEvenModel):
     """
 
     x0: Number = parameter(Fit(-2.0, 2.0, typical=0.1, knee=0.5))
-    g: Number = parameter(Fit(-0.05, 0.25, follows_rates=True, typical=0.05), DECIMAL_RATE)
+    g: Number = parameter(Fit(-0.05, 0.25, linear=True, follows_rates=True), DECIMAL_RATE)
     speed: Number = parameter(Fit(0.01, 5.0, typical=0.2))
     sigma: Number = parameter(Fit(0.001, 0.7, squared=True, typical=0.08), NON_NEGATIVE)
     alpha: Number = parameter(Fit(0.0, 2.0, typical=0.4, knee=0.5))

@@ -14,7 +14,8 @@ from jaxrates.numerics.function import Function, as_function
 from jaxrates.numerics.inputs import Requirement
 from jaxrates.numerics.value import Number, nested, numbers
 
-WEIGHTS = Fit(-1e3, 1e3, knee=1.0)
+RATE = Fit(vasicek.RATE.lower, vasicek.RATE.upper, follows_rates=True, typical=0.03)
+WEIGHTS = Fit(-1e3, 1e3, knee=0.1)
 
 
 def _function() -> Any:
@@ -38,7 +39,7 @@ class Diffusion(AbstractModel):
     0.910246
     """
 
-    r0: Number = parameter(Fit(vasicek.RATE.lower, vasicek.RATE.upper, typical=0.03), DECIMAL_RATE)
+    r0: Number = parameter(RATE, DECIMAL_RATE)
     drift: Any = _function()
     diffusion: Any = _function()
     lower: Number = numbers(DECIMAL_RATE, kinds=(type(None),), default=None, kw_only=True)

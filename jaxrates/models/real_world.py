@@ -9,7 +9,15 @@ from jax import Array
 from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.inputs import ArrayLike, Requirement, check_type, checked, is_traced
-from jaxrates.numerics.value import Number, Value, batch_shape_of, map_leaves, nested, numbers
+from jaxrates.numerics.value import (
+    Number,
+    Value,
+    batch_shape_of,
+    map_leaves,
+    nested,
+    numbers,
+    specs,
+)
 
 
 class RealWorld(Value):
@@ -65,7 +73,7 @@ def to_risk_neutral(real_world: RealWorld, market_price_of_risk: ArrayLike) -> A
     model, exists = real_world.model.with_added_drift(held - jnp.asarray(given, dtype))
     message = (
         f"No {type(model).__name__} has the drift that a market price of risk of {{}} implies. "
-        "A curve-fitted model needs the one that it was given, and others a speed that is not zero"
+        "Pass the one that it was given: only a model whose drift keeps its form can take another"
     )
     Requirement(exists, message, (given,)).enforce()
     if not is_traced(exists):
@@ -74,9 +82,10 @@ def to_risk_neutral(real_world: RealWorld, market_price_of_risk: ArrayLike) -> A
     def spoil(leaf: Array, rank: int) -> Array:
         return nan_unless(jnp.expand_dims(exists, range(-rank, 0)), leaf)
 
-    # A volatility of NaN makes that member invalid, and so everything computed from it NaN.
+    # A parameter of NaN makes that member invalid, and so everything computed from it NaN.
+    name = "sigma" if hasattr(model, "sigma") else next(iter(specs(type(model))))
     return eqx.tree_at(
-        lambda model: getattr(model, model.volatilities[0]),
+        lambda model: getattr(model, name),
         model,
         replace_fn=lambda sigma: map_leaves(spoil, sigma),
     )

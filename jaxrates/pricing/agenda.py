@@ -99,3 +99,12 @@ def around_jumps(schedule: Schedule, now: Array, *, before: bool) -> list[Agenda
 
 def _inside(times: Array, start: Array, end: Array) -> Array:
     return jnp.where(times <= start, start, jnp.where(times >= end, end, times))
+
+
+def unseen_choice(schedule: Schedule) -> Array | float:
+    """No grid sees all of the choice between dates a day apart, which can gain their carry."""
+    if not schedule.rights:
+        return 0.0
+    gaps = jnp.diff(jnp.sort(jnp.concatenate([each.times for each in schedule.rights])))
+    gaps *= schedule.rights[0].exclusive
+    return jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)

@@ -20,7 +20,7 @@ from jaxrates.models.origin import Origin
 from jaxrates.numerics.inputs import check_choice, optional_count
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing import windows
-from jaxrates.pricing.agenda import FLOW, SLICE, Agenda, exercises
+from jaxrates.pricing.agenda import FLOW, SLICE, Agenda, exercises, unseen_choice
 from jaxrates.pricing.at_expiry import claim_values
 from jaxrates.pricing.engine import AbstractGridEngine
 from jaxrates.pricing.induction import Induction
@@ -36,7 +36,7 @@ class FiniteDifference(AbstractGridEngine):
     half as fine. A curve-fitted model is fitted to each grid by forward induction.
 
     Args:
-        points, steps: chosen from the kinds of model and contract if left out.
+        points, steps: chosen from the contract's shape if left out.
         scheme: "second_order" has two implicit stages (Alexander 1977). "implicit" is the
             textbooks' backward Euler method, of first order in time, and is never extrapolated.
         extrapolation: without it, the error is that of the scheme.
@@ -69,11 +69,7 @@ class FiniteDifference(AbstractGridEngine):
     def solver(self, schedule: Schedule | None = None) -> Solver:
         rights = schedule.rights if schedule else ()
         dates = sum(len(each.times) for each in rights)
-        points = 192 if rights or (schedule and schedule.path) else 128
-        if any(each.window for each in rights):
-            points = 512
-        elif dates > 40:
-            points = 384
+        points = 512 if any(each.window for each in rights) else 384 if dates > 16 else 192
         grids = 2 if self.extrapolation and self.scheme == "second_order" else 1
         slices = -(-(self.steps or 192) // grids)
         return Solver(4 * -(-(self.points or points) // 4), slices, self.scheme, grids)
@@ -94,7 +90,7 @@ class FiniteDifference(AbstractGridEngine):
         own, finer = solver.limit(values[:-1]), solver.limit(values[1:])
         # Two figures can agree by chance, so a share of what was extrapolated counts too.
         unseen = jnp.abs(own - values[-2]) / 100 + 1e-6 * windows.has_window(schedule)
-        return own, 3 * jnp.abs(own - finer) + unseen + 64 * epsilon(own)
+        return own, 3 * jnp.abs(own - finer) + unseen + unseen_choice(schedule) + 64 * epsilon(own)
 
     def error(self, origin: Origin, schedule: Schedule) -> Array:
         return self.value_and_error(origin, schedule)[1]

@@ -20,7 +20,7 @@ from jaxrates.numerics.inputs import optional_count
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing import windows
-from jaxrates.pricing.agenda import Agenda, exercises
+from jaxrates.pricing.agenda import Agenda, exercises, unseen_choice
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.engine import AbstractGridEngine
 from jaxrates.pricing.induction import Induction
@@ -111,12 +111,8 @@ class Quadrature(AbstractGridEngine):
             # Two grids can agree by chance, so a third has its say.
             return jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
 
-        # No grid sees all of the choice between dates a day apart, which can gain their carry.
-        times = jnp.sort(jnp.concatenate([each.times for each in schedule.rights]))
-        gaps = jnp.diff(times) * schedule.rights[0].exclusive
-        unseen = jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)
         rounding = cast(MehlerGrid, induction.grid).leak + 32 * epsilon(origin.x)
-        return self._suited(change, origin, induction) + unseen + rounding
+        return self._suited(change, origin, induction) + unseen_choice(schedule) + rounding
 
     def _suited(self, on: Callable[[int], Array], origin: Origin, induction: Induction) -> Array:
         """A figure on the usual points, or on more if a step is too short for those."""

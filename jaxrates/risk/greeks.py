@@ -125,7 +125,8 @@ def greeks_of_one(
 
     gamma = derivative(slope, zero) if order == 2 else None
     curve = getattr(gradient, "curve", None) if isinstance(gradient, AbstractModel) else gradient
-    volatilities = [getattr(gradient, name) for name in getattr(gradient, "volatilities", ())]
+    names = getattr(gradient, "volatilities", ())
+    volatilities = [getattr(gradient, name) for name in names if hasattr(gradient, name)]
     vegas = [each.values.sum() if isinstance(each, Piecewise) else each for each in volatilities]
     return Greeks(
         price=price,

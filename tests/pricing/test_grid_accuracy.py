@@ -40,10 +40,8 @@ def random_models(name, rng, count=5):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(
-    ("name", "promise"), [("HullWhite", 0.1 * BP), ("BlackKarasinski", 0.5 * BP), ("CIR", 0.5 * BP)]
-)
-def test_the_default_engine_keeps_its_promise_and_knows_its_error(name, promise, shape):
+@pytest.mark.parametrize("name", ["HullWhite", "BlackKarasinski", "CIR"])
+def test_the_default_engine_keeps_its_promise_and_knows_its_error(name, shape):
     rng = np.random.default_rng(list(SHAPES).index(shape))
     (start, end, dates), (model, references) = SHAPES[shape], random_models(name, rng)
     rates, payer = rng.uniform(0.03, 0.06, len(model)), rng.random(len(model)) < 0.5
@@ -57,20 +55,21 @@ def test_the_default_engine_keeps_its_promise_and_knows_its_error(name, promise,
         grid.swaption(each, np.asarray(swap.times), rate, theirs, payer=side)
         for each, rate, side in zip(references, rates, payer, strict=True)
     ]
-    assert_close(result.price, expected, atol=promise)
+    assert_close(result.price, expected, atol=0.1 * BP)
     reference_error = 5e-6 if window and name == "CIR" else 3e-7
     assert_close(result.price, expected, atol=np.asarray(result.error) + reference_error)
-    assert result.error.max() < 10 * promise
+    assert result.error.max() < BP
 
 
 @pytest.mark.slow
-def test_dates_that_lie_close_together_keep_the_promise_too():
+@pytest.mark.parametrize(("name", "sigma"), [("HullWhite", 0.02), ("BlackKarasinski", 0.4)])
+def test_dates_that_lie_close_together_keep_the_promise_too(name, sigma):
     gaps = np.array([1e-4, 1 / 365, 1 / 52, 1 / 12, 0.25, 0.5, 1.0])
     dates = 10.1 + np.multiply.outer(gaps, np.arange(9))
-    model = jxr.HullWhite(curve=CURVE, speed=0.01, sigma=0.02)
+    model = getattr(jxr, name)(curve=CURVE, speed=0.01, sigma=sigma)
     bond = jxr.Bond.fixed_rate(maturity=30, coupon=0.045, frequency=1)
     result = jxr.valuation(model, jxr.CallableBond(bond, jxr.Bermudan(dates)))
-    reference = grid.HullWhite(LOG_DISCOUNT, 0.01, 0.02)
+    reference = getattr(grid, name)(LOG_DISCOUNT, 0.01, sigma)
     expected = [grid.callable_bond(reference, grid.Bond(30, 0.045, 1), row) for row in dates]
     assert_close(result.price, expected, atol=0.1 * BP)
     assert_close(result.price, expected, atol=np.asarray(result.error) + 3e-7)
@@ -155,6 +154,7 @@ ENGINES = {
     "binomial": jxr.BinomialTree(steps=150),
     "trinomial": jxr.TrinomialTree(steps=60),
     "quadrature": jxr.Quadrature(points=32),
+    "differences": jxr.FiniteDifference(points=64, steps=32),
 }
 
 
