@@ -104,7 +104,7 @@ def bermudans(scale):
 
 
 def differences(scale):
-    """Each side has the cheapest grid found that reaches 0.1 bp, and ours must be no further out."""
+    """QuantLib has the cheapest grid found that reaches 0.1 bp, and ours is no further out."""
     engine, peer = jxr.FiniteDifference(*GRID), [quantlib_pricer(quantlib_differences)]
     name = "Bermudans by finite differences"
     row, ours, theirs = _compare(name, 400 * scale, engine, "QuantLib", peer, 10)

@@ -114,7 +114,8 @@ def _pilot(model: AbstractModel, root: Array, times: Array) -> tuple[Array, Arra
     def advance(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (centre, variances), (t, length) = state, step
         spread, tail = jnp.sqrt(variances + 1e-8) * jnp.array([1, REACH], centre.dtype)
-        down = jnp.maximum(centre - spread, lowest)
+        room = centre - jnp.maximum(lowest, centre - 100 * spread)
+        down = centre - spread * room / (room + spread)  # since a drift may be infinite on a floor
         x = jnp.stack([down, centre + spread, centre, centre + tail, centre + tail / 2])
         drift = model.dynamics(t + length / 2 * (jnp.arange(5) == 4), x.at[4].set(centre))[0]
         diffusion = model.dynamics(t, x[2::2])[1]

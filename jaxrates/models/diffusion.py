@@ -75,7 +75,8 @@ class Diffusion(AbstractModel):
         return jnp.where(stops.all() & moves & (r0 >= 0), jnp.zeros_like(r0), -jnp.inf)
 
     def state_drift(self, t: Array, x: Array) -> Array:
-        return _at(self.drift, t, x)
+        # A drift with ln r or 1/r in it is only asked beside the floor, and not on it.
+        return _at(self.drift, t, jnp.where(x > self.lowest_state() + 1e-14, x, x + 1e-9))
 
     def state_diffusion(self, t: Array, x: Array) -> Array:
         lowest = self.lowest_state()

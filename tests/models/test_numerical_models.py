@@ -185,6 +185,25 @@ def test_a_rate_stays_above_its_lower_bound():
     assert_close(jxr.price(noisy, zero, jxr.TrinomialTree(2000)), jxr.price(noisy, zero), atol=BP)
 
 
+@pytest.mark.slow
+def test_a_drift_may_be_undefined_at_zero():
+    def drift(t, r, log=jnp.log):
+        return r * (0.2 * log(0.05 / r) + 0.02)
+
+    model = jxr.Diffusion(r0=0.03, drift=drift, diffusion=lambda t, r: 0.3 * r)
+    expected = zero_bond(lambda r: drift(0, r + 1e-30, np.log), lambda r: 0.3 * r, 0.03, 10)
+    assert_close(jxr.discount(model, 10), expected, atol=0.01 * BP)
+
+    # The nonlinear form of Aït-Sahalia (1996).
+    model = jxr.Diffusion(
+        r0=0.05,
+        drift=lambda t, r: 0.0007 / r - 0.035 + 0.68 * r - 4.1 * r * r,
+        diffusion=lambda t, r: 0.84 * r**1.5,
+    )
+    sampled = jxr.valuation(model, jxr.ZeroBond(10), jxr.MonteCarlo(KEY, 2**14))
+    assert_close(jxr.discount(model, 10), sampled.price, atol=4 * sampled.error + 0.1 * BP)
+
+
 class Network(eqx.Module):
     layers: eqx.nn.MLP
 
