@@ -25,11 +25,11 @@ class Constantinides(AbstractBondModel, AbstractEvenModel):
     0.0292 0.744231980326
     """
 
-    x0: Number = parameter(Fit(-2.0, 2.0, typical=0.1, knee=0.5))
+    x0: Number = parameter(Fit(-1.0, 2.0, typical=0.75, knee=1.0))
     g: Number = parameter(Fit(-0.05, 0.25, linear=True, follows_rates=True), DECIMAL_RATE)
-    speed: Number = parameter(Fit(0.01, 5.0, typical=0.2))
+    speed: Number = parameter(Fit(0.01, 5.0, typical=0.15))
     sigma: Number = parameter(Fit(0.001, 0.7, squared=True, typical=0.08), NON_NEGATIVE)
-    alpha: Number = parameter(Fit(0.0, 2.0, typical=0.4, knee=0.5))
+    alpha: Number = parameter(Fit(0.0, 2.0, typical=0.15, knee=0.1))
     shows_short_rate: ClassVar[bool] = False
 
     def requirements(self) -> Iterable[Requirement]:

@@ -60,7 +60,7 @@ class Dothan(AbstractLognormalModel):
     """
 
     r0: Number = parameter(RATE, POSITIVE, DECIMAL_RATE)
-    drift: Number = parameter(Fit(-1.0, 2.0, typical=0.05))
+    drift: Number = parameter(Fit(-1.0, 0.5, typical=0.05))  # the grid is coarse above
     sigma: Number = parameter(SIGMA, NON_NEGATIVE, BLACK_VOLATILITY)
 
     def state_drift(self, t: Array, x: Array) -> Array:

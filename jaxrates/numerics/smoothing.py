@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.numerics.special import epsilon, horner
+from jaxrates.numerics.special import epsilon, horner, normal_cdf, normal_pdf
 
 # The triweight kernel of fourth order, 315/512·(1 − u²)³(3 − 11u²), in powers of u².
 _KERNEL = tuple(315 / 512 * c for c in (3, -20, 42, -36, 11))
 _INTEGRAL = tuple(c / (2 * n + 1) for n, c in enumerate(_KERNEL))
-_RAMP = tuple(c / (2 * n + 2) for n, c in enumerate(_INTEGRAL))
 
 
 class Smoother(NamedTuple):
@@ -61,11 +60,37 @@ def smooth_step(x: Array, hard: Array, reach: Array) -> Array:
     return jnp.where(inside, 0.5 + u * horner(_INTEGRAL, u * u), hard)
 
 
-def smooth_ramp(x: Array, reach: Array) -> Array:
-    """What the kernel's average adds to max(x, 0)."""
-    inside, u, _ = _scaled(x, reach)
-    even = u * u * horner(_RAMP, u * u) + 0.5 - sum(_RAMP)
-    return jnp.where(inside, reach * (even + u / 2 - jnp.maximum(u, 0)), 0)
+class NodeSmoother(NamedTuple):
+    """For the nodes of a grid, which `jax.vmap` runs over under this `axis` name.
+
+    An edge is averaged with a Gaussian kernel of sixth order that is one node wide. A sum over the
+    nodes then does not depend on where between two of them the edge lies.
+    """
+
+    axis: str
+
+    def _scaled(self, x: Array) -> tuple[Array, Array, Array]:
+        row, here = lax.all_gather(x, self.axis), lax.axis_index(self.axis)
+        below, above = (row[jnp.clip(here + side, 0, len(row) - 1)] for side in (-1, 1))
+        finite = jnp.isfinite(below) & jnp.isfinite(above)
+        width = jnp.abs(jnp.where(finite, above, 0) - jnp.where(finite, below, 0)) / 2
+        inside, u, _ = _scaled(x, 8 * width)
+        return inside, 8 * u, width
+
+    def step(self, x: Array, hard: Array, reach: Array | None = None) -> Array:
+        if reach is not None:
+            return smooth_step(x, hard, reach)
+        inside, u, _ = self._scaled(x)
+        return jnp.where(inside, normal_cdf(u) + normal_pdf(u) * u * (7 - u * u) / 8, hard)
+
+    def curvature(self, x: Array) -> Array:
+        """What the average adds to max(x, 0)."""
+        inside, u, width = self._scaled(x)
+        ramp = u * normal_cdf(u) + normal_pdf(u) * (3 + u * u) / 8
+        return jnp.where(inside, width * (ramp - jnp.maximum(u, 0)), 0)
+
+    def result(self, hard: Array, soft: Array) -> Array:
+        return soft
 
 
 def _scaled(x: Array, reach: Array) -> tuple[Array, Array, Array]:

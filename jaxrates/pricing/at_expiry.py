@@ -1,10 +1,10 @@
 """A European claim with a payoff of the user's own, on a finite-difference grid."""
 
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrates.instruments.schedule import Path, PathClaim
 from jaxrates.lattices.differences import DifferenceGrid
@@ -12,29 +12,8 @@ from jaxrates.lattices.solver import Solver
 from jaxrates.lattices.term_structure import rolled_back, through
 from jaxrates.models.base import has_cheap_bonds
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.smoothing import smooth_ramp, smooth_step
+from jaxrates.numerics.smoothing import NodeSmoother
 from jaxrates.numerics.softening import softened
-
-_REACH = 5  # nodes to either side, over which a jump or a kink is averaged
-
-
-class _OverNodes(NamedTuple):
-    """Averages an edge over the nodes beside it, so that its place between them has no effect."""
-
-    def reach(self, x: Array) -> Array:
-        row, here = lax.all_gather(x, "nodes"), lax.axis_index("nodes")
-        below, above = (row[jnp.clip(here + side, 0, len(row) - 1)] for side in (-1, 1))
-        finite = jnp.isfinite(below) & jnp.isfinite(above)
-        return jnp.abs(jnp.where(finite, above, 0) - jnp.where(finite, below, 0)) * (_REACH / 2)
-
-    def step(self, x: Array, hard: Array, reach: Array | None = None) -> Array:
-        return smooth_step(x, hard, self.reach(x) if reach is None else reach)
-
-    def curvature(self, x: Array) -> Array:
-        return smooth_ramp(x, self.reach(x))
-
-    def result(self, hard: Array, soft: Array) -> Array:
-        return soft
 
 
 def claim_values(solver: Solver, origin: Origin, claim: PathClaim) -> Array:
@@ -61,7 +40,9 @@ def claim_values(solver: Solver, origin: Origin, claim: PathClaim) -> Array:
         def amount(rate: Array, x: Array, zero_rates: Array | None) -> Array:
             state = rate if origin.model.shows_short_rate else x
             path = Path(None, rate, None, state, zero_rates)  # type: ignore[arg-type]
-            return softened(claim.amounts, jax.tree.map(lambda a: a[None], path), _OverNodes())[0]
+            return softened(
+                claim.amounts, jax.tree.map(lambda a: a[None], path), NodeSmoother("nodes")
+            )[0]
 
         paid = jax.vmap(amount, axis_name="nodes")(grid.short_rates(places[0]), x, zero_rates)
         values = rolled_back(grid, lambda index: jnp.where(index == places[0], paid, 0)[None], 0)

@@ -5,7 +5,7 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.linalg import expm
 
 
-def zero_bond(drift, diffusion, r0, maturity, points=120):
+def zero_bond(drift, diffusion, r0, maturity, points=200):
     """The rate is scale·u/(1 − u), for u from 0 to where nothing is worth anything."""
     top, scale = 0.999, 0.05
     u = top * (1 - np.cos(np.pi * np.arange(points + 1) / points)) / 2
