@@ -9,29 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.calibration.instrument_quotes import BlackVolQuotes, lowest_quoted_rates
-from jaxrates.calibration.problem import Problem, parameters_of, values_of, with_values
-from jaxrates.calibration.quotes import (
-    AbstractQuotes,
-    ParYieldQuotes,
-    YieldVolQuotes,
-    ZeroRateQuotes,
-)
-from jaxrates.calibration.solve import Bounds, Solution, solve
+from jaxrates.calibration.bounds import Bounds, Moving
+from jaxrates.calibration.checks import check_quotes, checked_bounds, free_parameters
+from jaxrates.calibration.parameters import is_function, parameters_of, values_of, with_values
+from jaxrates.calibration.problem import Problem, repriced_curve
+from jaxrates.calibration.quotes import AbstractQuotes
+from jaxrates.calibration.solve import Solution, solve
 from jaxrates.curves.base import AbstractCurve
-from jaxrates.models.base import AbstractModel
+from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.deterministic import Source
 from jaxrates.numerics.batching import map_batch
 from jaxrates.numerics.display import Readable, data_frame
-from jaxrates.numerics.inputs import ArrayLike, Requirement, as_floats, check_choice, check_type
+from jaxrates.numerics.inputs import ArrayLike, check_type
 from jaxrates.numerics.special import safe_sqrt
-from jaxrates.numerics.value import is_valid, specs
+from jaxrates.numerics.value import is_valid
 from jaxrates.pricing.arguments import check_engine, check_source
 from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.implied import check_lognormal
 
 _CHUNK = 64  # markets at a time: enough to vectorise, and few enough not to wait for stragglers
-_UNBOUNDED = 1000.0  # stands in for no bound, as a multiple of the default bounds' width
 
 
 class Calibration(Readable):
@@ -55,8 +50,8 @@ class Calibration(Readable):
 
     def to_pandas(self) -> Any:
         """A row for each market: the parameters, how the fit ended, and the residuals."""
-        names = parameters_of(type(self.model))
-        columns = {name: values_of(self.model, name) for name in names}
+        names, model = parameters_of(self.model), self.model.broadcast()
+        columns = {name: values for name in names if (values := values_of(model, name)).size}
         columns |= {"rmse": self.rmse, "converged": self.converged, "steps": self.steps}
         columns |= {f"{name}_at_bound": self.at_bound[name] for name in names}
         return data_frame(self.rmse.shape, columns | {"residual": self.residuals})
@@ -95,23 +90,11 @@ def calibrate(
     """
     check_source(model, (AbstractCurve, AbstractModel))
     check_engine(engine)
-    kind = type(model)
     listed: tuple[Any, ...] = tuple(quotes) if isinstance(quotes, list | tuple) else (quotes,)
-    _check_quotes(model, listed)
-
-    names = parameters_of(kind)
-    if not names:
-        raise TypeError(f"A {kind.__name__} has no parameters to fit. Build it from the quotes.")
-    fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-    for name in fixed:
-        check_choice(f"Each of {kind.__name__}'s fixed parameters", name, names)
-    if not (free := tuple(name for name in names if name not in fixed)):
-        raise ValueError(
-            f"All of {kind.__name__}'s parameters are fixed, so nothing can be fitted."
-        )
-
+    check_quotes(model, listed)
+    free = free_parameters(model, (fixed,) if isinstance(fixed, str) else tuple(fixed))
     check_type("bounds", bounds, Mapping | None, "a dictionary such as {'speed': (0.01, 5)}")
-    limits = {name: _checked_bounds(kind, name, pair) for name, pair in (bounds or {}).items()}
+    limits = {name: checked_bounds(model, name, pair) for name, pair in (bounds or {}).items()}
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         check_type("optimizer", optimizer, (), "an optax transformation, such as optax.lbfgs()")
     if max_steps is None:
@@ -119,52 +102,6 @@ def calibrate(
     elif not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps must be a whole number, zero or more, but is {max_steps!r}.")
     return _calibrate(model, listed, limits, engine, free, optimizer, int(max_steps))
-
-
-def _check_quotes(model: Source, quotes: tuple[Any, ...]) -> None:
-    if not quotes:
-        raise ValueError("quotes must not be an empty list.")
-    for each in quotes:
-        check_type(
-            "quotes", each, AbstractQuotes, "quotes, such as ZeroRateQuotes, or a list of them"
-        )
-    kind = type(model).__name__
-    if isinstance(model, AbstractCurve):
-        if any(isinstance(each, YieldVolQuotes) for each in quotes):
-            raise TypeError(f"A {kind} curve has no volatility, so it cannot fit YieldVolQuotes.")
-    elif (curve := model.fitted_curve) is not None:
-        if all(isinstance(each, ZeroRateQuotes | ParYieldQuotes) for each in quotes):
-            raise TypeError(
-                f"{kind} reprices its curve whatever its parameters, so rates cannot determine "
-                "them. Build the curve from the rates, and fit to option quotes or YieldVolQuotes."
-            )
-        for each in quotes:
-            if isinstance(each, BlackVolQuotes):
-                check_lognormal(lowest_quoted_rates(curve, each))
-
-
-def _checked_bounds(kind: type, name: str, pair: Any) -> tuple[Any, Any]:
-    fits = parameters_of(kind)
-    check_choice(f"Each of {kind.__name__}'s bounded parameters", name, fits)
-    if not hasattr(pair, "__len__") or len(pair) != 2:
-        raise ValueError(f"The bounds of {name} must be a pair (lower, upper), but are {pair!r}.")
-    rules = [rule for rule in specs(kind)[name].rules if rule.suspicion is None]
-    far = _UNBOUNDED * (fits[name].upper - fits[name].lower)
-    lowest = next(x for x in (-far, 0.0, 1e-6) if all(r.holds(np.float64(x)) for r in rules))
-
-    ends = []
-    for end, given, endless, stand_in in (
-        ("lower", pair[0], -np.inf, lowest),
-        ("upper", pair[1], np.inf, far),
-    ):
-        value = as_floats(f"The {end} bound of {name}", endless if given is None else given)
-        value = value.__array_namespace__().where(value == endless, stand_in, value)
-        for rule in rules:
-            rule.check(f"The {end} bound of {name}", value)
-        ends.append(value)
-    message = f"The bounds of {name} must be (lower, upper) in that order, but are {{}} and {{}}"
-    Requirement(ends[0] <= ends[1], message, tuple(ends)).enforce()
-    return ends[0], ends[1]
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
@@ -178,12 +115,15 @@ def _calibrate(
     max_steps: int,
 ) -> Calibration:
     def one_market(guess: Any, quotes: Any, bounds: Bounds, engine: Any) -> tuple[Any, ...]:
-        problem = Problem(guess, quotes, engine, free)
+        problem = Problem(guess, quotes, engine, free, Moving.of(guess, free, bounds))
         ordered = jnp.all(jnp.array([lower <= upper for lower, upper in bounds.values()], bool))
         solution = solve(problem, bounds, optimizer, max_steps)
         return _report(problem, solution, is_valid((guess, quotes)) & ordered)
 
-    values, *rest = map_batch(one_market, model, quotes, bounds, engine, chunk=_CHUNK)
+    # A grid is wide enough to vectorise by itself, so there a batch would only wait for stragglers.
+    on_grid = isinstance(model, AbstractModel) and not isinstance(model, AbstractBondModel)
+    chunk = 1 if on_grid and repriced_curve(model) is None else _CHUNK
+    values, *rest = map_batch(one_market, model, quotes, bounds, engine, chunk=chunk)
     return Calibration(with_values(model, values), *rest)
 
 
@@ -197,8 +137,9 @@ def _report(problem: Problem, solution: Solution, valid: Array) -> tuple[Any, ..
         # Choosing NaN, and not multiplying by it, lets a caller mask out a market with no quotes.
         return jnp.where(valid, array, jnp.nan)
 
-    names, touched = parameters_of(type(problem.guess)), problem.split(solution.at_bound)
-    values = {name: values_of(problem.guess, name) for name in names}
+    names, touched = parameters_of(problem.guess), problem.split(solution.at_bound)
+    # A function that is held stays shared by the batch.
+    values = {n: values_of(problem.guess, n) for n in names if not is_function(problem.guess, n)}
     missing = jnp.isnan(jnp.hstack([quotes.market() for quotes in problem.quotes]))
     return (
         values | jax.tree.map(blank, problem.unpack(solution.unknowns)),

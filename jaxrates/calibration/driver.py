@@ -70,6 +70,7 @@ def _default_optimizer(problem: Problem, box: Box) -> Any:
         step, _ = minimise_in_box(
             point.curvature, point.gradient, lower, upper, 16 * epsilon(unknowns)
         )
+        step = jnp.where(jnp.isfinite(point.loss), step, 0)  # the next call rejects such a point
         return box.clip(unknowns + jnp.zeros_like(unknowns).at[which].set(step))
 
     return trust_region(box, knees, linear, settle)
@@ -84,7 +85,7 @@ class _Run(NamedTuple):
     fruitless: Array  # steps since the last improvement
 
 
-def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps: int) -> Outcome:
+def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps: Any) -> Outcome:
     """Run the optimiser until no step could help, and return the best point that it visited."""
     import optax  # slow to import, and only a fit needs it
 

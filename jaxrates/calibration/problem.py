@@ -9,28 +9,22 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxrates.calibration.bounds import Moving
+from jaxrates.calibration.parameters import parameters_of, values_of, with_values
 from jaxrates.calibration.quotes import AbstractQuotes
-from jaxrates.curves.base import Fit
+from jaxrates.curves.base import AbstractCurve, Fit
 from jaxrates.models.base import AbstractModel
+from jaxrates.models.extended_cir import ExtendedCIR
 from jaxrates.numerics.batching import nan_unless
-from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
-from jaxrates.numerics.value import specs
 from jaxrates.pricing.engine import AbstractEngine
 
 
-def parameters_of(kind: type) -> dict[str, Fit]:
-    """The fields that a fit may change."""
-    return {name: spec.role for name, spec in specs(kind).items() if isinstance(spec.role, Fit)}
-
-
-def values_of(model: Any, name: str) -> Array:
-    parameter = getattr(model, name)
-    return parameter.values if isinstance(parameter, Piecewise) else parameter
-
-
-def with_values(model: Any, values: dict[str, Array]) -> Any:
-    return eqx.tree_at(lambda m: [values_of(m, name) for name in values], model, [*values.values()])
+def repriced_curve(model: Any) -> AbstractCurve | None:
+    """The curve that a model matches, at least at its pillars, whatever its parameters."""
+    if isinstance(model, ExtendedCIR):
+        return model.curve
+    return model.fitted_curve if isinstance(model, AbstractModel) else None
 
 
 class Box(NamedTuple):
@@ -61,23 +55,41 @@ class Point(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """The unknowns are the free parameters' values, or their squares where its `Fit` says so."""
+    """The unknowns are the free parameters' values, or their squares where its `Fit` says so.
+
+    A parameter with `moving` bounds has its share of the way between them in place of its value.
+    """
 
     guess: Any
     quotes: tuple[AbstractQuotes, ...]
     engine: AbstractEngine | None
     free: tuple[str, ...] = eqx.field(static=True)
+    moving: Moving | None = None
+
+    def known(self) -> dict[str, Fit]:
+        """What is known about each free parameter."""
+        known = {name: fit for name, fit in parameters_of(self.guess).items() if name in self.free}
+        if self.moving is not None:
+            known[self.moving.name] = self.moving.fit
+        return known
 
     def fits(self) -> list[Fit]:
-        """What is known about each unknown."""
-        known = parameters_of(type(self.guess))
+        """The same for each unknown."""
+        known = self.known()
         return [known[name] for name in self.free for _ in range(values_of(self.guess, name).size)]
+
+    def start(self) -> Array:
+        """The unknowns of the guess."""
+        values = {name: values_of(self.guess, name) for name in self.free}
+        if (moving := self.moving) is not None:
+            values[moving.name] = moving.share(self.guess)
+        return self.pack(values)
 
     def pack(self, values: dict[str, Any]) -> Array:
         """The unknowns for these values of the parameters. One value serves a whole `Piecewise`."""
         parts = []
         for name in self.free:
-            like, fit = values_of(self.guess, name), parameters_of(type(self.guess))[name]
+            like, fit = values_of(self.guess, name), self.known()[name]
             part = jnp.broadcast_to(jnp.asarray(values[name], like.dtype), like.shape).ravel()
             # Staying off zero keeps the square root differentiable.
             parts.append(jnp.maximum(part**2, 1e-20) if fit.squared else part)
@@ -95,15 +107,19 @@ class Problem(eqx.Module):
         return self._roots(self.split(unknowns))
 
     def _roots(self, parts: dict[str, Array]) -> dict[str, Array]:
-        known = parameters_of(type(self.guess))
-        return {n: jnp.sqrt(part) if known[n].squared else part for n, part in parts.items()}
+        known = self.known()
+        values = {n: jnp.sqrt(part) if known[n].squared else part for n, part in parts.items()}
+        if (moving := self.moving) is not None:
+            name, others = moving.name, with_values(self.guess, values)
+            values[name] = moving.value(others, values[name])
+        return values
 
     def model(self, unknowns: Array) -> Any:
         return with_values(self.guess, self.unpack(unknowns))
 
     def separable(self) -> bool:
         """Whether some quotes depend on the model's discount curve alone, and so on ln P."""
-        fitted = isinstance(self.guess, AbstractModel) and self.guess.fitted_curve is not None
+        fitted = repriced_curve(self.guess) is not None
         return not fitted and any(quotes.discount_form() is not None for quotes in self.quotes)
 
     def market(self) -> tuple[Array, Array]:
@@ -118,7 +134,7 @@ class Problem(eqx.Module):
     def _residuals(self, parts: dict[str, Array]) -> Array:
         model = with_values(self.guess, self._roots(parts))
         implied = jnp.concatenate([quotes.implied_by(model, self.engine) for quotes in self.quotes])
-        for requirement in model.requirements():  # which only users' own bounds can break
+        for requirement in model.requirements():
             implied = nan_unless(requirement.holds, implied)
         return implied - self.market()[0]
 
@@ -128,7 +144,7 @@ class Problem(eqx.Module):
 
     def point(self, unknowns: Array, linear_only: bool = False) -> Point:
         """The expansion in all the unknowns, or only in those in which ln P is linear."""
-        known, parts = parameters_of(type(self.guess)), self.split(unknowns)
+        known, parts = self.known(), self.split(unknowns)
         moving = [name for name in self.free if known[name].linear or not linear_only]
         start, unravel = ravel_pytree([parts[name] for name in moving])
 

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrates.calibration.bounds import Bounds, bounds_of
 from jaxrates.calibration.driver import Outcome, minimise
-from jaxrates.calibration.problem import Box, Problem, parameters_of, values_of
+from jaxrates.calibration.parameters import is_function, parameters_of, values_of
+from jaxrates.calibration.problem import Box, Problem
 from jaxrates.calibration.scan import GRID, linearise, scan
-
-Bounds = dict[str, tuple[Array, Array]]
+from jaxrates.calibration.search import search
+from jaxrates.models.base import AbstractModel, has_cheap_bonds
 
 
 class Solution(NamedTuple):
@@ -43,42 +45,62 @@ def solve(problem: Problem, bounds: Bounds, optimizer: Any, max_steps: int) -> S
 
     # What no quote depends on keeps the user's value, wherever the search started.
     idle = jnp.diag(best.point.curvature) == 0
-    unknowns = jnp.where(idle & best.converged, held_box.clip(_guess(held)), best.point.unknowns)
+    unknowns = jnp.where(idle & best.converged, held_box.clip(held.start()), best.point.unknowns)
     low, high = held_box.touched(unknowns)
-    determined = jnp.sum(held.market()[1] > 0) >= jnp.maximum(jnp.sum(~idle), 1)
+    determined = jnp.sum(held.market()[1] > 0) >= jnp.maximum(_count(held, ~idle), 1)
     unknowns, residuals = _implicit(problem, box, unknowns, best.point.residuals, idle, low, high)
     return Solution(unknowns, residuals, best.converged, best.steps, low | high, determined)
 
 
-def _guess(problem: Problem) -> Array:
-    return problem.pack({name: values_of(problem.guess, name) for name in problem.free})
+def _count(problem: Problem, marked: Array) -> Array:
+    """How many unknowns are marked, where all of a function's weights count as one."""
+    parts = problem.split(marked).items()
+    return jnp.stack(
+        [p.any() if is_function(problem.guess, n) else p.sum() for n, p in parts]
+    ).sum()
+
+
+def _has_weights(problem: Problem) -> bool:
+    return any(is_function(problem.guess, name) for name in problem.free)
 
 
 def _box(problem: Problem, bounds: Bounds, widening: Array | float) -> Box:
-    pairs = {}
-    for name, fit in parameters_of(type(problem.guess)).items():
-        factor = widening if fit.follows_rates else 1
-        pairs[name] = bounds.get(name, (fit.lower * factor, fit.upper * factor))
+    pairs: dict[str, Any] = bounds_of(problem.guess, problem.free, bounds, widening)
+    if problem.moving is not None:
+        pairs[problem.moving.name] = 0.0, 1.0
     return Box(*(problem.pack({name: pair[end] for name, pair in pairs.items()}) for end in (0, 1)))
 
 
 def _starts(problem: Problem, bounds: Bounds) -> tuple[Any, Array, Any, Any]:
     """The factor on rates' bounds, the starting points, and how many must and may be tried."""
-    fits = parameters_of(type(problem.guess))
-    if not problem.separable() or sum(not fit.linear for fit in problem.fits()) not in GRID:
-        typical = problem.pack({name: fit.typical for name, fit in fits.items()})
-        return 1.0, jnp.stack([_guess(problem), typical]), 1, 2
+    typical = {
+        name: values_of(problem.guess, name) if is_function(problem.guess, name) else fit.typical
+        for name, fit in problem.known().items()
+    }
+    local = jnp.stack([problem.start(), problem.pack(typical)])
+    if not problem.separable():
+        return 1.0, local, 1, 2
 
     market = linearise(problem)
     # Whole multiples keep the bounds still under small changes of the quotes.
     extent = jnp.maximum(market.rates.max() / 0.125, market.rates.min() / -0.025)
     widening = jnp.ceil(jnp.fmax(extent, 1))
-    starts, count = scan(
-        problem, market, _box(problem, bounds, widening), _box(problem, bounds, 1.0)
-    )
-    if market.offset.size < problem.market()[0].size:  # the scan did not see every quote
-        starts, count = jnp.vstack([_guess(problem), starts]), count + 1
+    box = _box(problem, bounds, widening)
+    if _can_scan(problem.guess):
+        starts, count = scan(problem, market, box, _box(problem, bounds, 1.0))
+    elif _has_weights(problem) or problem.free == ("r0",):
+        return widening, local, 1, 1
+    else:
+        starts, count = search(problem, market, box)[None], jnp.asarray(1)
+    if market.offset.size < problem.market()[0].size:  # neither saw every quote
+        starts, count = jnp.vstack([problem.start(), starts]), count + 1
     return widening, starts, count, count
+
+
+def _can_scan(model: Any) -> bool:
+    fits = parameters_of(model).values()
+    cheap = has_cheap_bonds(model) or not isinstance(model, AbstractModel)
+    return cheap and any(f.linear for f in fits) and sum(not f.linear for f in fits) in GRID
 
 
 @jax.custom_jvp
@@ -104,10 +126,13 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     unknowns, residuals = _implicit(*primals)
 
     def optimality(problem: Problem, box: Box, unknowns: Array) -> Array:
-        pinned = jnp.where(low, box.lower, jnp.where(high, box.upper, _guess(problem)))
+        pinned = jnp.where(low, box.lower, jnp.where(high, box.upper, problem.start()))
         return jnp.where(low | high | idle, unknowns - pinned, jax.grad(problem.loss)(unknowns))
 
     _, drift = jax.jvp(lambda p, b: optimality(p, b, unknowns), (problem, box), tangents[:2])
     move = -jnp.linalg.solve(jax.jacfwd(optimality, 2)(problem, box, unknowns), drift)
+    if _has_weights(problem):  # with more of them than quotes, the optimum is not one point
+        unique = jnp.sum(~(low | high | idle)) <= jnp.sum(problem.market()[1] > 0)
+        move = move * jnp.where(unique, 1, jnp.nan).astype(move.dtype)
     _, change = jax.jvp(Problem.residuals, (problem, unknowns), (tangents[0], move))
     return (unknowns, residuals), (move, change)

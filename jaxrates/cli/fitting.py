@@ -16,9 +16,8 @@ from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Fits, Model, Quotes, counted
 from jaxrates.curves.curve import Curve
 from jaxrates.market import YieldTable
-from jaxrates.models.cir import CIR
-from jaxrates.models.hull_white import HullWhite
-from jaxrates.models.vasicek import Vasicek
+
+_SECONDS_TO_COMPILE = 30
 
 
 def parse_date(text: str) -> np.datetime64:
@@ -37,6 +36,7 @@ def fit_day(table: YieldTable, model: Model, quotes: Quotes, date: np.datetime64
     last = len(table.dates) - 1
     if not markets.usable[last]:
         raise CommandError(markets.obstacle(last))
+    _announce(model, 1)
     return markets.fit(np.array([last]))
 
 
@@ -44,8 +44,22 @@ def fit_every_day(table: YieldTable, model: Model, quotes: Quotes) -> Fits:
     markets = _Markets(table, model, quotes)
     if not markets.usable.any():
         raise CommandError(f"No day can be fitted. {markets.obstacle(_latest(table))}")
-    with terminal.progress_bar(int(markets.usable.sum())) as advance:
+    _announce(model, days := int(markets.usable.sum()))
+    with terminal.progress_bar(days) as advance:
         return markets.fit(np.arange(len(table.dates)), advance)
+
+
+def _announce(model: Model, days: int) -> None:
+    if (each := model.seconds_a_day) is None:
+        return
+    minutes = (_SECONDS_TO_COMPILE + days * each) / 60
+    wait = counted(round(minutes / 60), "hour") if minutes > 100 else None
+    wait = wait or (counted(round(minutes), "minute") if minutes > 0.75 else "half a minute")
+    terminal.complain(
+        "note",
+        f"{model.label} has no formula for bonds, so fitting {counted(days, 'day')} takes roughly "
+        f"{wait}.",
+    )
 
 
 def _latest(table: YieldTable) -> int:
@@ -114,6 +128,8 @@ class _Markets:
 
         count = int(usable.sum())
         size = int(np.clip(2 ** np.ceil(np.log2(count)), 8, 512))
+        if self.model.seconds_a_day is not None:  # such days are fitted one by one in any case
+            size = 1
         found = jax.tree.map(
             spread, in_blocks(fit_block, np.arange(count), size=size, done=advance)
         )
@@ -132,9 +148,7 @@ class _Markets:
         maturities, market = self.table.maturities, self.market[days]
         if self.history is not None:
             curve = Curve.from_zero_rates(maturities, self.history.rates[days])
-            return HullWhite(curve=curve, speed=0.05, sigma=0.01), YieldVolQuotes(
-                maturities, market
-            )
-        kind = CIR if self.model is Model.CIR else Vasicek
+            guess = self.model.kind(curve=curve, **self.model.guess)
+            return guess, YieldVolQuotes(maturities, market)
         quotes = ParYieldQuotes if self.quotes is Quotes.PAR else ZeroRateQuotes
-        return kind(r0=0.03, speed=0.3, level=0.04, sigma=0.02), quotes(maturities, market)
+        return self.model.kind(**self.model.guess), quotes(maturities, market)

@@ -7,9 +7,7 @@ from jaxrates.cli.report import verdict
 from jaxrates.cli.terminal import CommandError
 from jaxrates.cli.vocabulary import Fits, Model, Quotes
 from jaxrates.curves.curve import Curve
-from jaxrates.models.cir import CIR
 from jaxrates.models.hull_white import HullWhite
-from jaxrates.models.vasicek import Vasicek
 from jaxrates.pricing.rates import par_yield, zero_rate
 from jaxrates.pricing.volatilities import yield_volatility
 
@@ -57,5 +55,5 @@ def _model_curve(fits: Fits, grid: np.ndarray) -> np.ndarray:
     parameters = {name: values[0] for name, values in fits.parameters.items()}
     if fits.model is Model.HULL_WHITE:  # whose volatilities do not depend on its curve
         return np.asarray(yield_volatility(HullWhite(curve=Curve.flat(0), **parameters), grid))
-    model = (CIR if fits.model is Model.CIR else Vasicek)(**parameters)
+    model = fits.model.kind(**parameters)
     return np.asarray((par_yield if fits.quotes is Quotes.PAR else zero_rate)(model, grid))

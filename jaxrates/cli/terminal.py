@@ -89,7 +89,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, labels: int =
 @contextlib.contextmanager
 def progress_bar(days: int) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the days just done. Off a terminal, only the end is shown."""
-    columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
+    columns = (
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        "left:",
+        progress.TimeRemainingColumn(),
+    )
     with progress.Progress("Fitting", *columns, console=Console(stderr=True)) as bar:
         task = bar.add_task("", total=days)
         yield lambda done: bar.advance(task, done)

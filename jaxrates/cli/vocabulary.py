@@ -2,22 +2,62 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
+
+from jaxrates.models.cir import CIR
+from jaxrates.models.ckls import CKLS
+from jaxrates.models.constantinides import Constantinides
+from jaxrates.models.hull_white import HullWhite
+from jaxrates.models.lognormal import Dothan, Ogden
+from jaxrates.models.vasicek import Vasicek
 
 
 class Model(StrEnum):
     VASICEK = "vasicek"
     CIR = "cir"
     HULL_WHITE = "hull-white"
+    DOTHAN = "dothan"
+    OGDEN = "ogden"
+    CKLS = "ckls"
+    CONSTANTINIDES = "constantinides"
+
+    @property
+    def kind(self) -> Any:
+        return _OFFERED[self][0]
+
+    @property
+    def guess(self) -> dict[str, float]:
+        return _OFFERED[self][1]
 
     @property
     def label(self) -> str:
-        return "CIR" if self is Model.CIR else self.title()
+        return self.title() if self is Model.HULL_WHITE else self.kind.__name__
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return ("speed", "sigma") if self is Model.HULL_WHITE else ("r0", "speed", "level", "sigma")
+        return tuple(self.guess)
+
+    @property
+    def seconds_a_day(self) -> float | None:
+        """Roughly, on one core, for a model whose bonds need a grid."""
+        return {Model.DOTHAN: 0.5, Model.OGDEN: 1.0, Model.CKLS: 2.5}.get(self)
+
+
+_REVERTING = {"r0": 0.03, "speed": 0.3, "level": 0.04, "sigma": 0.02}
+_OFFERED: dict[Model, tuple[type, dict[str, float]]] = {
+    Model.VASICEK: (Vasicek, _REVERTING),
+    Model.CIR: (CIR, _REVERTING),
+    Model.HULL_WHITE: (HullWhite, {"speed": 0.05, "sigma": 0.01}),
+    Model.DOTHAN: (Dothan, {"r0": 0.03, "drift": 0.3, "sigma": 0.6}),
+    Model.OGDEN: (Ogden, _REVERTING | {"sigma": 0.6}),
+    Model.CKLS: (CKLS, {"r0": 0.03, "alpha": 0.002, "beta": 0.3, "sigma": 0.8, "gamma": 1.0}),
+    Model.CONSTANTINIDES: (
+        Constantinides,
+        {"x0": 0.4, "g": 0.05, "speed": 0.4, "sigma": 0.3, "alpha": 0.15},
+    ),
+}
 
 
 class Quotes(StrEnum):

@@ -4,7 +4,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxrates as jxr
+from jaxrates.cli import fitting
 from jaxrates.cli.blocks import in_blocks
+from jaxrates.cli.terminal import CommandError
 
 KNOWN = {"r0": 0.02, "speed": 0.3, "level": 0.05, "sigma": 0.03}
 
@@ -88,6 +91,43 @@ def test_all_fits_each_day_and_counts_those_it_cannot(fit):
     assert result.err.removesuffix("\n").isprintable()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "known"),
+    [
+        (jxr.Dothan, {"r0": 0.02, "drift": 0.15, "sigma": 0.4}),
+        (jxr.Ogden, {"r0": 0.02, "speed": 0.25, "level": 0.06, "sigma": 0.35}),
+        (jxr.CKLS, {"r0": 0.02, "alpha": 0.01, "beta": -0.15, "sigma": 1.2, "gamma": 1.3}),
+        (jxr.Constantinides, {"x0": 0.4, "g": 0.05, "speed": 0.35, "sigma": 0.3, "alpha": 0.15}),
+    ],
+)
+def test_the_other_models_in_every_mode(fit, run, write, kind, known):
+    yields = jxr.zero_rate(kind(**known), [0.5, 1, 2, 5, 10, 30])
+    write([yields, np.full(6, np.nan), yields])
+    options = "--model", kind.__name__, "--quotes", "zero"
+    (day,) = fit(*options, "--plot", "day.png").days
+    assert (day["model"], day["converged"]) == (kind.__name__.lower(), True)
+    assert day["parameters"] == pytest.approx(known, rel=0.02)
+    result = run("fit", "rates.csv", *options, "--all", "--output", "all.csv", "--plot", "all.png")
+    assert "Fitted 2 of 3 days; 2 converged" in result.out
+    assert f",fitted_to,{','.join(known)},rmse," in Path("all.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("days", "options", "wait"),
+    [(1, [], "1 day takes roughly half a minute"), (250, ["--all"], r"250 days .* \d+ minutes")],
+)
+def test_a_long_run_says_first_what_to_expect(run, write, monkeypatch, days, options, wait):
+    def stop(*_):
+        raise CommandError("stopped")
+
+    monkeypatch.setattr(fitting, "calibrate", stop)
+    write(np.full((days, 6), 0.04))
+    assert re.match(
+        f"note: Ogden .*{wait}", run("fit", "rates.csv", "--model", "ogden", *options).err
+    )
+
+
 def test_blocks_have_one_size_and_their_padding_is_dropped():
     sizes, counts = [], []
 
@@ -121,6 +161,7 @@ def test_a_warning_is_one_plain_line(run, write, textbook):
     ("options", "code", "cause"),
     [
         ("--date 2024-01-02", 1, "2024-01-02 has 3 quotes, but Vasicek needs 4"),
+        ("--date 2024-01-02 --model ckls", 1, "CKLS needs 5"),
         ("--date 2024-01-05", 1, "2024-01-05 has no quotes"),
         ("--date 2023-06-01", 1, "nearest date is 2024-01-01"),
         ("--date 2025-06-01", 1, "nearest date is 2024-01-05"),
