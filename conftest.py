@@ -32,5 +32,14 @@ def market_data():
 
 
 @pytest.fixture(autouse=True)
+def _room_for_compiled_programs():
+    """Each keeps up to some thousands of memory maps, and Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jax.numpy, jxr=jaxrates)

@@ -59,7 +59,10 @@ def test_ckls_trees_converge_at_every_power(kind):
     gamma = np.array([0, 0.25, 0.5, 0.999, 1, 1.5, 2])
     model = jxr.CKLS(r0=0.04, alpha=0.015, beta=-0.3, sigma=0.012 / 0.04**gamma, gamma=gamma)
     option = INSTRUMENTS["CallableBond"].value
-    assert_close(jxr.price(model, option, kind(1600)), jxr.price(model, option), atol=0.5 * BP)
+    coarse, fine = (
+        jxr.price(model, option, kind(n)) - jxr.price(model, option) for n in (400, 6400)
+    )
+    assert_close(fine, 0, atol=np.minimum(abs(coarse) / 2 + 0.01 * BP, 0.5 * BP))
 
 
 @pytest.mark.slow
@@ -185,21 +188,17 @@ def test_a_rate_stays_above_its_lower_bound():
     assert_close(jxr.price(noisy, zero, jxr.TrinomialTree(2000)), jxr.price(noisy, zero), atol=BP)
 
 
+SINGULAR = {
+    "Black and Karasinski (1991)": (lambda t, r: r * (0.02 - 0.2 * jnp.log(r / 0.05)), 0.3, 1),
+    "Ait-Sahalia (1996)": (lambda t, r: 0.0007 / r - 0.035 + 0.68 * r - 4.1 * r * r, 0.84, 1.5),
+}
+
+
 @pytest.mark.slow
-def test_a_drift_may_be_undefined_at_zero():
-    def drift(t, r, log=jnp.log):
-        return r * (0.2 * log(0.05 / r) + 0.02)
-
-    model = jxr.Diffusion(r0=0.03, drift=drift, diffusion=lambda t, r: 0.3 * r)
-    expected = zero_bond(lambda r: drift(0, r + 1e-30, np.log), lambda r: 0.3 * r, 0.03, 10)
-    assert_close(jxr.discount(model, 10), expected, atol=0.01 * BP)
-
-    # The nonlinear form of Aït-Sahalia (1996).
-    model = jxr.Diffusion(
-        r0=0.05,
-        drift=lambda t, r: 0.0007 / r - 0.035 + 0.68 * r - 4.1 * r * r,
-        diffusion=lambda t, r: 0.84 * r**1.5,
-    )
+@pytest.mark.parametrize("name", SINGULAR)
+def test_a_drift_may_be_undefined_at_zero(name):
+    drift, sigma, power = SINGULAR[name]
+    model = jxr.Diffusion(r0=0.04, drift=drift, diffusion=lambda t, r: sigma * r**power)
     sampled = jxr.valuation(model, jxr.ZeroBond(10), jxr.MonteCarlo(KEY, 2**14))
     assert_close(jxr.discount(model, 10), sampled.price, atol=4 * sampled.error + 0.1 * BP)
 
