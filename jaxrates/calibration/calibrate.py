@@ -38,7 +38,7 @@ class Calibration(Readable):
         rmse: their root mean square, unweighted, over the quotes that have any weight.
         converged: whether a further step could no longer improve the fit.
         steps: the optimiser's steps from the starting point that won.
-        at_bound: for each parameter by name, whether the fit left it on a bound.
+        at_bound: for each parameter by name, whether the fit left any of it on a bound.
     """
 
     model: Any
@@ -69,17 +69,23 @@ def calibrate(
 ) -> Calibration:
     """Minimise Σ weight·(model − market)² over the model's parameters, for each market.
 
-    A fit to rates or bond prices searches the whole of its bounds, so the guess matters only for
-    what is fixed. A market with fewer quotes than parameters gives NaN and `converged=False`.
+    With rates or bond prices, Vasicek, CIR, Merton and the curves are scanned across their bounds,
+    so the guess matters only for what is fixed. Other models start from the guess and from a dozen
+    or more points across their bounds, which usually finds the best minimum but cannot promise to.
+    A function's weights, and any fit to options alone, are searched only near the guess.
+
+    A market with fewer quotes than parameters gives NaN and `converged=False`.
     The result is differentiable in the quotes, the curve and the fixed parameters.
 
     Args:
         model: a model, `NelsonSiegel` or `Svensson`. Its curve and knot times are never fitted.
         quotes: quotes of one kind, or a list of them, whose residuals are then joined.
-        fixed: names of parameters to hold. A name covers all values of a `Piecewise`.
+        fixed: names of parameters to hold. A name covers all values of a `Piecewise`, or all
+            of a function's float arrays, which are otherwise fitted (64 numbers at most).
         bounds: such as `{"speed": (0.01, 5)}`, in place of the defaults. None is no bound.
         optimizer: any optax transformation. The default is a Levenberg-Marquardt step.
         max_steps: for each starting point; 200 by default, and 5,000 with your own optimiser.
+        engine: values the quotes, where that needs numerical work.
 
     >>> true = jxr.Vasicek(r0=0.02, speed=0.3, level=0.05, sigma=0.02)
     >>> maturities = [0.5, 1, 2, 5, 10, 30]

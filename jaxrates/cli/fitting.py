@@ -57,7 +57,7 @@ def _announce(model: Model, days: int) -> None:
     wait = wait or (counted(round(minutes), "minute") if minutes > 0.75 else "half a minute")
     terminal.complain(
         "note",
-        f"{model.label} has no formula for bonds, so fitting {counted(days, 'day')} takes roughly "
+        f"{model.label} needs a long search, so fitting {counted(days, 'day')} takes roughly "
         f"{wait}.",
     )
 
@@ -128,7 +128,7 @@ class _Markets:
 
         count = int(usable.sum())
         size = int(np.clip(2 ** np.ceil(np.log2(count)), 8, 512))
-        if self.model.seconds_a_day is not None:  # such days are fitted one by one in any case
+        if self.model.seconds_a_day is not None:  # a block would only wait for its slowest day
             size = 1
         found = jax.tree.map(
             spread, in_blocks(fit_block, np.arange(count), size=size, done=advance)

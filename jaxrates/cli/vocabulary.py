@@ -41,8 +41,9 @@ class Model(StrEnum):
 
     @property
     def seconds_a_day(self) -> float | None:
-        """Roughly, on one core, for a model whose bonds need a grid."""
-        return {Model.DOTHAN: 0.5, Model.OGDEN: 1.0, Model.CKLS: 2.5}.get(self)
+        """Roughly, on one core, for a model that is searched from many starting points."""
+        slow = {Model.CONSTANTINIDES: 0.1, Model.DOTHAN: 0.5, Model.OGDEN: 1.0, Model.CKLS: 2.8}
+        return slow.get(self)
 
 
 _REVERTING = {"r0": 0.03, "speed": 0.3, "level": 0.04, "sigma": 0.02}
