@@ -25,6 +25,7 @@ from tests.cases import (
     QUICK_CASES,
     SOURCES,
     VERBS,
+    tagged,
 )
 from tests.support import assert_close, run_once
 
@@ -35,6 +36,12 @@ SHARP = {"implied_volatility-ShiftedCIR-BondOption", "price-HullWhite-American"}
 SHORTFALLS = {
     ("derivatives", "price-HullWhite-American"): "a window's second derivatives ripple by 4%",
     ("float32", "exercise_probabilities-BlackKarasinski-American"): "they keep only two digits",
+}
+# Their gradients take long to lower, and another model of their family has the same program.
+ALIKE = {
+    f"price-{name}-Swaption"
+    for name in (*tagged(SOURCES, "solved"), "BlackDermanToy", "DiscreteHoLee")
+    if name != "Diffusion"
 }
 CHECKS = ("vmap", "derivatives", "float32", "export")
 # Dates sit on one another by design, and flags are ±1, so neither can be moved a little.
@@ -49,7 +56,7 @@ def cases_for(check):
     else:
         more = QUICK_CASES + COSTLY_CASES + PAIRED_CASES[CHECKS.index(check) :: len(CHECKS)]
     quick = {
-        "export": QUICK_CASES + COSTLY_CASES,  # it compiles nothing
+        "export": [c for c in QUICK_CASES + COSTLY_CASES if str(c) not in ALIKE],  # no compiling
         "float32": QUICK_CASES,
         "vmap": QUICK_CASES[0::2],
         "derivatives": QUICK_CASES[1::3],

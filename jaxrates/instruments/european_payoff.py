@@ -36,8 +36,9 @@ class EuropeanPayoff(AbstractInstrument):
     >>> def digital(rates, strike):
     ...     return rates.short_rate > strike
     >>> model = jxr.Merton(r0=0.0, drift=0, sigma=0.001)
-    >>> print(jxr.price(model, jxr.EuropeanPayoff(digital, 1, terms={"strike": 0.001})).round(3))
-    0.158
+    >>> option = jxr.EuropeanPayoff(digital, 1, terms={"strike": 0.001})
+    >>> print(f"{jxr.price(model, option):.3f}")  # one deviation up
+    0.159
     """
 
     function: Any = nested(Function, expected="a function", convert=as_function)

@@ -69,7 +69,8 @@ class Mesh(NamedTuple):
             above = REACH * jnp.sqrt(far + variance / 4 + floor)
         if model.is_bounded:
             room = centre - jnp.maximum(lowest, centre - 100 * below)
-            below = room * jnp.tanh(below / jnp.maximum(room, below / 20))
+            ratio = below / jnp.maximum(room, below / 20)
+            below = room * jnp.tanh(ratio + ratio**3 / 27)
         return cls(centre, spread, jnp.maximum(centre - below, lowest), centre + above)
 
     def _warp(self) -> tuple[Array, ...]:
@@ -79,8 +80,9 @@ class Mesh(NamedTuple):
         """
         height = self.centre - self.low + self.spread / 10
         # A wide and skewed law has much of its weight at low rates, however high its mean.
-        skew = (self.spread**2 / (height**2 + self.spread**2)) ** 2
-        knee = height / (2 + 2000 * height * skew + 16 * skew)
+        relative = (self.spread / height) ** 2
+        skew = (relative / (1 + relative)) ** 2
+        knee = height / (2 + skew * (16 + 2000 * height) * (1 + relative + 10 * height))
         middle, top = (jnp.arcsinh(jnp.sqrt(h / knee)) for h in (height, self.high - self.low))
         width = _CORE * self.spread / (knee * jnp.sinh(2 * middle))
         first, last = -jnp.arcsinh(middle / width), jnp.arcsinh((top - middle) / width)

@@ -416,8 +416,8 @@ def test_padding_in_a_stack_changes_no_price(model, engine):
 @pytest.mark.parametrize(
     ("model", "instrument", "engine", "message"),
     [
-        (HULL_WHITE, BERMUDAN, jxr.ClosedForm(), r"can: Quadrature\(\), TrinomialTree\(\), Bin"),
-        (CIR, BERMUDAN, jxr.Quadrature(), r"Quadrature cannot .* CIR.*can: TrinomialTree\(\), Bin"),
+        (HULL_WHITE, BERMUDAN, jxr.ClosedForm(), r"can: Quadrature\(\), FiniteDiff.*, Trin"),
+        (CIR, BERMUDAN, jxr.Quadrature(), r"Quadrature cannot .* CIR.*can: FiniteDiff.*, Trin"),
         (LOGNORMAL, EUROPEANS["swaption"], jxr.ClosedForm(), r"BlackKarasinski.*TrinomialTree"),
         (CIR, jxr.Consol(0.05), jxr.TrinomialTree(), r"Consol.*can: ClosedForm\(\)"),
         (CURVE, BERMUDAN, None, "A curve has no volatility"),
