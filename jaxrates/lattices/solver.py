@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrates.lattices.differences import DifferenceGrid, Fineness
 from jaxrates.lattices.mesh import Mesh, clock, lead_time
@@ -58,7 +58,9 @@ class Solver(NamedTuple):
     ) -> Any:
         """A figure from each grid. `times` ascend from the origin's; `first` needs resolving."""
         model, lead = origin.model, lead_time(origin.t, first)
-        root = origin.x
+        # Events that coincide can lie a hair out of order, and no diffusion can be run backward.
+        held = lax.stop_gradient(times)
+        times, root = times + (lax.cummax(held) - held), origin.x
         if isinstance(model, AbstractFactorModel):
             root = jnp.zeros_like(root)
 

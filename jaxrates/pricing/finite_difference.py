@@ -36,7 +36,7 @@ class FiniteDifference(AbstractGridEngine):
     half as fine. A curve-fitted model is fitted to each grid by forward induction.
 
     Args:
-        points, steps: chosen from the contract's shape if left out.
+        points, steps: chosen from the contract's shape if left out. A `Consol` has its own.
         scheme: "second_order" has two implicit stages (Alexander 1977). "implicit" is the
             textbooks' backward Euler method, of first order in time, and is never extrapolated.
         extrapolation: without it, the error is that of the scheme.
