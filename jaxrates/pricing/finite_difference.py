@@ -69,7 +69,9 @@ class FiniteDifference(AbstractGridEngine):
     def solver(self, schedule: Schedule | None = None) -> Solver:
         rights = schedule.rights if schedule else ()
         dates = sum(len(each.times) for each in rights)
-        points = 512 if any(each.window for each in rights) else 384 if dates > 16 else 192
+        # Kinks that interact need more points, since their dates may lie close together.
+        many = dates > (1 if any(each.exclusive for each in rights) else 16)
+        points = 512 if any(each.window for each in rights) else 384 if many else 192
         grids = 2 if self.extrapolation and self.scheme == "second_order" else 1
         slices = -(-(self.steps or 192) // grids)
         return Solver(4 * -(-(self.points or points) // 4), slices, self.scheme, grids)
