@@ -68,7 +68,10 @@ class Binomial(AbstractTree):
         return cls(motion, steps, 2 * half_width + 1)
 
     def split(self, x: Array, there: Slice, move: Move) -> Branches:
-        lower = jnp.clip(jnp.floor(self.position(there, move.mean)), 0, self.nodes - 2)
+        lower = jnp.floor(self.position(there, move.mean))
+        if self.is_bounded:
+            lower = jnp.minimum(lower, self.last_inside(there) - 1)
+        lower = jnp.clip(lower, 0, self.nodes - 2)
         upper = lower + 1
         if self.is_bounded:  # a rate on the boundary either jumps off it or stays
             on_boundary = jnp.clip(jnp.floor(self.boundary(there)), 0, lower)

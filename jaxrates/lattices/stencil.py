@@ -21,6 +21,27 @@ def _after(row: Array) -> Array:
     return jnp.concatenate([row[1:], row[-1:]])
 
 
+class _Ceiling(NamedTuple):
+    """A diffusion that outgrows r^1.5 brings a rate back from any height before it discounts much.
+
+    The top node then stands for all above it, where V falls as r^−p with p(p + 1) = 2r³/diffusion².
+
+    Attributes:
+        rebound: 1 if that is so, and 0 if what reaches the top node is too little to matter.
+        depth: the range of rates above it whose interest that node pays too, doubled.
+    """
+
+    rebound: Array
+    depth: Array
+
+    @classmethod
+    def at(cls, rate: Array, diffusion: Array) -> "_Ceiling":
+        high = jnp.maximum(rate, 1)
+        ratio = 2 * high**3 / (diffusion**2 + 1e-3)
+        rebound = jnp.minimum(high - 1, 1) * jnp.clip(4 - ratio, 0, 1)
+        return cls(rebound, rebound * 4 * high / (1 + jnp.sqrt(1 + 4 * ratio)))
+
+
 class Stencil(NamedTuple):
     """One step, over which the nodes move between their two `ends`.
 
@@ -37,6 +58,7 @@ class Stencil(NamedTuple):
     interest: Array
     tails: Array
     side: Array
+    ceiling: _Ceiling | None
 
     @classmethod
     def over(
@@ -45,14 +67,15 @@ class Stencil(NamedTuple):
         """With no discounting. The step's middle is at t."""
         x = (ends[0] + ends[1]) / 2
         shift = model.state_drift(t, x) * length - (ends[1] - ends[0])
-        variance = model.state_diffusion(t, x) ** 2 * length
-        return cls(ends, shift, variance, jnp.zeros_like(x), tails, side)
+        diffusion = jnp.broadcast_to(model.state_diffusion(t, x), x.shape)
+        ceiling = None if model.is_even else _Ceiling.at(x[-1], diffusion[-1])
+        return cls(ends, shift, diffusion**2 * length, jnp.zeros_like(x), tails, side, ceiling)
 
-    def _weights(self, x: Array) -> tuple[Array, Array]:
-        """Those of the nodes below and above, by central differences.
+    def _weights(self, x: Array) -> tuple[Array, Array, Array]:
+        """Those of the nodes below and above, by central differences, and the interest.
 
-        The outermost nodes have only such drift as points inward. That is the equation itself on a
-        boundary where the diffusion vanishes, whether or not it can be reached.
+        But for a ceiling, the outermost nodes have only such drift as points inward. That is the
+        equation itself on a boundary where the diffusion vanishes, whether or not it is reached.
         """
         shift, live = self.shift, jnp.pad(self.side == 0, 1)
         has_below, has_above = live[1:-1] & live[:-2], live[1:-1] & live[2:]
@@ -63,13 +86,17 @@ class Stencil(NamedTuple):
         inverse = 1 / (below + above)
         down = jnp.where(has_above, (variance - shift * above) * inverse, -shift * (shift <= 0))
         up = jnp.where(has_below, (variance + shift * below) * inverse, shift * (shift >= 0))
-        return down * has_below / below, up * has_above / above
+        interest = self.interest * (self.side == 0)
+        if self.ceiling is not None:
+            top = (has_below & ~has_above) / below
+            down += top * self.ceiling.rebound * self.variance
+            interest *= 1 + top * self.ceiling.depth
+        return down * has_below / below, up * has_above / above, interest
 
     def _implicit(self, values: Array, x: Array, share: float) -> Array:
         """The change in a backward Euler step to the nodes x. Solving for it keeps its digits."""
-        down, up = self._weights(x)
-        down, up = share * down + (self.side < 0), share * up + (self.side > 0)
-        interest = share * self.interest * (self.side == 0)
+        down, up, interest = (share * weight for weight in self._weights(x))
+        down, up = down + (self.side < 0), up + (self.side > 0)
         diagonal = (self.side == 0) + down + up + interest
 
         def operator(v: Array) -> Array:

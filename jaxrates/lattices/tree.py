@@ -12,7 +12,7 @@ from jaxrates.curves.base import LogDiscount
 from jaxrates.lattices.motion import AbstractMotion, Move, Target
 from jaxrates.lattices.near_bonds import near_flows
 from jaxrates.models.base import AbstractAffineModel
-from jaxrates.numerics.lamperti import FARTHEST
+from jaxrates.numerics.lamperti import CEILING, FARTHEST
 from jaxrates.numerics.linear import exponential_sum, total
 from jaxrates.numerics.scan import checkpointed_scan
 from jaxrates.numerics.special import safe_sqrt
@@ -100,6 +100,11 @@ class AbstractTree(abc.ABC):
     def boundary(self, where: Slice) -> Array:
         """The place of the model's lowest state among the nodes."""
         return self.position(where, jnp.full_like(where.anchor, self.lowest))
+
+    def last_inside(self, where: Slice) -> Array:
+        """The highest node to branch to. A steep diffusion has infinity among its nodes."""
+        place = self.position(where, jnp.full_like(where.anchor, CEILING))
+        return jnp.where(where.spacing > 0, jnp.ceil(place) - 1, self.nodes)
 
     def position(self, where: Slice, x: Array) -> Array:
         """The inverse of `states`: x's place among the nodes. It has no derivative."""

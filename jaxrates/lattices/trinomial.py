@@ -105,6 +105,7 @@ class Trinomial(AbstractTree):
         place = self.position(there, move.mean)
         middle, own = jnp.floor(place + 0.5), jnp.arange(self.nodes, dtype=place.dtype)
         if self.is_bounded:
+            middle = jnp.minimum(middle, self.last_inside(there) - 1)
             middle = jnp.maximum(middle, self._first_inside(there))
         elif self._banded:
             middle = jnp.clip(middle, own - 1, own + 1)

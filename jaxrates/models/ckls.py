@@ -11,10 +11,11 @@ from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.lognormal import RATE
 from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
+from jaxrates.numerics.lamperti import CEILING
 from jaxrates.numerics.special import decay_integral, log1p_ratios
 from jaxrates.numerics.value import Number
 
-_NEAREST, _HIGHEST = 1e-12, 1e3
+_NEAREST = 1e-12
 
 
 class CKLS(AbstractModel):
@@ -73,8 +74,8 @@ class CKLS(AbstractModel):
         move = w * start**-power
         beyond = power * move <= -1 + 1e-6
         growth = move * log1p_ratios(jnp.where(beyond, 0, power * move))[0]
-        inside = start * jnp.expm1(jnp.minimum(growth, jnp.log(_HIGHEST / start)))
-        outside = jnp.where(w < 0, -x, _HIGHEST - start)
+        inside = start * jnp.expm1(jnp.minimum(growth, jnp.log(CEILING / start)))
+        outside = jnp.where(w < 0, -x, CEILING - start)
         return jnp.where(self.gamma == 0, w, jnp.where(beyond, outside, inside))
 
     def distance(self, t: Array, x: Array, y: Array) -> Array:

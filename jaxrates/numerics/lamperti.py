@@ -10,6 +10,9 @@ from jax import Array, lax
 FARTHEST = 14.0
 """No table reaches further from zero, or from a boundary."""
 
+CEILING = 1e3
+"""A rate this high stands in for infinity, on a tree or a path."""
+
 _CELLS, _MIDDLE = 128, 88
 _NEAREST, _KNEE, _FAINT = 1e-9, 0.01, 1e-12
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import instantaneous_forward
+from jaxrates.numerics.lamperti import CEILING
 from jaxrates.numerics.special import safe_sqrt
 from jaxrates.simulation.draws import Draws
 from jaxrates.simulation.walk import AbstractSteppedWalk, Sample
@@ -50,6 +51,8 @@ class AbstractDiffusionWalk(AbstractSteppedWalk):
 
     def step(self, terms: _Terms, x: Array, z: Array, keys: Array | None) -> Sample:
         new = self.move(terms.middle, terms.length, x, z)
+        if not self.model.is_even:  # a steep diffusion's explicit steps would overflow
+            new = jnp.where(new > CEILING, CEILING, new)
         early, late = (self.model.short_rate(terms.middle, self.inside(y)) for y in (x, new))
         return Sample(new, terms.log_discount - terms.length * (early + late) / 2)
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxrates as jxr
 from tests.cases import INSTRUMENTS, SOURCES
-from tests.references.collocation import zero_bond
+from tests.references.positive_rate import zero_bond
 from tests.support import assert_close, difference, quick, tuned
 
 BP, KEY = 1e-4, jax.random.key(0)
@@ -32,7 +32,7 @@ def ckls(rows):
     return jxr.CKLS(**dict(zip(("r0", "alpha", "beta", "sigma", "gamma"), rows, strict=True)))
 
 
-def test_ckls_zeros_agree_with_collocation_and_with_vasicek_and_cir_at_their_powers():
+def test_ckls_zeros_agree_with_a_fixed_grid_and_with_vasicek_and_cir_at_their_powers():
     rows = [*POWERS, (-0.01, 0.009, -0.2, 0.012, 0), (0.03, 0.0135, -0.3, 0.09, 0.5)]
     expected = [
         zero_bond(lambda r, a=a, b=b: a + b * r, lambda r, s=s, g=g: s * r**g, r0, 10)
@@ -41,6 +41,32 @@ def test_ckls_zeros_agree_with_collocation_and_with_vasicek_and_cir_at_their_pow
     negative = jxr.Vasicek(r0=-0.01, speed=0.2, level=0.045, sigma=0.012)
     expected += [jxr.discount(negative, 10), jxr.discount(CIR, 10)]
     assert_close(jxr.discount(ckls(np.transpose(rows)), 10), expected, atol=0.002 * BP)
+
+
+def test_a_steep_diffusion_brings_the_rate_back_from_any_height():
+    def three_halves(sigma):
+        """The bond of dr = sigma·r^1.5 dW (Ahn and Gao 1999)."""
+        p, x = mp.sqrt(0.25 + 2 / sigma**2) - 0.5, 2 / (sigma**2 * 0.04 * 10)
+        return float(mp.gammaprod([2 + p], [2 + 2 * p]) * x**p * mp.hyp1f1(p, 2 + 2 * p, -x))
+
+    sigmas, steep = (1, 3, 5), [(7.5, 2), (15, 2), (7, 1.75), (12, 1.75)]
+    rows = [(0.04, 0, 0, s, 1.5) for s in sigmas] + [(0.04, 0.005, -0.1, *row) for row in steep]
+    expected = [three_halves(s) for s in sigmas] + [
+        zero_bond(lambda r: 0.005 - 0.1 * r, lambda r, s=s, g=g: s * r**g, 0.04, 10)
+        for s, g in steep
+    ]
+    assert_close(jxr.discount(ckls(np.transpose(rows)), 10), expected, atol=0.1 * BP)
+
+
+@pytest.mark.slow
+def test_a_steep_diffusion_loses_no_paths_on_a_tree_or_in_simulation():
+    model = jxr.Diffusion(
+        r0=0.04, drift=lambda t, r: 0.015 - 0.3 * r, diffusion=lambda t, r: 15 * r**2
+    )
+    expected = zero_bond(lambda r: 0.015 - 0.3 * r, lambda r: 15 * r**2, 0.04, 5)
+    assert_close(jxr.price(model, jxr.ZeroBond(5), jxr.BinomialTree(1600)), expected, atol=0.5 * BP)
+    paths = jxr.simulate(model, [1, 5], key=KEY, paths=4096)
+    assert np.all(np.isfinite(paths.short_rate) & (paths.short_rate >= 0))
 
 
 @pytest.mark.slow
