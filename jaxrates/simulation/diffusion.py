@@ -26,6 +26,8 @@ class _Terms(NamedTuple):
 class AbstractDiffusionWalk(AbstractSteppedWalk):
     """The discount is the trapezium rule's, with any curve's forward rate integrated exactly."""
 
+    meets_kinks = True
+
     @abc.abstractmethod
     def move(self, t: Array, length: Array, x: Array, z: Array) -> Array: ...
 

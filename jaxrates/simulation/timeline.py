@@ -47,5 +47,22 @@ class Timeline(NamedTuple):
         ends = jnp.where(left == 1, before[gap], dates[gap] - left * (dates - before)[gap])
         return cls(jnp.concatenate([start[None], ends[:-1]]), ends, marks)
 
+    def meeting(self, kinks: Array) -> "Timeline":
+        """With the end of a step moved onto each kink, unless that step ends on a date."""
+        if self.marks is None or not kinks.size:
+            return self
+        ends, kinks = self.ends, kinks.astype(self.ends.dtype)
+        free = jnp.ones(len(ends), bool).at[self.marks].set(False)
+        step = jnp.minimum(jnp.searchsorted(ends, kinks), len(ends) - 1)
+        share = (kinks - self.starts[step]) / (ends - self.starts)[step]
+        may_start, may_end = free[step - 1], free[step]  # the last is never free
+        moves_end = may_end & ~(may_start & (share < 0.487))
+        moves = (may_start | may_end) & (may_start | (share > 0.01)) & (may_end | (share < 0.99))
+        index = jnp.where(moves, step - 1 + moves_end, len(ends))
+        # Of several kinks beside one end, the last has it.
+        owner = jnp.full(len(ends), -1).at[index].max(jnp.arange(kinks.size), mode="drop")
+        ends = jnp.where(owner < 0, ends, kinks[owner])
+        return self._replace(starts=self.starts.at[1:].set(ends[:-1]), ends=ends)
+
     def at_dates(self, rows: Array) -> Array:
         return rows if self.marks is None else rows.at[self.marks].get(mode="clip")

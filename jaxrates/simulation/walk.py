@@ -3,7 +3,7 @@
 import abc
 import copy
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -67,12 +67,17 @@ class AbstractWalk(abc.ABC):
 class AbstractSteppedWalk(AbstractWalk):
     """A step ends on each date. The drift is that of the world with this price of risk."""
 
+    meets_kinks: ClassVar[bool] = False
+    """Whether a step would be of first order if a parameter jumped inside it."""
+
     def __init__(
         self, origin: Origin, dates: Array, steps: int, risk_price: Array, enough: float = 0.0
     ) -> None:
         super().__init__(origin, dates)
         self.risk_price = risk_price
         self.timeline = Timeline.through(origin.t, dates, steps, enough)
+        if self.meets_kinks:
+            self.timeline = self.timeline.meeting(self.model.kinks())
         self.lengths = self.timeline.ends - self.timeline.starts
         self.terms = self.prepare(self.timeline.starts, self.timeline.ends)
 

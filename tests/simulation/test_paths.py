@@ -28,7 +28,7 @@ def test_paths_reprice_the_zero_bonds_and_the_forward_rates(name):
     zeros, discounts = np.asarray(jxr.discount(model, UNEVEN)), np.asarray(paths.discount)
     assert_within_errors(discounts, zeros)
     assert_within_errors(discounts * paths.short_rate, zeros * jxr.forward_rate(model, UNEVEN))
-    assert paths.state is paths.short_rate
+    assert (paths.state is paths.short_rate) == (name != "Constantinides")
 
 
 @pytest.mark.parametrize("name", quick(tagged(SOURCES, "gaussian"), "Steps"))

@@ -179,3 +179,12 @@ def test_exact_sampling_says_what_it_cannot_differentiate():
     with pytest.raises(TypeError, match="no derivatives in r0, speed, level, sigma"):
         jax.eval_shape(jax.grad(mean_rate), 0.5, 0.03)
     assert jax.eval_shape(jax.grad(mean_rate, 1), 0.5, 0.03).shape == ()
+
+
+def test_steps_end_where_a_parameter_jumps():
+    knots = np.array([[0.02, 0.33, 0.99], [0.5, 1.0, 1.01], [0.77, 1.99, 5.0]])
+    values, times = np.array([0.01, -0.02, 0.03, 0.005]), np.array([1.0, 2.0])
+    model = jxr.Affine(r0=0.03, alpha=0, beta=jxr.Piecewise(knots, values), gamma=0, delta=0)
+    paths = jxr.simulate(model, times, key=KEY, paths=1, steps=16, scheme="euler")
+    after = np.maximum(times[:, None] - knots[:, None], 0)
+    assert_close(paths.short_rate[:, 0], 0.03 + 0.01 * times + after @ np.diff(values), atol=1e-14)
