@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.compounding import TreeCompounding, quote_of, rate_of
+from jaxrates.numerics.extremes import smaller
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.roots import Function, find_root
 from jaxrates.numerics.scan import checkpointed_scan
@@ -44,7 +45,7 @@ def lognormal_sigmas(
         def log_discounts(unknowns: Array) -> Array:
             log_level, sigma = unknowns
             log_rates = log_level + sigma * jnp.sqrt(dt) * (2 * nodes - row)
-            return -dt * rate_of(jnp.exp(jnp.minimum(log_rates, _CEILING)), dt, compounding)
+            return -dt * rate_of(jnp.exp(smaller(log_rates, _CEILING)), dt, compounding)
 
         def mismatch(unknowns: Array) -> Array:
             """Nearly linear in both unknowns, and accurate however small the step's interest."""

@@ -16,6 +16,7 @@ from jaxrates.curves.base import AbstractCurve, Fit
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.extended_cir import ExtendedCIR
 from jaxrates.numerics.batching import nan_unless
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing.engine import AbstractEngine
 
@@ -92,7 +93,7 @@ class Problem(eqx.Module):
             like, fit = values_of(self.guess, name), self.known()[name]
             part = jnp.broadcast_to(jnp.asarray(values[name], like.dtype), like.shape).ravel()
             # Staying off zero keeps the square root differentiable.
-            parts.append(jnp.maximum(part**2, 1e-20) if fit.squared else part)
+            parts.append(larger(part**2, 1e-20) if fit.squared else part)
         return jnp.concatenate(parts)
 
     def split(self, vector: Array) -> dict[str, Array]:

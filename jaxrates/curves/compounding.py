@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrates.curves.dates import INSTANT
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.inputs import Requirement, check_choice, is_traced
 from jaxrates.numerics.special import decay_integral, log1p_ratios
 
@@ -88,4 +89,4 @@ def rate_of(quote: Array, step: Any, compounding: TreeCompounding) -> Array:
     if compounding == "continuous":
         return quote
     period = _tree_period(compounding, step)
-    return jnp.log1p(jnp.maximum(quote * period, -0.99)) / period
+    return jnp.log1p(larger(quote * period, -0.99)) / period

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.numerics.extremes import clamped, larger, smaller
 from jaxrates.numerics.linear import solve_tridiagonal
 from jaxrates.numerics.polynomial import PiecewisePolynomial
 from jaxrates.numerics.special import epsilon
@@ -84,7 +85,7 @@ def _monotone_convex(nodes: _Nodes) -> _Pieces:
     span = jnp.where(single, 1, jnp.where(same_sign, g0 + g1, g1 - g0))
     split = jnp.where(same_sign, g1, jnp.where(starts_flat, g1 + 2 * g0, 3 * g1)) / span
     vertex = jnp.where(same_sign, -g0 * split, jnp.where(starts_flat, g0, g1))
-    split = jnp.where(single, 1, jnp.clip(split, 0, 1))
+    split = jnp.where(single, 1, clamped(split, 0, 1))
     first, second = split * lengths, (1 - split) * lengths
     tiny = epsilon(means) ** 0.5
     safe_first, safe_second = (jnp.where(part < tiny, 1, part) for part in (first, second))
@@ -111,8 +112,8 @@ def _node_forwards(nodes: _Nodes) -> Array:
     left, right = means[:-1], jnp.where(last, means[:-1], means[1:])
 
     def collar(forwards: Array) -> Array:
-        lowest = 2 * jnp.minimum(jnp.maximum(left, right), 0)
-        highest = 2 * jnp.maximum(jnp.minimum(left, right), 0)
+        lowest = 2 * smaller(larger(left, right), 0)
+        highest = 2 * larger(smaller(left, right), 0)
         return jnp.where(
             forwards > highest, highest, jnp.where(forwards < lowest, lowest, forwards)
         )

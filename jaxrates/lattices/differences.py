@@ -17,6 +17,7 @@ from jaxrates.lattices.near_bonds import near_flows
 from jaxrates.lattices.stencil import Scheme, Stencil
 from jaxrates.lattices.tree import following
 from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.interpolation import lagrange_weights
 from jaxrates.numerics.scan import checkpointed_scan
 from jaxrates.numerics.special import derivative
@@ -117,7 +118,7 @@ class DifferenceGrid(AbstractGrid):
 
     def _stencil(self, point: Point, times: Array, ends: Array, *, discounts: bool) -> Stencil:
         model, length, x = self.model, times[2] - times[0], (ends[0] + ends[1]) / 2
-        tails = jnp.clip(jnp.abs(x - point.mesh.centre) / point.mesh.spread - 5, 0, 1)
+        tails = clamped(jnp.abs(x - point.mesh.centre) / point.mesh.spread - 5, 0, 1)
         stencil = Stencil.over(model, times[1], length, ends, tails, self.fineness.side)
         if self.has_factor or not discounts:
             return stencil

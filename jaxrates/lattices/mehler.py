@@ -19,6 +19,7 @@ from jaxrates.lattices.tree import following
 from jaxrates.models.gaussian import Moments, moments
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import nan_unless
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.linear import exponential_sum, matmul
 from jaxrates.numerics.special import normal_cdf, safe_sqrt
 
@@ -80,9 +81,7 @@ class MehlerGrid(AbstractGrid):
         kept = jnp.where(known, step.decay**2 * variance, 1) / jnp.where(
             known, following(variance), 1
         )
-        log_correlation = jnp.where(
-            known & (kept > 1e-30), jnp.log(jnp.maximum(kept, 1e-30)) / 2, -35
-        )
+        log_correlation = jnp.where(known & (kept > 1e-30), jnp.log(larger(kept, 1e-30)) / 2, -35)
         push = step.covariance + following(loading) * step.variance
         drift = following(deviation) * push / jnp.where(step.variance > 0, step.variance, 1)
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrates.lattices.tree import following
 from jaxrates.models.base import AbstractModel
+from jaxrates.numerics.extremes import clamped, larger, smaller
 from jaxrates.numerics.special import epsilon, safe_sqrt
 
 REACH = 9.0
@@ -26,7 +27,7 @@ def clock(start: Array, first: Array, end: Array, steps: int) -> Array:
     They start short enough to resolve the `first` event, and a rate that reverts quickly.
     """
     span = jnp.sqrt((end - start) ** 2 + 1e-8)
-    scale, least = span / 8, lead_time(start, jnp.minimum(first, start + span))
+    scale, least = span / 8, lead_time(start, smaller(first, start + span))
     low = jnp.log(jnp.expm1(least / scale))
     high = jnp.log(jnp.expm1((least + span) / scale))
     u = low + (high - low) * jnp.arange(1, steps + 1, dtype=start.dtype) / steps
@@ -60,7 +61,7 @@ class Mesh(NamedTuple):
         centre, variance, far = _pilot(model, root, times)
         # Even a state that does not move needs nodes beside it, for its derivatives.
         soon = times[0] + lead / 2
-        ahead = jnp.maximum(root + model.state_drift(soon, root) * lead / 2, lowest)
+        ahead = larger(root + model.state_drift(soon, root) * lead / 2, lowest)
         early = model.state_diffusion(soon, ahead) ** 2 * lead
         floor = early + max(least, 1e-5, epsilon(root) ** 0.5) ** 2
         spread = jnp.sqrt(variance + floor)
@@ -68,10 +69,10 @@ class Mesh(NamedTuple):
         if not model.is_even:
             above = REACH * jnp.sqrt(far + variance / 4 + floor)
         if model.is_bounded:
-            room = centre - jnp.maximum(lowest, centre - 100 * below)
-            ratio = below / jnp.maximum(room, below / 20)
+            room = centre - larger(lowest, centre - 100 * below)
+            ratio = below / larger(room, below / 20)
             below = room * jnp.tanh(ratio + ratio**3 / 27)
-        return cls(centre, spread, jnp.maximum(centre - below, lowest), centre + above)
+        return cls(centre, spread, larger(centre - below, lowest), centre + above)
 
     def _warp(self) -> tuple[Array, ...]:
         """x = low + knee·sinh²y is like a square beside a boundary, and geometric far above it.
@@ -116,22 +117,22 @@ def _pilot(model: AbstractModel, root: Array, times: Array) -> tuple[Array, Arra
     def advance(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (centre, variances), (t, length) = state, step
         spread, tail = jnp.sqrt(variances + 1e-8) * jnp.array([1, REACH], centre.dtype)
-        room = centre - jnp.maximum(lowest, centre - 100 * spread)
+        room = centre - larger(lowest, centre - 100 * spread)
         down = centre - spread * room / (room + spread)  # since a drift may be infinite on a floor
         x = jnp.stack([down, centre + spread, centre, centre + tail, centre + tail / 2])
         drift = model.dynamics(t + length / 2 * (jnp.arange(5) == 4), x.at[4].set(centre))[0]
         diffusion = model.dynamics(t, x[2::2])[1]
         slopes = jnp.stack([(drift[1] - drift[0]) / (x[1] - x[0]), (drift[3] - drift[2]) / tail])
         # Two implicit factors stand in for the exponential, and cannot overshoot.
-        growth = jnp.clip(slopes * length, max=0.5)
+        growth = smaller(slopes * length, 0.5)
         decay = 1 / (1 - growth + growth**2 / 2)
         span = length * decay * (1 - growth / 2)
-        centre = jnp.clip(centre + drift[2] * span[0], lowest, _HIGHEST)
+        centre = clamped(centre + drift[2] * span[0], lowest, _HIGHEST)
         # Nodes move in straight lines, so they must also span the bend in the centre's own path.
         bend = ((growth[0] * drift[2]) ** 2 + (drift[4] - drift[2]) ** 2) * (span[0] / 4) ** 2
         variances = variances * decay**2 + diffusion**2 * span * (1 + decay) / 2 + bend
         most = jnp.array([_HIGHEST, _HIGHEST / REACH], centre.dtype) ** 2
-        return (centre, jnp.clip(variances, -1e-9, most)), state
+        return (centre, clamped(variances, -1e-9, most)), state
 
     ends = following(times)
     start = root, jnp.zeros(2, root.dtype)

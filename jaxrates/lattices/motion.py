@@ -16,6 +16,7 @@ from jaxrates.curves.compounding import TreeCompounding, quote_of, rate_of
 from jaxrates.curves.dates import INSTANT
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.numerics.extremes import larger, smaller
 from jaxrates.numerics.special import epsilon
 
 _MAX_NEWTON_STEPS = 60
@@ -131,7 +132,7 @@ class FirstOrder(AbstractMotion):
 
     def log_discount(self, terms: _Terms, x: Array, level: Array) -> Array:
         # Two events that coincide can lie a hair out of order, which a huge rate would magnify.
-        return jnp.minimum(-terms.length * self._rate(terms, x, level), 10)
+        return smaller(-terms.length * self._rate(terms, x, level), 10)
 
     def _discount(self, terms: _Terms, x: Array, level: Array) -> Array:
         return jnp.exp(self.log_discount(terms, x, level))
@@ -148,7 +149,7 @@ class FirstOrder(AbstractMotion):
         mean_forward = (jnp.log(bond) - target.log_discount) / jnp.where(instant, 1, length)
         forward = jnp.where(instant, target.forward, mean_forward)
         if self._has_factor:
-            forward = jnp.maximum(forward, self.model.lowest_rate())
+            forward = larger(forward, self.model.lowest_rate())
 
         def interest(rate: Array) -> Array:
             return -jnp.expm1(-length * rate) / length
@@ -157,7 +158,7 @@ class FirstOrder(AbstractMotion):
             return jnp.sum(weights * interest(self._rate(terms, x, level))) - interest(forward)
 
         def mean_quote(level: Array) -> Array:
-            return jnp.sum(jnp.maximum(weights, 0) * self.quote(terms, x, level))
+            return jnp.sum(larger(weights, 0) * self.quote(terms, x, level))
 
         # By Jensen's inequality this level is too low, so Newton's steps cannot overshoot.
         quoted = quote_of(forward, terms.length, self.compounding)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxrates.curves.compounding import rate_of
 from jaxrates.models.base import AbstractBondModel
 from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.numerics.extremes import clamped, larger, smaller
 from jaxrates.numerics.linear import matmul, total
 from jaxrates.numerics.special import decay_areas, derivative, safe_sqrt
 
@@ -24,23 +25,23 @@ def near_flows(
         return matmul(amounts, jnp.exp(model.log_bond(t, x, ends)))
     if isinstance(model, AbstractFactorModel):
         return matmul(amounts, _of_a_factor(model, *history, t, x, ends))
-    return matmul(amounts, _locally_gaussian(model, t, x, jnp.minimum(ends - t, 1)))
+    return matmul(amounts, _locally_gaussian(model, t, x, smaller(ends - t, 1)))
 
 
 def _locally_gaussian(model: Any, t: Array, x: Array, term: Array) -> Array:
     """Vasicek's bond, with the drift's mean and slope over the states that the term reaches."""
     middle, lowest = t + term / 2, model.lowest_state()
-    ahead = jnp.maximum(x + model.state_drift(middle, x) * term / 4, lowest)
+    ahead = larger(x + model.state_drift(middle, x) * term / 4, lowest)
     diffusion = model.state_diffusion(t + term / 4, ahead)
     reach = jnp.abs(diffusion) * safe_sqrt(term) + 1e-4
-    below = jnp.minimum(reach, x - lowest)
+    below = smaller(reach, x - lowest)
     down, here, up = (model.state_drift(t + term / 3, x + move) for move in (-below, 0, reach))
     slope = (up - down) / (below + reach)
     drift = here + (up - here - slope * reach) / 3
-    area, square_area = decay_areas(*jnp.broadcast_arrays(jnp.maximum(-slope, -5), term))
+    area, square_area = decay_areas(*jnp.broadcast_arrays(larger(-slope, -5), term))
     log_bond = diffusion**2 / 2 * square_area - drift * area - x * term
     # Far up the grid the expansion fails, but nothing there is worth more than cash.
-    return jnp.exp(jnp.minimum(log_bond, jnp.where(x > 1, 0, 1)))
+    return jnp.exp(smaller(log_bond, jnp.where(x > 1, 0, 1)))
 
 
 def _of_a_factor(
@@ -63,9 +64,7 @@ def _of_a_factor(
     weight = mean_over_term(response)
     middle /= jnp.where(weight == 0, 1, weight)
     start = jnp.broadcast_to(t, ends.shape)
-    return _short_bond(
-        model, x, level, start, jnp.clip(middle, start, jnp.maximum(start, ends)), ends
-    )
+    return _short_bond(model, x, level, start, clamped(middle, start, larger(start, ends)), ends)
 
 
 def _short_bond(
@@ -84,4 +83,4 @@ def _short_bond(
     # The rate's mean over the term has two thirds of the variance that it has in the middle.
     mean, spread = (low + 4 * centre + high) / 6, (high - low) / 18**0.5
     rates = (mean - spread, mean + spread)
-    return total(jnp.exp(jnp.minimum((start - end) * rate, 10)) for rate in rates) / 2
+    return total(jnp.exp(smaller((start - end) * rate, 10)) for rate in rates) / 2

@@ -14,6 +14,7 @@ from jaxrates.lattices.mesh import Mesh, clock, lead_time
 from jaxrates.lattices.stencil import Scheme
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
+from jaxrates.numerics.extremes import smaller
 
 
 class Solver(NamedTuple):
@@ -78,7 +79,7 @@ class Solver(NamedTuple):
                 return _fitted_nearby(grid_from(root, times, lead, fineness), origin)
             # The levels come from today's state, and the last step before the origin is empty.
             today = jnp.zeros_like(origin.t)
-            before = jnp.minimum(self.clock(today, origin.t, origin.t), origin.t)
+            before = smaller(self.clock(today, origin.t, origin.t), origin.t)
             whole = jnp.concatenate([before, origin.t[None], times])
             levels = grid_from(root, whole, lead_time(today, origin.t + lead), fineness).levels(
                 None

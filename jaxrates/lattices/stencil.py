@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.models.base import AbstractModel
+from jaxrates.numerics.extremes import clamped, larger, smaller
 from jaxrates.numerics.linear import solve_tridiagonal
 
 Scheme: TypeAlias = Literal["second_order", "implicit"]
@@ -36,9 +37,9 @@ class _Ceiling(NamedTuple):
 
     @classmethod
     def at(cls, rate: Array, diffusion: Array) -> "_Ceiling":
-        high = jnp.maximum(rate, 1)
+        high = larger(rate, 1)
         ratio = 2 * high**3 / (diffusion**2 + 1e-3)
-        rebound = jnp.minimum(high - 1, 1) * jnp.clip(4 - ratio, 0, 1)
+        rebound = smaller(high - 1, 1) * clamped(4 - ratio, 0, 1)
         return cls(rebound, rebound * 4 * high / (1 + jnp.sqrt(1 + 4 * ratio)))
 
 

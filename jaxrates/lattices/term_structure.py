@@ -11,6 +11,7 @@ from jaxrates.lattices.differences import DifferenceGrid, Point
 from jaxrates.lattices.mesh import Mesh
 from jaxrates.lattices.solver import Solver
 from jaxrates.models.origin import Origin
+from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.kink import kink_correction, positive_part
 from jaxrates.numerics.quadrature import integrate_to_infinity
 from jaxrates.numerics.scan import checkpointed_scan
@@ -70,7 +71,7 @@ class FarCurve(NamedTuple):
 
     def log_discount(self, maturity: Array) -> Array:
         """By the cubic that has the right slopes, and beyond the last time at its forward rate."""
-        within = jnp.clip(maturity, self.times[0], self.times[-1])
+        within = clamped(maturity, self.times[0], self.times[-1])
         i = jnp.clip(jnp.searchsorted(self.times, within, side="right") - 1, 0, len(self.times) - 2)
         width, rise = self.times[i + 1] - self.times[i], self.logs[i + 1] - self.logs[i]
         u = (within - self.times[i]) / jnp.where(width > 0, width, 1)

@@ -20,6 +20,7 @@ from jaxrates.lattices.tree import (
     following,
     mean_path,
 )
+from jaxrates.numerics.extremes import clamped, larger, smaller
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon, power_series, safe_sqrt
 
@@ -63,10 +64,10 @@ class Trinomial(AbstractTree):
         """
         terms = motion.terms(times, following(times))
         means, deviations = mean_path(motion, terms, root, times)
-        since = jnp.maximum(times - pace(times), times[0])
+        since = larger(times - pace(times), times[0])
         natural = safe_sqrt(3 * motion.shock_variance(since, since + pace(times)))
         # The second is larger only where the volatility has fallen far, or the mean repels.
-        spacing = jnp.maximum(natural, (DEVIATIONS - 1) / half_width * deviations)
+        spacing = larger(natural, (DEVIATIONS - 1) / half_width * deviations)
         if not motion.model.is_even:
             spacing = jnp.where(times > times[0], spacing, 0)  # keeps the root off the boundary
         first = jnp.full_like(times, -half_width)
@@ -98,7 +99,7 @@ class Trinomial(AbstractTree):
         # A floor that rises with time may lie above the model's lowest state.
         floor = self.lowest
         if not isinstance(floor, float):
-            floor = jnp.maximum(floor, super().states(where, self.boundary(where)))
+            floor = larger(floor, super().states(where, self.boundary(where)))
         return jnp.where(index < self._first_inside(where), floor, x)
 
     def _middle(self, there: Slice, move: Move) -> Array:
@@ -138,13 +139,13 @@ class Trinomial(AbstractTree):
             still = up <= epsilon(up) ** 0.75 * jnp.abs(there.anchor)
         down, up = jnp.where(still, -1, down), jnp.where(still, 1, up)
 
-        mean = jnp.clip(move.mean - centre, down * (1 if self.is_bounded else _REACH), up * _REACH)
+        mean = clamped(move.mean - centre, down * (1 if self.is_bounded else _REACH), up * _REACH)
         square = move.variance + mean * mean
         if self.is_bounded:
-            least, most = jnp.maximum(mean * down, mean * up), mean * (down + up) - down * up
+            least, most = larger(mean * down, mean * up), mean * (down + up) - down * up
             if not self.signed:
                 square = jnp.where(square < least - epsilon(up) ** 0.6 * up * up, least, square)
-            square = jnp.minimum(square, most)
+            square = smaller(square, most)
         weight = jnp.where(still, 0, 1 / (up - down))
         rise, fall = (square - mean * down) * (weight / up), (mean * up - square) * (weight / down)
         return Branches(

@@ -14,6 +14,7 @@ from jaxrates.curves.base import (
     parameter,
 )
 from jaxrates.models.factor import AbstractFactorModel, positive_forwards
+from jaxrates.numerics.extremes import smaller
 from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.piecewise import Parameter, Piecewise
 from jaxrates.numerics.value import Number, numbers
@@ -24,7 +25,7 @@ _LARGEST_DEVIATION = 30.0
 
 
 def lognormal(level: Array, deviation: Array) -> Array:
-    return level * jnp.exp(jnp.minimum(deviation, _LARGEST_DEVIATION))
+    return level * jnp.exp(smaller(deviation, _LARGEST_DEVIATION))
 
 
 class BlackKarasinski(AbstractFactorModel):

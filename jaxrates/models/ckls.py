@@ -10,6 +10,7 @@ from jax import Array
 from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.lognormal import RATE
+from jaxrates.numerics.extremes import larger, smaller
 from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.lamperti import CEILING
 from jaxrates.numerics.special import decay_integral, log1p_ratios
@@ -65,21 +66,21 @@ class CKLS(AbstractModel):
         return self.sigma
 
     def stretch(self, t: Array, x: Array) -> Array:
-        power = jnp.maximum(x, _NEAREST) ** self.gamma
+        power = larger(x, _NEAREST) ** self.gamma
         return jnp.where(x > _NEAREST, power, self.gamma == 0)
 
     def displacement(self, t: Array, x: Array, w: Array) -> Array:
         # y^(1 − gamma) moves by (1 − gamma)·w, written to be smooth through gamma = 1.
-        start, power = jnp.maximum(x, _NEAREST), 1 - self.gamma
+        start, power = larger(x, _NEAREST), 1 - self.gamma
         move = w * start**-power
         beyond = power * move <= -1 + 1e-6
         growth = move * log1p_ratios(jnp.where(beyond, 0, power * move))[0]
-        inside = start * jnp.expm1(jnp.minimum(growth, jnp.log(CEILING / start)))
+        inside = start * jnp.expm1(smaller(growth, jnp.log(CEILING / start)))
         outside = jnp.where(w < 0, -x, CEILING - start)
         return jnp.where(self.gamma == 0, w, jnp.where(beyond, outside, inside))
 
     def distance(self, t: Array, x: Array, y: Array) -> Array:
-        start, end, power = jnp.maximum(x, _NEAREST), jnp.maximum(y, _NEAREST), 1 - self.gamma
+        start, end, power = larger(x, _NEAREST), larger(y, _NEAREST), 1 - self.gamma
         positive = start**power * decay_integral(-power, jnp.log(end) - jnp.log(start))
         return jnp.where(self.gamma == 0, y - x, positive)
 

@@ -10,6 +10,7 @@ from jaxrates.curves.base import BLACK_VOLATILITY, DECIMAL_RATE, Fit, parameter
 from jaxrates.models import cir
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.square_root import pushed_up
+from jaxrates.numerics.extremes import larger, smaller
 from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, Requirement
 from jaxrates.numerics.value import Number
 
@@ -40,14 +41,14 @@ class AbstractLognormalModel(AbstractModel):
         return x
 
     def displacement(self, t: Array, x: Array, w: Array) -> Array:
-        return _positive(x) * jnp.expm1(jnp.minimum(w, _LARGEST_MOVE))
+        return _positive(x) * jnp.expm1(smaller(w, _LARGEST_MOVE))
 
     def distance(self, t: Array, x: Array, y: Array) -> Array:
         return jnp.log(_positive(y)) - jnp.log(_positive(x))
 
 
 def _positive(x: Array) -> Array:
-    return jnp.maximum(x, 1e-12)
+    return larger(x, 1e-12)
 
 
 class Dothan(AbstractLognormalModel):

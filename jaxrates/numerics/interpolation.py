@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.linear import matmul, total
 
 CHEBYSHEV_POINTS = 32
@@ -20,7 +21,7 @@ def interpolate(values: Array, place: Array) -> Array:
     Node i is at place i, and the end values hold beyond them. The shape of `place` comes first.
     """
     last = len(values) - 1
-    place = jnp.clip(place, 0, last)
+    place = clamped(place, 0, last)
     # A place is often on a node. A compiler may round it twice, and both must pick the same six.
     first = jnp.clip(jnp.floor(lax.stop_gradient(place) - 1.987), 0, last + 1 - _POINTS)
     offset = jnp.expand_dims(place - first, range(place.ndim, place.ndim + values.ndim - 1))

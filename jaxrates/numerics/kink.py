@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.special import horner, powers, stored
 
@@ -104,8 +105,8 @@ def _powers_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _slope(quintic: Array, x: Array) -> Array:
     """Kept above a part of the chord's, in case the nodes are too few to show the function."""
-    least = jnp.maximum(jnp.sum(quintic[1:]) / 4, jnp.finfo(x.dtype).tiny ** 0.25)
-    return jnp.maximum(horner([n * c for n, c in enumerate(quintic)][1:], x), least)
+    least = larger(jnp.sum(quintic[1:]) / 4, jnp.finfo(x.dtype).tiny ** 0.25)
+    return larger(horner([n * c for n, c in enumerate(quintic)][1:], x), least)
 
 
 @jax.custom_jvp

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.numerics.extremes import clamped, larger, smaller
+
 FARTHEST = 14.0
 """No table reaches further from zero, or from a boundary."""
 
@@ -20,14 +22,14 @@ _NEAREST, _KNEE, _FAINT = 1e-9, 0.01, 1e-12
 def _hermite(
     knots: Array, values: Array, slopes: Array, x: Array, cell: Array | None = None
 ) -> Array:
-    x = jnp.clip(x, knots[0], knots[-1])
+    x = clamped(x, knots[0], knots[-1])
     if cell is None:
         cell = jnp.searchsorted(knots, lax.stop_gradient(x), side="right", method="scan_unrolled")
     i = jnp.clip(cell - 1, 0, len(knots) - 2)
     width, rise = knots[i + 1] - knots[i], values[i + 1] - values[i]
     u = (x - knots[i]) / jnp.where(width > 0, width, 1)
     # A cubic whose end slopes stay below thrice its chord's is monotone.
-    left, right = (jnp.minimum(slopes[j] * width, 3 * rise) - rise for j in (i, i + 1))
+    left, right = (smaller(slopes[j] * width, 3 * rise) - rise for j in (i, i + 1))
     return values[i] + u * (rise + (1 - u) * ((1 - u) * left - u * right))
 
 
@@ -45,7 +47,7 @@ class Lamperti(NamedTuple):
     def of(cls, diffusion: Callable[[Array], Array], lowest: Array) -> "Lamperti":
         blank = cls(lowest, lowest, lowest)
         x, speed = blank._state(np.arange(2 * _CELLS + 1, dtype=lowest.dtype) / 2)
-        slope = speed / jnp.maximum(jnp.abs(diffusion(x)), _FAINT * speed)
+        slope = speed / larger(jnp.abs(diffusion(x)), _FAINT * speed)
         cells = (slope[:-1:2] + 4 * slope[1::2] + slope[2::2]) / 6
         # Summing outward from the usual rates keeps their digits, where w is huge at an end.
         below = -jnp.cumsum(cells[:_MIDDLE][::-1])[::-1]
@@ -66,7 +68,7 @@ class Lamperti(NamedTuple):
 
     def variable(self, x: Array) -> Array:
         bounded, floor, up, out = self._scales()
-        above = jnp.log(jnp.maximum(x - floor, _NEAREST) / _NEAREST) / up
+        above = jnp.log(larger(x - floor, _NEAREST) / _NEAREST) / up
         q = jnp.where(bounded, above, jnp.arcsinh(x / _KNEE) / out + _CELLS / 2)
         cell = jnp.clip(lax.stop_gradient(q), 0, _CELLS).astype(jnp.int32) + 1
         return _hermite(jnp.arange(_CELLS + 1, dtype=x.dtype), self.w, self.slope, q, cell)

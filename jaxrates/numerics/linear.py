@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.special import powers
 
 _WRITTEN_OUT = 6
@@ -49,7 +50,7 @@ def _combination(slopes: Array, count: int) -> Callable[[Array], Array]:
     """Each j is a coarse part plus a fine one, so each term is a product of two short rows."""
     width = 8 if count <= 96 else 16
     limit = 0.98 * math.log(jnp.finfo(slopes.dtype).max) / count  # so that nothing overflows
-    slopes = jnp.clip(slopes, -limit, limit)
+    slopes = clamped(slopes, -limit, limit)
     fine = powers(jnp.exp(-slopes), width)
     coarse = powers(jnp.exp(-width * slopes), -(-count // width))
     first = jnp.exp((count - 1) / 2 * slopes)

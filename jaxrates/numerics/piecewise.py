@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.function import Function
 from jaxrates.numerics.inputs import INCREASING, POSITIVE
 from jaxrates.numerics.value import Number, Row, Value, numbers
@@ -64,7 +65,7 @@ def average(parameter: Array | Piecewise, start: Array, end: Array, power: int =
     length = (end - start)[..., None]
     instant = length < 16 * jnp.finfo(length.dtype).eps * (1 + end[..., None])
     after = (end[..., None] - parameter.times) / jnp.where(instant, 1, length)
-    shares = jnp.where(instant, after >= 0, jnp.clip(after, 0, 1))
+    shares = jnp.where(instant, after >= 0, clamped(after, 0, 1))
     weights = -jnp.diff(shares, prepend=1, append=0)
     return jnp.sum(weights * parameter.values**power, axis=-1)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.special import epsilon, power_series
 
 # Of the standard deviation over the mean. Below the first, a + b·z is positive for |z| < 6.5.
@@ -24,7 +25,7 @@ _RANGE = (_WIDE**-0.25, _NARROW**-0.25)
 def rectified_square(mean: Array, deviation: Array, z: Array) -> Array:
     ratio = deviation / jnp.where(mean > epsilon(mean) ** 2, mean, 1)
     narrow = ratio < _NARROW
-    small, large = jnp.where(narrow, ratio, 0), jnp.clip(ratio, _NARROW, _WIDE)
+    small, large = jnp.where(narrow, ratio, 0), clamped(ratio, _NARROW, _WIDE)
 
     square = jnp.sqrt(1 - small * small / 2)
     plain = jnp.sqrt(square) + small / jnp.sqrt(2 + 2 * square) * z

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.special import epsilon, horner, normal_cdf, normal_pdf
 
 # The triweight kernel of fourth order, 315/512·(1 − u²)³(3 − 11u²), in powers of u².
@@ -87,7 +88,7 @@ class NodeSmoother(NamedTuple):
         """What the average adds to max(x, 0)."""
         inside, u, width = self._scaled(x)
         ramp = u * normal_cdf(u) + normal_pdf(u) * (3 + u * u) / 8
-        return jnp.where(inside, width * (ramp - jnp.maximum(u, 0)), 0)
+        return jnp.where(inside, width * (ramp - larger(u, 0)), 0)
 
     def result(self, hard: Array, soft: Array) -> Array:
         return soft

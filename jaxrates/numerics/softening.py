@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from jaxrates.numerics.extremes import larger, smaller
 from jaxrates.numerics.smoothing import undifferentiable
 
 _SIDES = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
@@ -168,7 +169,7 @@ class _Softener:
     def _bent(self, name: str, values: list[Array], hard: Array, options: Any) -> Array:
         def extreme(a: Array, b: Array, largest: bool = name.endswith("max")) -> Array:
             bend = self.smoother.curvature(a - b)
-            return jnp.maximum(a, b) + bend if largest else jnp.minimum(a, b) - bend
+            return larger(a, b) + bend if largest else smaller(a, b) - bend
 
         x = values[0]
         if name == "sign":

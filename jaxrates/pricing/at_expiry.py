@@ -12,6 +12,7 @@ from jaxrates.lattices.solver import Solver
 from jaxrates.lattices.term_structure import rolled_back, through
 from jaxrates.models.base import has_cheap_bonds
 from jaxrates.models.origin import Origin
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.smoothing import NodeSmoother
 from jaxrates.numerics.softening import softened
 
@@ -31,7 +32,7 @@ def claim_values(solver: Solver, origin: Origin, claim: PathClaim) -> Array:
         if rolls:
             due = places[1 : len(dates), None]
             bonds = rolled_back(grid, lambda index: (due == index).astype(x.dtype), places[0])
-            zero_rates = -jnp.log(jnp.maximum(bonds.T, 1e-30)) / tenors
+            zero_rates = -jnp.log(larger(bonds.T, 1e-30)) / tenors
         elif tenors is not None:
             zero_rates = (
                 -origin.model.log_bond(point.times[0], x[:, None], expiry + tenors) / tenors

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.kink import kink_correction, positive_part
 
 # A kink's correction only has its meaning once the state has diffused by this much, in squared
@@ -30,7 +31,7 @@ class Kink(NamedTuple):
 
     @property
     def freshness(self) -> Array:
-        return jnp.maximum(1 - (self.age / _SETTLING) ** 2, 0) ** 2
+        return larger(1 - (self.age / _SETTLING) ** 2, 0) ** 2
 
     @property
     def unsettled(self) -> Array:

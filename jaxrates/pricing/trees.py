@@ -21,6 +21,7 @@ from jaxrates.models.base import (
 )
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.inputs import check_choice
 from jaxrates.pricing.agenda import SLICE, Agenda
 from jaxrates.pricing.tree_engine import AbstractTreeEngine
@@ -124,14 +125,14 @@ class TrinomialTree(AbstractTreeEngine):
         return trinomial.Trinomial.grow(self._motion(model), root, times, clock.pace, width, sways)
 
     def _grading(self, first_exercise: Array) -> Array | float:
-        return 0.0 if self.moments != "exact" else jnp.maximum(1 - 10 * first_exercise, 0) ** 2
+        return 0.0 if self.moments != "exact" else larger(1 - 10 * first_exercise, 0) ** 2
 
     def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, rolls: bool) -> AbstractGrid:
         model = origin.model
 
         def from_today() -> AbstractTree:
             lead = Clock(jnp.zeros_like(origin.t), origin.t, clock.steps)
-            span = 2 * jnp.maximum(origin.t, clock.end - origin.t)
+            span = 2 * larger(origin.t, clock.end - origin.t)
             times = jnp.concatenate([lead.times(), agenda.time])
             return self.grow(model, lead.start, times, Clock(lead.start, span, 2 * clock.steps))
 

@@ -11,6 +11,7 @@ from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import as_model
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.display import Readable, data_frame
+from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.inputs import optional_count
 from jaxrates.pricing.agenda import Agenda
 from jaxrates.pricing.arguments import check_priceable
@@ -78,7 +79,7 @@ def _by_date(rights: Rights, group: int, agenda: Agenda, chances: Array, interva
         if rights.exclusive:  # of dates that coincide, as padding does, the first has the credit
             date = jnp.searchsorted(times, times[date] - SAME_TIME)
     # The smoothed boundary can overshoot a little.
-    chances = jnp.clip(jnp.zeros_like(times).at[date].add(chances), 0, 1)
+    chances = clamped(jnp.zeros_like(times).at[date].add(chances), 0, 1)
     settled = times if rights.notice is None else times + rights.notice
     return settled, chances * (rights.owner > 0), chances * (rights.owner < 0)
 

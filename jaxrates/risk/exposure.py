@@ -16,6 +16,7 @@ from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.display import Readable, data_frame
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Rule, check_type
 from jaxrates.numerics.memory import check_room
 from jaxrates.numerics.piecewise import Parameter, Piecewise, average
@@ -123,7 +124,7 @@ def _exposure_of_one(
     values, owed, discounted = collect(on_paths, sampler)
     mean, error = mean_and_error(discounted if risk_price is None else owed, sampler)
     expected = owed.mean(axis=-1)
-    potential = nan_unless(jnp.isfinite(expected), jnp.maximum(_quantile(values, quantile), 0))
+    potential = nan_unless(jnp.isfinite(expected), larger(_quantile(values, quantile), 0))
     known = mean if risk_price is None else None
     return Exposure(horizon.times, expected, potential, known, error, quantile)
 

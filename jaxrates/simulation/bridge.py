@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.linear import total
 
 
@@ -23,7 +24,7 @@ class Bridge(NamedTuple):
     def over(cls, lengths: Array) -> "Bridge":
         # Any rotation gives the same law, so it needs no derivative, and no step need be empty.
         lengths = lax.stop_gradient(lengths)
-        lengths = jnp.maximum(lengths, 1e-5 * lengths.mean() + 1e-12)[:, None]
+        lengths = larger(lengths, 1e-5 * lengths.mean() + 1e-12)[:, None]
         sources, halves = _bisection(len(lengths))
         # Half 2n is the earlier one of those that normal n moves apart, and 2n + 1 the later.
         sums = jnp.zeros(2 * len(lengths) + 2, lengths.dtype).at[halves].add(lengths)

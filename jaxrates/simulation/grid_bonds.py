@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxrates.lattices.mesh import Mesh
 from jaxrates.lattices.term_structure import TABLES, table
 from jaxrates.models.origin import Origin
+from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.interpolation import interpolate
 from jaxrates.simulation.bonds import AbstractBonds, OfStates
 
@@ -50,5 +51,5 @@ class GridBonds(AbstractBonds):
         count = len(self.dates)
         amounts = jnp.tile(jnp.eye(len(tenors), dtype=tenors.dtype), (count, 1, 1))
         mesh, values = self._tables(jnp.arange(count), self.dates[:, None] + tenors, amounts)
-        logs = TABLES.limit(jnp.log(jnp.maximum(values, 1e-30)).swapaxes(0, 1))
+        logs = TABLES.limit(jnp.log(larger(values, 1e-30)).swapaxes(0, 1))
         return lambda x: _read(mesh, logs.swapaxes(1, 2), x).swapaxes(1, 2)

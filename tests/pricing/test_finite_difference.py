@@ -177,3 +177,14 @@ def test_a_payoff_must_be_one_amount():
 def test_a_bad_setting_is_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         jxr.FiniteDifference(**settings)
+
+
+@pytest.mark.parametrize("mode", [pytest.param(jax.grad, marks=pytest.mark.slow), jax.jacfwd])
+def test_a_derivative_follows_the_moving_nodes_in_tuned_machine_code(mode):
+    def price(sigma):
+        model = jxr.CIR(r0=0.03, speed=0.3, level=0.045, sigma=sigma)
+        return jxr.price(model, jxr.ZeroBond(1.3), jxr.FiniteDifference(32, 16, scheme="implicit"))
+
+    sigmas = 0.09 + 1e-5 * np.arange(8)
+    prices, vegas = tuned(jax.vmap(lambda sigma: (price(sigma), mode(price)(sigma))))(sigmas)
+    assert_close(vegas[1:-1], (prices[2:] - prices[:-2]) / 2e-5, rtol=1e-5)
