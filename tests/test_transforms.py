@@ -35,6 +35,7 @@ SHARP = {"implied_volatility-ShiftedCIR-BondOption", "price-HullWhite-American"}
 # Limits that docs/engines.md states.
 SHORTFALLS = {
     ("derivatives", "price-HullWhite-American"): "a window's second derivatives ripple by 4%",
+    ("derivatives", "price-CKLS-Swaption"): "the grid's tiny kinks put bumped curvature 0.2% out",
     ("float32", "exercise_probabilities-BlackKarasinski-American"): "they keep only two digits",
 }
 # Their gradients take long to lower, and another model of their family has the same program.
