@@ -32,6 +32,8 @@ from tests.support import assert_close, run_once
 STEPS = np.arange(-2, 3)
 # These bend so sharply that differences at the usual step are themselves out in the sixth digit.
 SHARP = {"implied_volatility-ShiftedCIR-BondOption", "price-HullWhite-American"}
+# A longer step crosses some of the tiny kinks that a moving grid leaves, which Greeks magnify.
+KINKED = {"greeks-CIR-CallableBond"}
 # Limits that docs/engines.md states.
 SHORTFALLS = {
     ("derivatives", "price-HullWhite-American"): "a window's second derivatives ripple by 4%",
@@ -94,6 +96,8 @@ def direction(arguments):
 
 
 def step_of(case):
+    if str(case) in KINKED:
+        return 1e-5
     return 2e-4 if str(case) in SHARP else 1e-3
 
 
