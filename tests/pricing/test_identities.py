@@ -14,6 +14,7 @@ HULL_WHITE = MODELS["HullWhite"]
 BOND = jxr.Bond.fixed_rate(maturity=5, coupon=0.06, frequency=2)
 BOTH_SIDES = np.array([[1], [-1]])
 STRIKES = np.array([-0.3, -0.01, 0, 0.035, 0.05, 0.4])
+ON_A_GRID = {"Ogden", "Dothan", "CKLS", "Diffusion"}
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=50)
 
 
@@ -46,8 +47,10 @@ def test_a_floater_is_worth_par_plus_its_spread_and_a_swap_at_its_rate_nothing(n
     swap = jxr.Swap.regular(start=0, end=7.1, fixed_rate=[0, 0.01], frequency=4)
     free, paying = jxr.price(source, swap)
     assert_close(jxr.price(source, floaters), [1, 1 + free - paying], atol=1e-14)
-    at_the_rate = jxr.Swap(swap.times, jxr.swap_rate(source, swap))
-    assert_close(jxr.price(source, at_the_rate), 0, atol=1e-14)
+    # Rates extrapolate logarithms and prices do not, so only on one grid is this exact.
+    engine = jxr.FiniteDifference(extrapolation=False) if name in ON_A_GRID else None
+    at_the_rate = jxr.Swap(swap.times, jxr.swap_rate(source, swap, engine=engine))
+    assert_close(jxr.price(source, at_the_rate, engine), 0, atol=1e-14)
 
 
 def test_a_projected_floater_pays_the_forward_rates_of_its_projection_curve():
