@@ -199,7 +199,8 @@ def test_forward_reverse_and_second_derivatives_agree_with_differences(case):
 def test_float32_stays_float32_and_keeps_four_digits(case):
     arguments = in_float32(case.arguments)
     with jax.enable_x64(False):
-        assert_single_precision(run_once(case.call, *arguments), case)
+        result = run_once(case.call, *arguments)
+    assert_single_precision(result, case)
     assert dtypes(jax.eval_shape(case.call, *arguments)) <= {"float32", "bool"}, "with x64 on"
 
 
