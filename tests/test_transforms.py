@@ -33,12 +33,13 @@ STEPS = np.arange(-2, 3)
 # These bend so sharply that differences at the usual step are themselves out in the sixth digit.
 SHARP = {"implied_volatility-ShiftedCIR-BondOption", "price-HullWhite-American"}
 # A longer step crosses some of the tiny kinks that a moving grid leaves, which Greeks magnify.
-KINKED = {"greeks-CIR-CallableBond"}
+KINKED = {"greeks-CIR-CallableBond", "effective_convexity-CIR-CallableBond"}
 # Limits that docs/engines.md states.
 SHORTFALLS = {
     ("derivatives", "price-HullWhite-American"): "a window's second derivatives ripple by 4%",
     ("derivatives", "price-CKLS-Swaption"): "the grid's tiny kinks put bumped curvature 0.2% out",
     ("float32", "exercise_probabilities-BlackKarasinski-American"): "they keep only two digits",
+    ("float32", "exercise_probabilities-Ogden-CallableBond"): "four decimals, but not four digits",
 }
 # Their gradients take long to lower, and another model of their family has the same program.
 ALIKE = {
@@ -144,6 +145,10 @@ def dtypes(result):
 def assert_single_precision(result, case):
     expected = batch_results(case)[2]
     assert dtypes(result) <= {"float32", "bool"}
+    if isinstance(result, jxr.Valuation) and expected[1] > 0:
+        # A grid's error includes its rounding, so it must cover the gap, and stay within 0.1 bp.
+        assert abs(result.price - expected[0]) <= result.error <= expected[1] + 1e-5
+        result, expected = result.price, expected[:1]
     assert_close(flat(result), expected, rtol=1e-4, atol=2e-6 * max(1, abs(expected).max()))
 
 

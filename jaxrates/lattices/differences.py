@@ -20,7 +20,6 @@ from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.interpolation import lagrange_weights
 from jaxrates.numerics.scan import checkpointed_scan
-from jaxrates.numerics.special import derivative
 
 
 class Fineness(NamedTuple):
@@ -146,7 +145,10 @@ class DifferenceGrid(AbstractGrid):
         return self.hold(point, self._roll(point, values, discounts=False))
 
     def hold(self, point: Point, values: Array) -> Array:
-        return jnp.where(point.at_origin, jnp.sum(self._origin_weights * values), values)
+        # The weights sum to one, but their derivatives are large and sum to zero only roughly.
+        middle = self.read(values)
+        held = middle + jnp.sum(self._origin_weights * (values - middle))
+        return jnp.where(point.at_origin, held, values)
 
     def diffusion(self, point: Point) -> Array:
         mesh, (t, later), shares = point.mesh, point.times, self.fineness.shares
@@ -228,6 +230,10 @@ class DifferenceGrid(AbstractGrid):
 
         first = self.weights(zero)
         if variance is not None:
-            first += variance / 2 * derivative(lambda x: derivative(self.weights, x), zero)
+            # Bonds are smooth in the factor, so a wide difference is exact enough and keeps digits.
+            gap = lax.stop_gradient(self.points.mesh.spread[0])
+            weights = jax.vmap(self.weights)(gap * np.arange(-2, 3, dtype=gap.dtype))
+            bend = np.array([-1, 16, -30, 16, -1], gap.dtype) @ weights / (12 * gap**2)
+            first += variance / 2 * bend
             first *= jnp.exp(log_discount(self.points.times[0, 0]))
         return checkpointed_scan(advance, first, self.points)[1]

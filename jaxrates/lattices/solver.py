@@ -1,6 +1,5 @@
 """Finite-difference grids of two or three finenesses from a valuation's origin, and their limit."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -75,8 +74,16 @@ class Solver(NamedTuple):
                 return grid_from(root, times, lead, fineness)
             if not isinstance(model, AbstractFactorModel):
                 return grid_from(root, times, lead, fineness).shifted_to(origin.log_discount)
-            if origin.when != "later":
-                return _fitted_nearby(grid_from(root, times, lead, fineness), origin)
+            if origin.when == "today":
+                grid = grid_from(root, times, lead, fineness)
+                return grid.with_levels(grid.levels(None))
+            if origin.when == "nearby":
+                # Right to first order in the origin's time. The mesh moves with the start, since
+                # differences between its close first nodes would be mostly rounding error.
+                variance = model.shock_variance(jnp.zeros_like(origin.t), origin.t)
+                levels = grid_from(root, times, lead, fineness).levels(variance)
+                start = origin.x + model.convexity_shift(origin.t)
+                return grid_from(start, times, lead, fineness).with_levels(levels)
             # The levels come from today's state, and the last step before the origin is empty.
             today = jnp.zeros_like(origin.t)
             before = smaller(self.clock(today, origin.t, origin.t), origin.t)
@@ -94,12 +101,3 @@ class Solver(NamedTuple):
     def limit(self, figures: Array) -> Array:
         """From the last two grids, by Richardson's extrapolation of a second-order error."""
         return figures[-1] if len(figures) == 1 else figures[-1] + (figures[-1] - figures[-2]) / 3
-
-
-def _fitted_nearby(grid: DifferenceGrid, origin: Origin) -> DifferenceGrid:
-    """From today, and right to first order in the origin's time."""
-    model, t = origin.model, origin.t
-    if origin.when == "today":
-        return grid.with_levels(grid.levels(None))
-    grid = grid.with_levels(grid.levels(model.shock_variance(jnp.zeros_like(t), t)))
-    return dataclasses.replace(grid, start=origin.x + model.convexity_shift(t))

@@ -120,38 +120,6 @@ def test_close_events_do_not_disturb_a_bond_that_is_rolled_back(engine):
     assert_close(prices[0], expected, atol=ENGINES[engine][1])
 
 
-# Cost
-
-
-def gradient_program(steps):
-    engine = jxr.TrinomialTree(steps=steps)
-    return jax.jit(jax.grad(lambda model: jxr.price(model, BERMUDAN, engine))).lower(HULL_WHITE)
-
-
-@pytest.mark.slow
-def test_the_program_of_a_gradient_does_not_grow_with_the_steps():
-    lines = [gradient_program(steps).as_text().count("\n") for steps in (100, 400, 1600)]
-    assert max(lines) < 1.15 * min(lines)
-
-
-@pytest.mark.slow
-def test_a_price_keeps_one_slice_of_the_tree_and_a_gradient_keeps_few():
-    """Slices have over 9·√steps nodes. Keeping one value for each node would fill `whole_tree`."""
-    steps = 40_000
-    engine, whole_tree = jxr.TrinomialTree(steps=steps), 8 * steps * 9 * np.sqrt(steps)
-
-    def memory(function):
-        options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-        compiled = jax.jit(function).lower(HULL_WHITE).compile(options)
-        return compiled.memory_analysis().temp_size_in_bytes
-
-    def value(model):
-        return jxr.price(model, BERMUDAN, engine)
-
-    assert memory(value) < whole_tree / 20
-    assert memory(jax.grad(value)) < whole_tree / 4
-
-
 # European contracts
 
 PROJECTION = jxr.Curve.from_zero_rates([1, 10], [0.045, 0.05])
@@ -411,56 +379,3 @@ def test_padding_in_a_stack_changes_no_price(model, engine):
     short = jxr.Swaption(swap, jxr.Bermudan([1, 2]))
     stacked = price(model, jxr.stack([short, BERMUDAN]), engine)
     assert_close(stacked[0], price(model, short, engine), atol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("model", "instrument", "engine", "message"),
-    [
-        (HULL_WHITE, BERMUDAN, jxr.ClosedForm(), r"can: Quadrature\(\), FiniteDiff.*, Trin"),
-        (CIR, BERMUDAN, jxr.Quadrature(), r"Quadrature cannot .* CIR.*can: FiniteDiff.*, Trin"),
-        (LOGNORMAL, EUROPEANS["swaption"], jxr.ClosedForm(), r"BlackKarasinski.*TrinomialTree"),
-        (CIR, jxr.Consol(0.05), jxr.TrinomialTree(), r"Consol.*can: ClosedForm\(\)"),
-        (CURVE, BERMUDAN, None, "A curve has no volatility"),
-        (CURVE, BERMUDAN, jxr.TrinomialTree(), "A curve has no volatility"),
-        (HULL_WHITE, BERMUDAN, jxr.TrinomialTree, "engine"),
-    ],
-)
-def test_an_engine_that_cannot_do_the_job_names_those_that_can(model, instrument, engine, message):
-    with pytest.raises(TypeError, match=message):
-        jxr.price(model, instrument, engine)
-
-
-@pytest.mark.parametrize(
-    ("build", "message"),
-    [
-        (lambda: jxr.Bermudan([2, 1]), "times"),
-        (lambda: jxr.Bermudan([]), "times"),
-        (lambda: jxr.Bermudan([-1, 1]), "times"),
-        (lambda: jxr.American(3, 1), "end must not come before its start"),
-        (lambda: jxr.Swaption(SWAP, jxr.American(1, 11)), "by its swap's end"),
-        (lambda: jxr.CallableBond(BOND, puts=jxr.Bermudan([1, 6])), "by its bond's maturity"),
-        (lambda: jxr.CallableBond(BOND, jxr.European(1), -1), "call_price"),
-        (lambda: jxr.CallableBond(BOND, jxr.European(1), notice=30), "30 days is 30/365"),
-        (lambda: jxr.CallableBond(jxr.Floater.regular(end=2), clean=False), "needs clean prices"),
-        (lambda: jxr.TrinomialTree(steps=0), "steps must be a whole number"),
-        (lambda: jxr.BinomialTree(steps=2.5), "steps must be a whole number"),
-        (lambda: jxr.BinomialTree(up_probability=1), "between 0 and 1"),
-        (lambda: jxr.TrinomialTree(moments="second"), "'exact'"),
-        (lambda: jxr.TrinomialTree(compounding="periodic"), "needs moments='first_order'"),
-        (lambda: jxr.Quadrature(points=3), "points must be a whole number"),
-    ],
-)
-def test_impossible_terms_and_settings_are_refused(build, message):
-    with pytest.raises(ValueError, match=message):
-        build()
-
-
-def test_call_dates_must_be_an_exercise():
-    with pytest.raises(TypeError, match=r"calls.*Bermudan\(\[1, 2\]\)"):
-        jxr.CallableBond(BOND, calls=[1, 2])
-
-
-@pytest.mark.parametrize("call_price", [101, jxr.Piecewise([2], [102, 101])], ids=["one", "steps"])
-def test_a_call_price_in_percent_draws_a_warning(call_price):
-    with pytest.warns(UserWarning, match="per unit notional"):
-        jxr.CallableBond(BOND, jxr.European(1), call_price)

@@ -27,6 +27,10 @@ ENGINES = {
     "trinomial": (jxr.TrinomialTree(steps=800), 2e-3),
     "binomial": (jxr.BinomialTree(steps=800), 1e-2),
 }
+FOR_FACTORS = {
+    **{name: ENGINES[name] for name in ("trinomial", "binomial")},
+    "differences": (jxr.FiniteDifference(), 1e-4),
+}
 NAMES = ("delta", "gamma", "vega", "theta")
 
 
@@ -96,22 +100,22 @@ def test_an_americans_greeks_are_those_of_wide_bumps():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["trinomial", "binomial"])
+@pytest.mark.parametrize("engine", FOR_FACTORS)
 def test_a_factor_models_greeks_are_those_of_the_same_model_in_closed_form(engine):
     exact = jxr.greeks(jxr.HoLee(curve=CURVE, sigma=0.01), EUROPEAN)
-    engine, share = ENGINES[engine]
+    engine, share = FOR_FACTORS[engine]
     risk = jxr.greeks(jxr.DiscreteHoLee(curve=CURVE, sigma=0.01), EUROPEAN, engine)
     for name in (*NAMES, "key_rates"):
         assert_near(getattr(risk, name), getattr(exact, name), share)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["trinomial", "binomial"])
+@pytest.mark.parametrize("engine", FOR_FACTORS)
 def test_a_lognormal_models_greeks_satisfy_the_term_structure_equation(engine):
     # On a flat curve θ(0) = speed·ln r − ½σ² to first order, so the rate itself has no drift.
     rate, sigma = 0.045, 0.25
     model = jxr.BlackKarasinski(curve=jxr.Curve.flat(rate), speed=0.1, sigma=sigma)
-    engine, share = ENGINES[engine]
+    engine, share = FOR_FACTORS[engine]
     risk = jxr.greeks(model, BERMUDAN, engine)
     assert_near(risk.theta, rate * risk.price - (sigma * rate) ** 2 / 2 * risk.gamma, 5 * share)
 
