@@ -145,7 +145,7 @@ def dtypes(result):
 def assert_single_precision(result, case):
     expected = batch_results(case)[2]
     assert dtypes(result) <= {"float32", "bool"}
-    if isinstance(result, jxr.Valuation) and expected[1] > 0:
+    if case.verb == "valuation" and expected[1] > 0:
         # A grid's error includes its rounding, so it must cover the gap, and stay within 0.1 bp.
         assert abs(result.price - expected[0]) <= result.error <= expected[1] + 1e-5
         result, expected = result.price, expected[:1]
