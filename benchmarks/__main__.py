@@ -13,7 +13,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 # These make float64 arrays.
-from benchmarks import engines, exercise, fitting, pricing, simulation, timing  # noqa: E402
+from benchmarks import engines, eur_fits, exercise, fitting, pricing, simulation, timing  # noqa: E402
 
 CASES = [
     pricing.zero_bonds,
@@ -25,6 +25,8 @@ CASES = [
     simulation.average_rate_cap,
     simulation.many_paths,
     fitting.hull_white_fit,
+    eur_fits.euro_fits,
+    eur_fits.bermudan_risk,
     fitting.treasury_fits,
 ]
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"

@@ -1,9 +1,5 @@
 """Calibration."""
 
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 import QuantLib as ql
 
@@ -12,6 +8,7 @@ from benchmarks import market
 from benchmarks.timing import Row, medians, seconds
 from benchmarks.treasury_reference import ParBonds, global_rmse, scipy_fit
 
+TREASURY = "ust_par_yields_1990_2023.csv"
 GUESSES = {
     "vasicek": jxr.Vasicek(r0=0.03, speed=0.3, level=0.04, sigma=0.01),
     "cir": jxr.CIR(r0=0.03, speed=0.3, level=0.04, sigma=0.08),
@@ -79,15 +76,9 @@ def hull_white_fit(scale):
 
 def treasury_fits(scale):
     """We fit every day. SciPy, and the search for the best fit, take an even sample of them."""
-    default = Path(__file__).parents[2] / "shared" / "data"
-    path = Path(os.environ.get("JAXRATES_MARKET_DATA", default)) / "ust_par_yields_1990_2023.csv"
-    if not path.exists():
-        print(
-            f"Leaving out the Treasury fits: set JAXRATES_MARKET_DATA to the folder of {path.name}",
-            file=sys.stderr,
-        )
+    if not (folder := market.data_folder(TREASURY)):
         return
-    table = jxr.read_yields(path)
+    table = jxr.read_yields(folder / TREASURY)
     days = table.yields[np.isfinite(table.yields).any(axis=1)][:: round(1 / scale)]
     for name, guess in GUESSES.items():
         yield _treasury_row(name, guess, table.maturities, days, int(300 * scale))

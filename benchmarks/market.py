@@ -1,5 +1,9 @@
 """The curve and the quotes that the benchmarks share, for jaxrates and for QuantLib."""
 
+import os
+import sys
+from pathlib import Path
+
 import numpy as np
 import QuantLib as ql
 
@@ -16,6 +20,16 @@ NORMAL_VOLS = 0.0105 - 0.0002 * EXPIRIES - 0.00015 * TENORS
 # With these conventions, each of QuantLib's years is exactly 1.0.
 TODAY = ql.Date(15, 6, 2020)
 DAY_COUNT, CALENDAR, YEAR = ql.SimpleDayCounter(), ql.NullCalendar(), ql.Period(1, ql.Years)
+
+
+def data_folder(name):
+    """The folder of publishers' files, or None if this one is not in it."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JAXRATES_MARKET_DATA", default))
+    if (folder / name).exists():
+        return folder
+    print(f"Left out: set JAXRATES_MARKET_DATA to the folder of {name}", file=sys.stderr)
+    return None
 
 
 def our_curve():

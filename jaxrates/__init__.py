@@ -5,6 +5,7 @@ The names below are the whole public API. The submodules are private.
 
 from jaxrates.calibration.bootstrap import bootstrap_bdt, bootstrap_ho_lee
 from jaxrates.calibration.calibrate import calibrate
+from jaxrates.calibration.coterminal import bootstrap_hull_white, coterminal_swaptions
 from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuotes, PriceQuotes
 from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
 from jaxrates.curves.curve import Curve
@@ -142,8 +143,10 @@ __all__ = [
     "bond_volatility",
     "bootstrap_bdt",
     "bootstrap_ho_lee",
+    "bootstrap_hull_white",
     "calibrate",
     "classical_duration",
+    "coterminal_swaptions",
     "curve_shape",
     "cva",
     "discount",

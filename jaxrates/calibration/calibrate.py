@@ -11,50 +11,22 @@ from jax import Array
 
 from jaxrates.calibration.bounds import Bounds, Moving
 from jaxrates.calibration.checks import check_quotes, checked_bounds, free_parameters
-from jaxrates.calibration.parameters import is_function, parameters_of, values_of, with_values
+from jaxrates.calibration.parameters import with_values
 from jaxrates.calibration.problem import Problem, repriced_curve
 from jaxrates.calibration.quotes import AbstractQuotes
-from jaxrates.calibration.solve import Solution, solve
+from jaxrates.calibration.result import Calibration, report
+from jaxrates.calibration.smoothness import Smoothness
+from jaxrates.calibration.solve import solve
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.deterministic import Source
 from jaxrates.numerics.batching import map_batch
-from jaxrates.numerics.display import Readable, data_frame
-from jaxrates.numerics.inputs import ArrayLike, check_type
-from jaxrates.numerics.special import safe_sqrt
+from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
 from jaxrates.numerics.value import is_valid
 from jaxrates.pricing.arguments import check_engine, check_source
 from jaxrates.pricing.engine import AbstractEngine
 
 _CHUNK = 64  # markets at a time: enough to vectorise, and few enough not to wait for stragglers
-
-
-class Calibration(Readable):
-    """The result of `calibrate`, for each market in the batch.
-
-    Attributes:
-        model: the fitted model or curve.
-        residuals: model − market in the quotes' unit, on a last axis; NaN for a missing quote.
-        rmse: their root mean square, unweighted, over the quotes that have any weight.
-        converged: whether a further step could no longer improve the fit.
-        steps: the optimiser's steps from the starting point that won.
-        at_bound: for each parameter by name, whether the fit left any of it on a bound.
-    """
-
-    model: Any
-    residuals: Array
-    rmse: Array
-    converged: Array
-    steps: Array
-    at_bound: dict[str, Array]
-
-    def to_pandas(self) -> Any:
-        """A row for each market: the parameters, how the fit ended, and the residuals."""
-        names, model = parameters_of(self.model), self.model.broadcast()
-        columns = {name: values for name in names if (values := values_of(model, name)).size}
-        columns |= {"rmse": self.rmse, "converged": self.converged, "steps": self.steps}
-        columns |= {f"{name}_at_bound": self.at_bound[name] for name in names}
-        return data_frame(self.rmse.shape, columns | {"residual": self.residuals})
 
 
 def calibrate(
@@ -66,6 +38,8 @@ def calibrate(
     optimizer: Any = None,
     max_steps: int | None = None,
     engine: AbstractEngine | None = None,
+    smoothing: ArrayLike | None = None,
+    tolerance: ArrayLike | None = None,
 ) -> Calibration:
     """Minimise Σ weight·(model − market)² over the model's parameters, for each market.
 
@@ -86,6 +60,9 @@ def calibrate(
         optimizer: any optax transformation. The default is a Levenberg-Marquardt step.
         max_steps: for each starting point; 200 by default, and 5,000 with your own optimiser.
         engine: values the quotes, where that needs numerical work.
+        smoothing: adds this weight times the squared steps of each fitted `Piecewise` to the sum.
+        tolerance: a quote that is missed by more is `unmatched`. By default it is 1% of each
+            quote, and at least 1e-5. This and `smoothing` have shape `(*batch,)`.
 
     >>> true = jxr.Vasicek(r0=0.02, speed=0.3, level=0.05, sigma=0.02)
     >>> maturities = [0.5, 1, 2, 5, 10, 30]
@@ -107,51 +84,36 @@ def calibrate(
         max_steps = 200 if optimizer is None else 5000
     elif not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps must be a whole number, zero or more, but is {max_steps!r}.")
-    return _calibrate(model, listed, limits, engine, free, optimizer, int(max_steps))
+    penalty = None if smoothing is None else Smoothness.of(model, free, smoothing)
+    if tolerance is not None:
+        tolerance = checked("tolerance", tolerance, NON_NEGATIVE)
+    settings = limits, engine, penalty, tolerance
+    return _calibrate(model, listed, *settings, free, optimizer, int(max_steps))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(6, 7, 8))
 def _calibrate(
     model: Source,
     quotes: tuple[AbstractQuotes, ...],
     bounds: Bounds,
     engine: AbstractEngine | None,
+    penalty: Smoothness | None,
+    tolerance: Array | None,
     free: tuple[str, ...],
     optimizer: Any,
     max_steps: int,
 ) -> Calibration:
-    def one_market(guess: Any, quotes: Any, bounds: Bounds, engine: Any) -> tuple[Any, ...]:
-        problem = Problem(guess, quotes, engine, free, Moving.of(guess, free, bounds))
+    def one_market(
+        guess: Any, quotes: Any, bounds: Bounds, engine: Any, penalty: Any, tolerance: Any
+    ) -> tuple[Any, ...]:
+        problem = Problem(guess, quotes, engine, free, Moving.of(guess, free, bounds), penalty)
         ordered = jnp.all(jnp.array([lower <= upper for lower, upper in bounds.values()], bool))
         solution = solve(problem, bounds, optimizer, max_steps)
-        return _report(problem, solution, is_valid((guess, quotes)) & ordered)
+        return report(problem, solution, is_valid((guess, quotes, penalty)) & ordered, tolerance)
 
     # A grid is wide enough to vectorise by itself, so there a batch would only wait for stragglers.
     on_grid = isinstance(model, AbstractModel) and not isinstance(model, AbstractBondModel)
     chunk = 1 if on_grid and repriced_curve(model) is None else _CHUNK
-    values, *rest = map_batch(one_market, model, quotes, bounds, engine, chunk=chunk)
+    arguments = model, quotes, bounds, engine, penalty, tolerance
+    values, *rest = map_batch(one_market, *arguments, chunk=chunk)
     return Calibration(with_values(model, values), *rest)
-
-
-def _report(problem: Problem, solution: Solution, valid: Array) -> tuple[Any, ...]:
-    """The fields of a `Calibration` for one market, with the model as its parameters' values."""
-    weighted = problem.market()[1] > 0
-    square = jnp.sum(jnp.where(weighted, solution.residuals, 0) ** 2) / weighted.sum().clip(1)
-    valid &= solution.determined & jnp.isfinite(square)
-
-    def blank(array: Array) -> Array:
-        # Choosing NaN, and not multiplying by it, lets a caller mask out a market with no quotes.
-        return jnp.where(valid, array, jnp.nan)
-
-    names, touched = parameters_of(problem.guess), problem.split(solution.at_bound)
-    # A function that is held stays shared by the batch.
-    values = {n: values_of(problem.guess, n) for n in names if not is_function(problem.guess, n)}
-    missing = jnp.isnan(jnp.hstack([quotes.market() for quotes in problem.quotes]))
-    return (
-        values | jax.tree.map(blank, problem.unpack(solution.unknowns)),
-        blank(jnp.where(missing, jnp.nan, solution.residuals)),
-        blank(safe_sqrt(square)),
-        solution.converged & valid,
-        solution.steps,
-        {name: valid & jnp.any(touched.get(name, False)) for name in names},
-    )

@@ -40,6 +40,19 @@ class AbstractInstrumentQuotes(AbstractQuotes, AbstractCollection):
             )
         super().complete()
 
+    def spans(self) -> Array:
+        return self.each(_span)
+
+
+def _span(instrument: Any) -> Array:
+    """From an option's first exercise, or else from today, to the last payment."""
+    schedule = instrument.schedule(jnp.zeros_like)
+    if schedule.perpetuity is not None:
+        return jnp.array([0, jnp.inf], schedule.perpetuity.dtype)
+    end = jnp.max((schedule.path or schedule.basis).times)
+    is_option = schedule.rights and schedule.flows is None
+    return jnp.stack([schedule.rights[0].times[0] if is_option else 0 * end, end])
+
 
 class PriceQuotes(AbstractInstrumentQuotes):
     """Dirty `prices` per unit notional, of shape `(*batch, quotes)`.

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxrates.calibration.bounds import Moving
 from jaxrates.calibration.parameters import parameters_of, values_of, with_values
 from jaxrates.calibration.quotes import AbstractQuotes
+from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.curves.base import AbstractCurve, Fit
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.extended_cir import ExtendedCIR
@@ -59,6 +60,7 @@ class Problem(eqx.Module):
     """The unknowns are the free parameters' values, or their squares where its `Fit` says so.
 
     A parameter with `moving` bounds has its share of the way between them in place of its value.
+    A `penalty` adds rows after the quotes', which are treated as quotes of zero.
     """
 
     guess: Any
@@ -66,6 +68,7 @@ class Problem(eqx.Module):
     engine: AbstractEngine | None
     free: tuple[str, ...] = eqx.field(static=True)
     moving: Moving | None = None
+    penalty: Smoothness | None = None
 
     def known(self) -> dict[str, Fit]:
         """What is known about each free parameter."""
@@ -127,7 +130,11 @@ class Problem(eqx.Module):
         """The quotes and their weights, with zeros for both where a quote is missing."""
         market = jnp.concatenate([quotes.market() for quotes in self.quotes])
         weights = jnp.concatenate([quotes.weights for quotes in self.quotes])
-        return jnp.where(jnp.isnan(market), 0, market), jnp.where(jnp.isnan(market), 0, weights)
+        market, weights = (jnp.where(jnp.isnan(market), 0, each) for each in (market, weights))
+        if self.penalty is None:
+            return market, weights
+        zeros = jnp.zeros_like(self.penalty.steps(self.guess))
+        return jnp.append(market, zeros), jnp.append(weights, zeros + self.penalty.weight)
 
     def residuals(self, unknowns: Array) -> Array:
         return self._residuals(self.split(unknowns))
@@ -135,6 +142,8 @@ class Problem(eqx.Module):
     def _residuals(self, parts: dict[str, Array]) -> Array:
         model = with_values(self.guess, self._roots(parts))
         implied = jnp.concatenate([quotes.implied_by(model, self.engine) for quotes in self.quotes])
+        if self.penalty is not None:
+            implied = jnp.append(implied, self.penalty.steps(model))
         for requirement in model.requirements():
             implied = nan_unless(requirement.holds, implied)
         return implied - self.market()[0]

@@ -61,12 +61,18 @@ class AbstractQuotes(Value):
     def implied_by(self, source: Any, engine: AbstractEngine | None) -> Array:
         """What a curve or model says that the quotes should be."""
 
+    @abc.abstractmethod
+    def spans(self) -> Array:
+        """The first and last date of each quote, on a last axis, by which messages name it."""
+
     def discount_form(self) -> DiscountForm | None:
         return None
 
 
 class AbstractRateQuotes(AbstractQuotes):
     """A figure for each of a list of maturities."""
+
+    maturities: eqx.AbstractVar[Array]
 
     def complete(self) -> None:
         check_same_length(self, "maturities", self.quoted)
@@ -75,6 +81,9 @@ class AbstractRateQuotes(AbstractQuotes):
     def implied_by(self, source: Any, engine: AbstractEngine | None) -> Array:
         dates, quotes_from = self.discount_form()  # type: ignore[misc]
         return quotes_from(today(source, engine)(dates))
+
+    def spans(self) -> Array:
+        return jnp.stack([jnp.zeros_like(self.maturities), self.maturities], axis=-1)
 
 
 class ZeroRateQuotes(AbstractRateQuotes):

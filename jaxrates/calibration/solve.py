@@ -22,6 +22,7 @@ class Solution(NamedTuple):
     steps: Array
     at_bound: Array
     determined: Array  # whether there were at least as many quotes as unknowns that affect them
+    curvature: Array  # JᵀWJ
 
 
 def solve(problem: Problem, bounds: Bounds, optimizer: Any, max_steps: int) -> Solution:
@@ -49,7 +50,8 @@ def solve(problem: Problem, bounds: Bounds, optimizer: Any, max_steps: int) -> S
     low, high = held_box.touched(unknowns)
     determined = jnp.sum(held.market()[1] > 0) >= jnp.maximum(_count(held, ~idle), 1)
     unknowns, residuals = _implicit(problem, box, unknowns, best.point.residuals, idle, low, high)
-    return Solution(unknowns, residuals, best.converged, best.steps, low | high, determined)
+    ending = best.converged, best.steps, low | high, determined, best.point.curvature
+    return Solution(unknowns, residuals, *ending)
 
 
 def _count(problem: Problem, marked: Array) -> Array:

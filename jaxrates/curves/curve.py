@@ -1,7 +1,7 @@
 """The curve through a set of pillars."""
 
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
+from jaxrates.curves.bootstrap import bootstrap, check_pillars
 from jaxrates.curves.compounding import Compounding, to_continuous
 from jaxrates.curves.interpolation import SCHEMES, Interpolation, interpolate
-from jaxrates.curves.par import bootstrap
+from jaxrates.curves.par import ParBonds, ParSwaps
 from jaxrates.numerics.inputs import (
     INCREASING,
     NON_NEGATIVE,
@@ -19,7 +20,9 @@ from jaxrates.numerics.inputs import (
     ArrayLike,
     Requirement,
     check_choice,
+    check_type,
     checked,
+    common_shape,
     is_traced,
 )
 from jaxrates.numerics.polynomial import PiecewisePolynomial
@@ -114,8 +117,54 @@ class Curve(AbstractCurve):
         maturities, yields = _pillars(maturities, "yields", yields)
         INCREASING.check("Curve's maturities", maturities)
         DECIMAL_RATE.check("Curve's yields", yields)
-        rates = bootstrap(maturities, yields, frequency, interpolation)
-        return cls(maturities, rates, interpolation)
+        check_pillars(maturities)
+        bonds = ParBonds.maturing_at("Curve", maturities, frequency)
+        return cls(maturities, bootstrap(maturities, yields, bonds, interpolation), interpolation)
+
+    @classmethod
+    def from_swap_rates(
+        cls,
+        maturities: ArrayLike,
+        rates: ArrayLike,
+        frequency: ArrayLike = 1,
+        *,
+        deposits: tuple[ArrayLike, ArrayLike] | None = None,
+        discount: AbstractCurve | None = None,
+        floating_frequency: ArrayLike | None = None,
+        interpolation: Interpolation = "log_linear",
+    ) -> Self:
+        """The curve on which swaps from today, at these fixed `rates`, are worth nothing.
+
+        It reprices them to 1e-12, and is differentiable in them and in `discount`. The
+        maturities must be concrete.
+
+        Args:
+            frequency: the fixed leg's payments in a year. They count back from maturity.
+            deposits: the maturities and simple rates of deposits, which end before the swaps.
+            discount: the curve that discounts both legs. The result is then a projection curve.
+                If this is left out, the result does both jobs, as for overnight-index swaps.
+            floating_frequency: that of the floating leg, if it differs. It matters only beside
+                `discount`.
+
+        >>> overnight = jxr.Curve.from_swap_rates([2, 10], [0.02, 0.03], deposits=([0.5], [0.01]))
+        >>> term = jxr.Curve.from_swap_rates([2, 10], [0.023, 0.034], discount=overnight)
+        >>> swap = jxr.Swap.regular(end=10, fixed_rate=0, projection=term)
+        >>> print(f"{jxr.swap_rate(overnight, swap):.10f}")
+        0.0340000000
+        """
+        check_choice("Curve's interpolation", interpolation, SCHEMES)
+        check_type("Curve's discount", discount, AbstractCurve | None, "a curve or None")
+        maturities, rates = _pillars(maturities, "rates", rates)
+        swaps = maturities.shape[-1]
+        if deposits is not None:
+            maturities, rates = _after_deposits(deposits, maturities, rates)
+        INCREASING.check(f"Curve's maturities{', deposits first,' * bool(deposits)}", maturities)
+        DECIMAL_RATE.check("Curve's rates", rates)
+        check_pillars(maturities)
+        legs = frequency, frequency if floating_frequency is None else floating_frequency
+        contracts = ParSwaps.maturing_at(maturities, maturities.shape[-1] - swaps, legs, discount)
+        zero_rates = bootstrap(maturities, rates, contracts, interpolation)
+        return cls(maturities, zero_rates, interpolation)
 
     def complete(self) -> None:
         check_choice("Curve's interpolation", self.interpolation, SCHEMES)
@@ -150,3 +199,20 @@ def _pillars(maturities: ArrayLike, name: str, quotes: ArrayLike) -> tuple[Array
             f"but has {quotes.shape[-1]} and {maturities.shape[-1]}."
         )
     return maturities, quotes
+
+
+def _after_deposits(deposits: Any, maturities: Array, rates: Array) -> tuple[Array, Array]:
+    if not isinstance(deposits, tuple | list) or len(deposits) != 2:
+        raise TypeError(
+            "Curve's deposits must be a pair (maturities, rates), such as ([0.5], [0.03])."
+        )
+
+    def join(first: Any, second: Any) -> Any:
+        xp: Any = jnp if is_traced((first, second)) else np
+        batch = common_shape([("deposits", first.shape[:-1]), ("swaps", second.shape[:-1])])
+        return xp.concatenate(
+            [xp.broadcast_to(a, batch + a.shape[-1:]) for a in (first, second)], -1
+        )
+
+    terms, simple = _pillars(deposits[0], "deposit rates", deposits[1])
+    return join(terms, maturities), join(simple, rates)

@@ -1,29 +1,23 @@
-"""Par yields from discount factors, and the bootstrap that goes the other way."""
+"""The contracts whose rates a curve is built from: par bonds, and deposits and swaps."""
 
-import bisect
-import functools
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrates.curves.dates import INSTANT, MAX_DATES, concrete_time, count_back
-from jaxrates.curves.interpolation import Interpolation, interpolate
-from jaxrates.numerics.batching import batched
-from jaxrates.numerics.inputs import ArrayLike, Requirement, is_traced
+from jaxrates.curves.base import AbstractCurve, LogDiscount, curve_field
+from jaxrates.curves.bootstrap import AbstractParContracts
+from jaxrates.curves.dates import INSTANT, MAX_DATES, concrete_time, count_back, regular_edges
+from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_broadcast
 from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.special import epsilon
-from jaxrates.numerics.value import Row, Value, numbers
-
-MAX_PILLARS = 1000
-_MAX_STEPS = 60
+from jaxrates.numerics.value import Row, numbers
 
 
-class ParBonds(Value):
+class ParBonds(AbstractParContracts):
     """A set of par bonds. Their coupon dates mostly coincide, so each is discounted only once."""
+
+    noun = "par yield"
 
     dates: Row = numbers(rank=1, derived=True)
     # For each bond and date: the length of the period that ends there, and 1 at its maturity.
@@ -63,83 +57,48 @@ class ParBonds(Value):
         annuities = jnp.where(annuities == 0, 1, annuities)  # a bond that is only padding
         return -jnp.expm1(matmul(log_discounts, self.redemptions.T)) / annuities
 
-
-class _Pillars(Value):
-    maturities: Row = numbers(rank=1)
-    yields: Row = numbers(rank=1, missing=True)
+    def par_rates(self, log_discount: LogDiscount) -> Array:
+        return self.yields(log_discount(self.dates))
 
 
-def yields_at_pillars(
-    rates: Array, missing: Array, maturities: Array, bonds: ParBonds, interpolation: Interpolation
-) -> Array:
-    """Par yields from zero rates. A missing pillar maps to itself, so the map can be inverted."""
-    integral = interpolate(maturities, jnp.where(missing, jnp.nan, rates), interpolation)
-    return jnp.where(missing | (maturities == 0), rates, bonds.yields(-integral(bonds.dates)))
+class ParSwaps(AbstractParContracts):
+    """Swaps from today, whose floating rates come from the curve that is being built.
 
+    A deposit is a swap with one period on each leg.
+    """
 
-def bootstrap(
-    maturities: Array, yields: Array, frequency: ArrayLike, interpolation: Interpolation
-) -> Array:
-    """The zero rates that reprice the par yields. Concrete yields that none do are refused."""
-    if not 0 < (count := maturities.shape[-1]) <= MAX_PILLARS:
-        raise ValueError(f"A bootstrap takes 1 to {MAX_PILLARS} pillars, but has {count}.")
-    bonds = ParBonds.maturing_at("Curve", maturities, frequency)
-    rates = _solve(_Pillars(maturities, yields), bonds, interpolation=interpolation)
-    if is_traced(rates) or not np.isinf(rates).any():
-        return rates
+    noun = "swap or deposit rate"
 
-    def failures(last: int) -> np.ndarray:
-        shorter = _Pillars(maturities, np.where(np.arange(count) <= last, yields, np.nan))
-        return np.isinf(_solve(shorter, bonds, interpolation=interpolation))
+    # For each swap, the edges of its periods.
+    fixed: Row = numbers(rank=2, derived=True)
+    floating: Row = numbers(rank=2, derived=True)
+    discount: AbstractCurve | None = curve_field(optional=True)
 
-    # Blame the first pillar that cannot be added to those before it.
-    culprit = bisect.bisect(range(count - 1), False, key=lambda last: bool(failures(last).any()))
-    message = (
-        "No curve reprices the par yield {} of maturity {}. "
-        "Check that the yields are decimals, and that none is mistyped"
-    )
-    blamed = failures(culprit) & (np.arange(count) == culprit)
-    raise ValueError(Requirement(~blamed, message, (yields, maturities)).complaint())
+    @classmethod
+    def maturing_at(
+        cls,
+        maturities: ArrayLike,
+        deposits: int,
+        frequencies: tuple[ArrayLike, ArrayLike],
+        discount: AbstractCurve | None,
+    ) -> Self:
+        """Those on the last axis of `maturities`, of which the first few are `deposits`."""
+        ends = concrete_time("Each maturity of Curve", maturities, POSITIVE)
+        is_deposit = np.arange(ends.shape[-1]) < deposits
 
+        def edges(name: str, frequency: ArrayLike) -> np.ndarray:
+            given = concrete_time(f"Curve's {name}", frequency, POSITIVE)
+            check_broadcast(maturities=ends[..., deposits:], **{name: given})
+            if given.ndim and given.shape[-1] > 1:
+                given = np.pad(given, [(0, 0)] * (given.ndim - 1) + [(deposits, 0)], "edge")
+            return regular_edges("Curve", 0.0, ends, np.where(is_deposit, 1 / ends, given))
 
-@batched
-def _solve(pillars: _Pillars, bonds: ParBonds, *, interpolation: Interpolation) -> Array:
-    """All pillars at once, because a spline's earlier pieces depend on later pillars."""
-    missing = jnp.isnan(pillars.yields)
-    yields = jnp.where(missing, 0, pillars.yields)
+        fixed, floating = map(edges, ("frequency", "floating_frequency"), frequencies)
+        return cls(fixed=fixed, floating=floating, discount=discount)
 
-    def errors(rates: Array) -> Array:
-        return yields_at_pillars(rates, missing, pillars.maturities, bonds, interpolation) - yields
-
-    def tangent_solve(linear: Callable[[Array], Array], tangent: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(tangent), tangent)
-
-    rates, left = lax.custom_root(errors, yields, _damped_newton, tangent_solve, has_aux=True)
-    repriced = jnp.all(jnp.abs(left) <= max(1e-12, 32 * epsilon(rates)))
-    # Infinity marks a failed curve as invalid, where NaN would pass for a missing quote.
-    return jnp.where(missing, jnp.nan, jnp.where(repriced, rates, jnp.inf))
-
-
-def _damped_newton(errors: Callable[[Array], Array], guess: Array) -> tuple[Array, Array]:
-    """Newton's method, halving a step until it helps. Returns the root and the errors left."""
-    linearised = jax.jacfwd(lambda rates: (errors(rates),) * 2, has_aux=True)
-    size = functools.partial(jnp.linalg.norm, ord=jnp.inf)
-
-    def advance(state: Any) -> Any:
-        rates, left, step, count = state
-        jacobian, trial = linearised(rates + step)
-        better = size(trial) < size(left)
-        return (
-            jnp.where(better, rates + step, rates),
-            jnp.where(better, trial, left),
-            jnp.where(better, -jnp.linalg.solve(jacobian, trial), step / 2),
-            count + 1,
-        )
-
-    def unfinished(state: Any) -> Array:
-        _, left, step, count = state
-        moving = jnp.minimum(size(left), size(step)) > epsilon(left) / 4
-        return (count == 0) | (moving & (count < _MAX_STEPS))
-
-    start = (guess, jnp.full_like(guess, jnp.inf), jnp.zeros_like(guess), jnp.asarray(0))
-    return lax.while_loop(unfinished, advance, start)[:2]
+    def par_rates(self, log_discount: LogDiscount) -> Array:
+        today = log_discount if self.discount is None else self.discount.log_discount
+        coupons = jnp.expm1(-jnp.diff(log_discount(self.floating)))
+        floating = jnp.sum(coupons * jnp.exp(today(self.floating[:, 1:])), axis=-1)
+        annuity = jnp.sum(jnp.diff(self.fixed) * jnp.exp(today(self.fixed[:, 1:])), axis=-1)
+        return floating / annuity

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.curves.bootstrap import quotes_at_pillars
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.dates import SAME_TIME, concrete_time
-from jaxrates.curves.par import ParBonds, yields_at_pillars
+from jaxrates.curves.par import ParBonds
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Source
@@ -77,7 +78,7 @@ def _par_key_rates(
     curve = _curve_of(source)
     missing = jnp.isnan(curve.rates)
     to_zero_rates = _curve_of(jax.grad(value_one)(source, instrument, engine)).rates
-    jacobian = jax.jacfwd(yields_at_pillars)(
+    jacobian = jax.jacfwd(quotes_at_pillars)(
         jnp.where(missing, 0, curve.rates), missing, curve.maturities, bonds, curve.interpolation
     )
     same = _coincide(matmul(bonds.redemptions, bonds.dates), curve.maturities).all()

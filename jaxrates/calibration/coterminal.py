@@ -1,0 +1,191 @@
+"""A Bermudan's co-terminal swaptions, and the Hull-White volatility that matches them exactly."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrates.calibration.instrument_quotes import (
+    AbstractInstrumentQuotes,
+    AbstractVolQuotes,
+    BlackVolQuotes,
+    lowest_quoted_rates,
+)
+from jaxrates.curves.base import AbstractCurve
+from jaxrates.curves.dates import SAME_TIME
+from jaxrates.instruments.exercise import European
+from jaxrates.instruments.floating import Swap
+from jaxrates.instruments.options import BondOption, Swaption
+from jaxrates.models.gaussian import moments
+from jaxrates.models.hull_white import HullWhite
+from jaxrates.numerics.batching import batched, nan_unless
+from jaxrates.numerics.extremes import larger
+from jaxrates.numerics.inputs import Requirement, check_choice, check_type
+from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.numerics.roots import find_root
+from jaxrates.numerics.special import epsilon, safe_sqrt
+from jaxrates.numerics.value import map_leaves
+from jaxrates.pricing.arguments import check_source
+from jaxrates.pricing.implied import check_lognormal, market_formula
+from jaxrates.pricing.price import value_one
+from jaxrates.pricing.rates import swap_rate
+
+_SIGMAS = (1e-10, 2.0)
+
+
+def coterminal_swaptions(
+    curve: AbstractCurve, bermudan: Swaption, *, at_the_money: bool = True
+) -> Swaption:
+    """A European swaption for each of a Bermudan's dates, into what is then left of its swap.
+
+    They lie on a new last axis, as quotes need. Each is struck at its forward swap rate on `curve`
+    or, without `at_the_money`, at the Bermudan's own rate.
+
+    >>> swap = jxr.Swap.regular(start=1, end=4, fixed_rate=0.05)
+    >>> bermudan = jxr.Swaption(swap, jxr.Bermudan([1, 2, 3]))
+    >>> basket = jxr.coterminal_swaptions(jxr.Curve.flat(0.03, compounding="annual"), bermudan)
+    >>> print(basket.exercise.time, basket.swap.fixed_rate.round(10))
+    [1. 2. 3.] [0.03 0.03 0.03]
+    """
+    check_source(curve, AbstractCurve, "a curve")
+    check_type("bermudan", bermudan, Swaption, "a Swaption")
+    check_choice("at_the_money", at_the_money, (True, False))
+    if bermudan.exercise.is_window:
+        raise TypeError(
+            "An American swaption has no list of dates. Choose some, and pass "
+            "Swaption(swap, Bermudan(dates))."
+        )
+    dates, last = bermudan.exercise.dates(), bermudan.swap.times[..., -1:]
+    starts = _first_entered(dates, bermudan.swap.times)
+    message = "The swap ends at {}, so no period is left to enter at {}. Leave that date out"
+    Requirement(starts < last, message, (last, dates)).enforce()
+
+    def with_an_axis(value: Any) -> Any:
+        return map_leaves(
+            lambda x, rank: jnp.expand_dims(x, -1 - rank) if x.ndim > rank else x, value
+        )
+
+    # Periods before the first that is entered become empty, so that all swaps have one shape.
+    swap: Swap = with_an_axis(bermudan.swap)
+    edges = jnp.where(swap.times < starts[..., None], starts[..., None], swap.times)
+    swap = eqx.tree_at(lambda swap: swap.times, swap, edges)
+    if at_the_money:
+        swap = eqx.tree_at(lambda swap: swap.fixed_rate, swap, swap_rate(with_an_axis(curve), swap))
+    return Swaption(swap, European(dates))
+
+
+@jax.jit
+def _first_entered(dates: Array, edges: Array) -> Array:
+    later = edges[..., None, :] >= dates[..., None] - SAME_TIME
+    return jnp.min(jnp.where(later, edges[..., None, :], edges[..., None, -1:]), axis=-1)
+
+
+def bootstrap_hull_white(
+    curve: AbstractCurve, quotes: AbstractInstrumentQuotes, *, speed: Any
+) -> HullWhite:
+    """The model whose `sigma` steps at each expiry, and so reprices every quote exactly.
+
+    `quotes` are prices or volatilities of European swaptions or bond options, with one for each
+    expiry, in ascending order. An option's price fixes the short rate's variance at its expiry, and
+    sigma is what takes the variance from each to the next. It stays as it is across a missing
+    quote, and after the last. `speed` has shape `(*batch,)`, or is `Piecewise`.
+
+    A quote that no sigma can match is a `ValueError` that names it. If it is traced, that batch
+    member's sigma is NaN.
+
+    >>> curve = jxr.Curve.flat(0.03)
+    >>> bermudan = jxr.Swaption(jxr.Swap.regular(end=10, fixed_rate=0.03), jxr.Bermudan([1, 5, 9]))
+    >>> quotes = jxr.NormalVolQuotes(jxr.coterminal_swaptions(curve, bermudan), [8e-3, 9e-3, 85e-4])
+    >>> print(jxr.bootstrap_hull_white(curve, quotes, speed=0.03).sigma.values)
+    [0.00894019 0.01033775 0.00893738]
+    """
+    check_type("quotes", quotes, AbstractInstrumentQuotes, "prices or volatilities of options")
+    for group in quotes.groups():
+        if not (isinstance(group, Swaption | BondOption) and isinstance(group.exercise, European)):
+            exercise = type(group.exercise).__name__ + " " if hasattr(group, "exercise") else ""
+            raise TypeError(
+                "bootstrap_hull_white needs European swaptions or bond options, but one quote is "
+                f"of a {exercise}{type(group).__name__}. Use calibrate, with a Piecewise sigma."
+            )
+    model = HullWhite(curve=curve, speed=speed, sigma=np.zeros((), quotes.market().dtype))
+    if isinstance(quotes, BlackVolQuotes):
+        check_lognormal(lowest_quoted_rates(curve, quotes))
+    counted = (quotes.market() == quotes.market()) & (quotes.weights > 0)
+    Requirement(counted.any(), "bootstrap_hull_white needs a quote, but all are missing").enforce()
+    sigmas, (expiries, ends), checks = _bootstrap(model, quotes)
+    for message, holds in zip(_MESSAGES, checks, strict=True):
+        Requirement(holds, message, (quotes.market(), expiries, ends)).enforce()
+    # In a batch, a market with no quotes gives NaN by itself, which a constructor would refuse.
+    steps = Piecewise(expiries[..., :-1], np.zeros(sigmas.shape, sigmas.dtype))
+    steps = eqx.tree_at(lambda steps: steps.values, steps, sigmas)
+    return eqx.tree_at(lambda model: model.sigma, model, steps)
+
+
+_QUOTE = "the quote {}, from year {} to {},"
+_MESSAGES = (
+    f"Each option must expire after today and after the one before it, but {_QUOTE} does not. "
+    "To fit several for one expiry, use calibrate",
+    f"No sigma matches {_QUOTE} which is below its intrinsic value or far too high",
+    f"No sigma matches {_QUOTE} which is too low for the options that expire before it. "
+    "Raise the speed, leave a quote out as NaN, or use calibrate for the nearest fit",
+)
+
+
+@batched
+def _bootstrap(model: HullWhite, quotes: AbstractInstrumentQuotes) -> tuple[Any, ...]:
+    """The sigmas, the quotes' dates, and whether each passes each of the checks."""
+    (expiries, ends), market = quotes.spans().T, quotes.market()
+    quoted, zero = ~jnp.isnan(market) & (quotes.weights > 0), jnp.zeros_like(expiries)
+
+    def constant_sigma(option: Any, figure: Array, quoted: Array) -> Array:
+        if isinstance(quotes, AbstractVolQuotes):
+            figure = quotes.formula(model.curve, option).price(jnp.where(quoted, figure, 0.01))
+        return _implied_sigma(model, option, jnp.where(quoted, figure, 0.01))
+
+    parts = zip(quotes.groups(), quotes.by_group(market), quotes.by_group(quoted), strict=True)
+    constants = quotes.in_order([jax.vmap(constant_sigma)(*part) for part in parts])
+    reached = jnp.isfinite(constants) | ~quoted
+    one = jnp.ones((), zero.dtype)
+    variances = (
+        jnp.where(quoted, constants, 0) ** 2 * moments(model.speed, one, zero, expiries).variance
+    )
+
+    # Each quote takes over from the last one before it that is not missing, or from today.
+    place = jnp.where(quoted, jnp.arange(1, len(quoted) + 1), 0)
+    before = jnp.pad(lax.cummax(place), (1, 0))[:-1]
+    step = moments(model.speed, one, jnp.pad(expiries, (1, 0))[before], expiries)
+    added = variances - step.decay**2 * jnp.pad(variances, (1, 0))[before]
+    rising = (added >= -(epsilon(added) ** 0.6) * variances) | ~quoted
+    sigmas = safe_sqrt(added / step.variance)
+    following = lax.cummin(jnp.where(quoted, place, place.max()), reverse=True) - 1
+    checks = jnp.diff(expiries, prepend=0) > SAME_TIME, reached, rising
+    valid = jnp.array(checks).all() & quoted.any()
+    return nan_unless(valid, sigmas[following]), (expiries, ends), checks
+
+
+def _implied_sigma(model: HullWhite, option: Swaption | BondOption, price: Array) -> Array:
+    """The constant sigma that gives this price, or NaN."""
+    intrinsic = market_formula(model.curve, option, "normal", jnp.zeros_like(price)).intrinsic
+    noise = 8 * epsilon(price)
+    moves = price - intrinsic > noise * intrinsic
+    target = jnp.where(moves, price - intrinsic, 1e-3)
+    scale = lax.stop_gradient(target)
+
+    def time_value(log_sigma: Array) -> Array:
+        trial = eqx.tree_at(lambda model: model.sigma, model, jnp.exp(log_sigma))
+        return value_one(trial, option, None) - intrinsic
+
+    def guide(log_sigma: Array) -> tuple[Array, Array]:
+        value, slope = jax.jvp(time_value, (log_sigma,), (jnp.ones_like(log_sigma),))
+        return jnp.log(larger(value, 0) / scale), slope / value
+
+    guess, (lower, upper) = jnp.full_like(price, math.log(0.01)), map(math.log, _SIGMAS)
+    log_sigma, _ = find_root(
+        lambda x: (time_value(x) - target) / scale, guess, lower, upper, guide=guide, plain_steps=0
+    )
+    possible = jnp.where(moves, log_sigma < upper, price >= intrinsic - noise)
+    return jnp.where(possible, jnp.where(moves, jnp.exp(log_sigma), 0), jnp.nan)
