@@ -10,6 +10,11 @@ from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuot
 from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
+from jaxrates.estimation.components import principal_components
+from jaxrates.estimation.estimate import estimate
+from jaxrates.estimation.nonparametric import estimate_nonparametric
+from jaxrates.estimation.panel import estimate_panel
+from jaxrates.estimation.risk_price import fit_market_price_of_risk
 from jaxrates.instruments.bonds import Bond, Consol, ZeroBond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.caps import Cap, Floor
@@ -153,10 +158,14 @@ __all__ = [
     "drift_theta",
     "effective_convexity",
     "effective_duration",
+    "estimate",
+    "estimate_nonparametric",
+    "estimate_panel",
     "exercise_probabilities",
     "expected_return",
     "exposure",
     "feller_condition",
+    "fit_market_price_of_risk",
     "forward_drift",
     "forward_rate",
     "forward_volatility",
@@ -174,6 +183,7 @@ __all__ = [
     "price",
     "price_at_spread",
     "price_from_volatility",
+    "principal_components",
     "read_yields",
     "short_rate_law",
     "simulate",

@@ -112,7 +112,7 @@ INSTRUMENTS = {
     "Swaption": Entry(jxr.Swaption(_SWAP, jxr.European(1.2)), "option rate_option"),
     "Cap": Entry(jxr.Cap.regular(**_DATES, strike=0.04), "option rate_option"),
     "Floor": Entry(jxr.Floor.regular(**_DATES, strike=0.035), "option rate_option"),
-    "Bermudan": Entry(jxr.Swaption(_SWAP, jxr.Bermudan([1.2, 2.2, 3.2])), "early"),
+    "Bermudan": Entry(jxr.Swaption(_SWAP, jxr.Bermudan([1.2, 2.2, 3.2])), "early callable_swap"),
     "American": Entry(jxr.BondOption(_BOND, jxr.American(0.6, 1.1), strike=0.99), "early"),
     "CallableBond": Entry(jxr.CallableBond(_BOND, **_REDEMPTIONS, notice=0.13), "early debt"),
     "PathPayoff": Entry(_ON_THE_PATH, "path"),
@@ -192,6 +192,29 @@ def _volatilities(bootstrap):
     return lambda curve, vols: bootstrap(curve, [1, 2], vols, dt=0.5).sigma.values
 
 
+def _from_swaps(curve, deposit, rates):
+    maturities = np.asarray(PILLARS, rates.dtype)
+    terms = {"deposits": (maturities[:1], deposit[..., None]), "discount": curve}
+    return jxr.discount(jxr.Curve.from_swap_rates(maturities[1:], rates, **terms), 3.3)
+
+
+def _basket(curve, bermudan):
+    return jxr.coterminal_swaptions(curve, bermudan).swap.fixed_rate
+
+
+def _steps(curve, bermudan, vols, speed):
+    quotes = jxr.NormalVolQuotes(jxr.coterminal_swaptions(curve, bermudan), vols)
+    return jxr.bootstrap_hull_white(curve, quotes, speed=speed).sigma.values
+
+
+def _components(yields):
+    found = jxr.principal_components(yields)
+    return found.shares, found.loadings
+
+
+_HISTORY = 0.03 + np.random.default_rng(0).normal(0, [0.002, 0.005, 0.01], (9, 3))
+
+
 def _sampled(**settings):
     def call(model, instrument):
         return jxr.price(model, instrument, jxr.MonteCarlo(jax.random.key(0), 64, **settings))
@@ -262,6 +285,10 @@ VERBS = {
     "effective_convexity": Verb(jxr.effective_convexity, "any debt", "Merton ZeroBond"),
     "bootstrap_bdt": Verb(_volatilities(jxr.bootstrap_bdt), "curve -", None, ((0.2, 0.19),), grid="log_linear -"),
     "bootstrap_ho_lee": Verb(_volatilities(jxr.bootstrap_ho_lee), "curve -", "log_linear -", ((0.01, 0.009),)),
+    "coterminal_swaptions": Verb(_basket, "curve callable_swap", None, grid="log_linear Bermudan"),
+    "bootstrap_hull_white": Verb(_steps, "curve callable_swap", None, ((0.009, 0.0085, 0.008), 0.04), grid="log_linear Bermudan"),
+    "principal_components": Verb(_components, "- -", "- -", (_HISTORY,)),
+    "from_swap_rates": Verb(_from_swaps, "curve -", None, (0.027, (0.034, 0.039, 0.042)), grid="log_linear -"),
     **{f"from_par_yields {name}": _bootstrap(name) for name in INTERPOLATIONS},
 }
 # fmt: on

@@ -43,7 +43,9 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
     # CI runs the demo from the installed wheel, and the make and pip commands on its way there.
-    for command in re.findall(r"^jaxrates fit .*", "".join(blocks(page, "sh")), re.MULTILINE):
+    for command in re.findall(
+        r"^jaxrates (?:fit|estimate) .*", "".join(blocks(page, "sh")), re.MULTILINE
+    ):
         monkeypatch.setattr("sys.argv", shlex.split(command, comments=True))
         with pytest.raises(SystemExit) as ending:
             main()

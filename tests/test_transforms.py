@@ -50,8 +50,9 @@ ALIKE = {
 CHECKS = ("vmap", "derivatives", "float32", "export")
 # Dates sit on one another by design, and flags are ±1, so neither can be moved a little.
 HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call", "start", "end", "notice"}
-# Fits compile slowly, so tests/calibration puts it through the same transforms.
-NOT_IN_THE_MATRIX = {"calibrate", "parameter", "read_yields", "plot_paths", "plot_exposure"}
+# Fits compile slowly, so tests/calibration and tests/estimation put them through the same checks.
+FITS = {"calibrate", "fit_market_price_of_risk"} | {n for n in jxr.__all__ if "estimate" in n}
+NOT_IN_THE_MATRIX = FITS | {"parameter", "read_yields", "plot_paths", "plot_exposure"}
 
 
 def cases_for(check):

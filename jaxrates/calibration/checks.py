@@ -37,14 +37,19 @@ def free_parameters(model: Source, fixed: tuple[str, ...]) -> tuple[str, ...]:
         raise ValueError(
             f"All of {kind}'s parameters are fixed, so nothing can be fitted.{hint * bool(plain)}"
         )
+    check_weights(model, free)
+    return free
+
+
+def check_weights(model: Source, free: tuple[str, ...]) -> None:
+    kind = type(model).__name__
     counts = {name: count for name in free if (count := weight_count(model, name))}
     if (total := sum(counts.values())) > _MOST_WEIGHTS:
         raise ValueError(
-            f"{kind} has {total:,} weights in its {' and '.join(counts)}, but calibrate takes at "
+            f"{kind} has {total:,} weights in its {' and '.join(counts)}, but a fit takes at "
             f"most {_MOST_WEIGHTS}, since each costs a valuation at every step. Hold them with "
             f"fixed={list(counts)}, or train them in an optax loop on jax.grad of your own loss."
         )
-    return free
 
 
 def check_quotes(model: Source, quotes: tuple[Any, ...]) -> None:

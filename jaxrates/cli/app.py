@@ -11,8 +11,9 @@ import typer
 from typer import Argument, Option
 
 import jaxrates
-from jaxrates.cli import files, formats, pictures, report, terminal
+from jaxrates.cli import estimate_report, estimating, files, formats, pictures, report, terminal
 from jaxrates.cli.demo import run_demo
+from jaxrates.cli.estimating import Dynamics, Method
 from jaxrates.cli.fitting import fit_day, fit_every_day, parse_date
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Model, Quotes
@@ -22,6 +23,21 @@ class Unit(StrEnum):
     PERCENT = "percent"
     DECIMAL = "decimal"
 
+
+File = Annotated[
+    str, Argument(metavar="FILE", help="Yields by date and tenor, as from the US Treasury or FRED.")
+]
+Plot = Annotated[
+    str | None, Option(metavar="PATH", help="Draw the result in a .png, .svg or .pdf file.")
+]
+DayFirst = Annotated[
+    bool | None,
+    Option("--day-first/--month-first", help="How to read 03/04/2024, if FILE does not show."),
+]
+UnitOption = Annotated[
+    Unit | None,
+    Option(case_sensitive=False, help="Whether 5% is 5 or 0.05, if FILE does not show."),
+]
 
 app = typer.Typer(
     add_completion=False,
@@ -55,15 +71,12 @@ def _options(
         Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Fit short-rate models to yield curves."""
+    """Fit short-rate models to yield curves and to their history."""
 
 
 @app.command()
 def fit(
-    file: Annotated[
-        str,
-        Argument(metavar="FILE", help="Yields by date and tenor, as from the US Treasury or FRED."),
-    ],
+    file: File,
     model: Annotated[
         Model,
         Option(case_sensitive=False, help="Hull-White fits the last year's yield volatilities."),
@@ -80,17 +93,9 @@ def fit(
     output: Annotated[
         str | None, Option(metavar="PATH", help="Write the result to a .csv or .json file.")
     ] = None,
-    plot: Annotated[
-        str | None, Option(metavar="PATH", help="Draw the result in a .png, .svg or .pdf file.")
-    ] = None,
-    day_first: Annotated[
-        bool | None,
-        Option("--day-first/--month-first", help="How to read 03/04/2024, if FILE does not show."),
-    ] = None,
-    unit: Annotated[
-        Unit | None,
-        Option(case_sensitive=False, help="Whether 5% is 5 or 0.05, if FILE does not show."),
-    ] = None,
+    plot: Plot = None,
+    day_first: DayFirst = None,
+    unit: UnitOption = None,
 ) -> None:
     """Fit a model to one day of a yield file, or to every day."""
     if every_day and date is not None:
@@ -99,9 +104,7 @@ def fit(
     files.check_distinct({"the input file": file, "--output": output, "--plot": plot})
     if output is not None:
         files.check_destination("--output", output, formats.ENCODERS)
-    if plot is not None:
-        files.check_destination("--plot", plot, pictures.SUFFIXES)
-        pictures.check_available()
+    _check_plot(file, plot)
 
     table = files.read(file, day_first=day_first, unit=unit and unit.value)
     fits = fit_every_day(table, model, quotes) if every_day else fit_day(table, model, quotes, day)
@@ -115,6 +118,76 @@ def fit(
     report.show(fits, file, summary=every_day)
     if written := [path for path in (output, plot) if path is not None]:
         terminal.line(f"\nWrote {terminal.printable(' and '.join(written))}")
+
+
+@app.command()
+def estimate(
+    file: File,
+    model: Annotated[
+        Dynamics, Option(case_sensitive=False, help="A panel takes vasicek, cir or merton.")
+    ] = Dynamics.VASICEK,
+    panel: Annotated[
+        bool, Option("--panel", help="Use the whole curve, by Kalman filter, and not one maturity.")
+    ] = False,
+    maturity: Annotated[
+        str | None,
+        Option(
+            metavar="TENOR", help="The short rate's column, such as 1M, if not that nearest 3M."
+        ),
+    ] = None,
+    method: Annotated[
+        Method | None,
+        Option(case_sensitive=False, help="Likelihood (the default), regression or moments."),
+    ] = None,
+    start: Annotated[
+        str | None, Option("--from", "--start", metavar="YYYY-MM-DD", help="The first day to use.")
+    ] = None,
+    end: Annotated[
+        str | None, Option("--to", "--end", metavar="YYYY-MM-DD", help="The last day to use.")
+    ] = None,
+    per_year: Annotated[
+        float | None,
+        Option(metavar="N", help="Take the quoted days as evenly spaced, with so many in a year."),
+    ] = None,
+    correct_bias: Annotated[
+        bool, Option("--correct-bias", help="Take the small-sample bias off the speed.")
+    ] = False,
+    quotes: Annotated[
+        Quotes | None,
+        Option(case_sensitive=False, help="A panel's yields: par (the default) or zero."),
+    ] = None,
+    plot: Plot = None,
+    day_first: DayFirst = None,
+    unit: UnitOption = None,
+) -> None:
+    """Estimate a model from the history of one rate, or of the whole curve."""
+    if panel and (maturity or method or correct_bias):
+        raise UsageError("--maturity, --method and --correct-bias do not go with --panel.")
+    if quotes and not panel:
+        raise UsageError("--quotes goes with --panel. One maturity is taken as it is.")
+    estimating.check_choices(model, method, panel=panel, correct_bias=correct_bias)
+    period = estimating.Period.of(start, end, per_year)
+    _check_plot(file, plot)
+
+    table = files.read(file, day_first=day_first, unit=unit and unit.value)
+    if panel:
+        study = estimating.of_panel(table, model, period, quotes or Quotes.PAR)
+    else:
+        method = method or Method.MLE
+        study = estimating.of_series(table, model, period, maturity, method, correct_bias)
+    if plot is not None:
+        source = terminal.printable(Path(file).name)
+        files.write(plot, pictures.draw_study(study, source, files.suffix(plot)))
+    estimate_report.show(study, file)
+    if plot is not None:
+        terminal.line(f"\nWrote {terminal.printable(plot)}")
+
+
+def _check_plot(file: str, plot: str | None) -> None:
+    if plot is not None:
+        files.check_distinct({"the input file": file, "--plot": plot})
+        files.check_destination("--plot", plot, pictures.SUFFIXES)
+        pictures.check_available()
 
 
 @app.command()

@@ -20,11 +20,11 @@ from jaxrates.market import YieldTable
 _SECONDS_TO_COMPILE = 30
 
 
-def parse_date(text: str) -> np.datetime64:
+def parse_date(text: str, option: str = "--date") -> np.datetime64:
     if re.fullmatch(r"\d{4}-\d\d-\d\d", text, re.ASCII):
         with contextlib.suppress(ValueError):
             return np.datetime64(text)
-    raise UsageError(f"--date must be a date written as YYYY-MM-DD, but is {text!r}.")
+    raise UsageError(f"{option} must be a date written as YYYY-MM-DD, but is {text!r}.")
 
 
 def fit_day(table: YieldTable, model: Model, quotes: Quotes, date: np.datetime64 | None) -> Fits:

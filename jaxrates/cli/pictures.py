@@ -1,11 +1,12 @@
-"""What `--plot` shows of a set of fits."""
+"""What `--plot` shows of a set of fits, or of an estimate."""
 
 import numpy as np
 
 from jaxrates import plot
+from jaxrates.cli.estimating import Study
 from jaxrates.cli.report import verdict
 from jaxrates.cli.terminal import CommandError
-from jaxrates.cli.vocabulary import Fits, Model, Quotes
+from jaxrates.cli.vocabulary import Fits, Model, Quotes, tenor
 from jaxrates.curves.curve import Curve
 from jaxrates.models.hull_white import HullWhite
 from jaxrates.pricing.rates import par_yield, zero_rate
@@ -48,6 +49,27 @@ def draw(fits: Fits, source: str, suffix: str) -> bytes:
             title=title,
             subtitle=f"{fits.dates[0]}: {verdict(fits.rmse[0], fits.converged[0])}\n{parameters}",
         )
+    return plot.render(figure, suffix.removeprefix("."))
+
+
+def draw_study(study: Study, source: str, suffix: str) -> bytes:
+    """The series and the fitted volatility, or the panel's short rate and its errors."""
+    fit, title = study.fit, f"{study.model.label} estimated from {source}"
+    world = "Real world" if study.components is None else "Risk-neutral"
+    subtitle = f"{study.dates[0]} to {study.dates[-1]}\n{world}: " + ", ".join(
+        f"{name} {fit.parameters[name]:z.4f}" for name in study.model.parameters
+    )
+    words = {"title": title, "subtitle": subtitle}
+    if study.components is not None:
+        shortest = int(np.argmax(np.isfinite(study.yields).mean(axis=0) > 0.9))
+        market = tenor(study.maturities[shortest]), study.yields[:, shortest]
+        figure = plot.panel_figure(study.dates, fit.smoothed, market, fit.residuals, **words)
+    else:
+        rates, model = study.yields[:, 0], fit.model.model
+        volatility = np.asarray(model.dynamics(0 * rates, rates)[1])
+        level = -model.alpha / model.beta if hasattr(model, "beta") and model.beta < 0 else None
+        level = model.level if hasattr(model, "level") and model.speed > 0 else level
+        figure = plot.series_figure(study.dates, study.times, rates, volatility, level, **words)
     return plot.render(figure, suffix.removeprefix("."))
 
 

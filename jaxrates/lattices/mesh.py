@@ -58,7 +58,12 @@ class Mesh(NamedTuple):
     ) -> "Mesh":
         """For a state that starts at `root`, with a spread of at `least` so much."""
         lowest = model.lowest_state()
-        centre, variance, far = _pilot(model, root, times)
+        if model.is_tame:
+            centre, variance, far = _pilot(model, root, times)
+        else:
+            # A rough function's slopes compound from step to step, and would swamp any derivative.
+            centre, variance, far = _pilot(*lax.stop_gradient((model, root, times)))
+            centre += root - lax.stop_gradient(root)
         # Even a state that does not move needs nodes beside it, for its derivatives.
         soon = times[0] + lead / 2
         ahead = larger(root + model.state_drift(soon, root) * lead / 2, lowest)

@@ -48,6 +48,9 @@ class AbstractModel(Value):
     is_even: ClassVar[bool] = False
     """Whether the diffusion is the same in every state."""
 
+    is_tame: ClassVar[bool] = False
+    """Whether the drift and diffusion are known to be simple, as lines and powers are."""
+
     @abc.abstractmethod
     def initial_state(self) -> Array: ...
 
@@ -153,6 +156,7 @@ class AbstractEvenModel(AbstractModel):
     """A model whose diffusion is `noise` in every state, so that w is x itself."""
 
     is_even: ClassVar[bool] = True
+    is_tame: ClassVar[bool] = True
 
     @abc.abstractmethod
     def noise(self) -> Array | Piecewise: ...
@@ -182,6 +186,8 @@ class AbstractBondModel(AbstractModel):
     >>> print(f"{jxr.discount(Drifting(r0=0.03, sigma=0.01), 30):.12f}")
     0.637628151622
     """
+
+    is_tame: ClassVar[bool] = True
 
     has_cheap_bonds: ClassVar[bool] = True
     """If not, a grid rolls an option's underlying back, and does not ask for it at each stop."""

@@ -1,7 +1,7 @@
 """The model of Chan, Karolyi, Longstaff and Sanders."""
 
 from collections.abc import Iterable
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ class CKLS(AbstractModel):
     beta: Number = parameter(Fit(-5.0, 0.5, typical=-0.2))
     sigma: Number = parameter(Fit(0.0005, 100.0, squared=True, typical=0.2), NON_NEGATIVE)
     gamma: Number = parameter(Fit(0.5, 2.0, typical=1.0, knee=1.0), NON_NEGATIVE)
+    is_tame: ClassVar[bool] = True
 
     def requirements(self) -> Iterable[Requirement]:
         free = self.gamma == 0

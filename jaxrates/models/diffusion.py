@@ -1,17 +1,19 @@
 """A model whose drift and diffusion the user writes."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
 from jaxrates.models import vasicek
 from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.function import Function, as_function
-from jaxrates.numerics.inputs import Requirement
+from jaxrates.numerics.inputs import Requirement, is_traced
 from jaxrates.numerics.value import Number, nested, numbers
 
 RATE = Fit(vasicek.RATE.lower, vasicek.RATE.upper, follows_rates=True, typical=0.03)
@@ -84,6 +86,27 @@ class Diffusion(AbstractModel):
         inside = x > lowest + 1e-14
         safe = jnp.where(inside, x, jnp.maximum(lax.stop_gradient(lowest), -1) + 0.01)
         return jnp.where(inside, _at(self.diffusion, t, safe), 0)
+
+    def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
+        exists = jnp.ones_like(market_price_of_risk, bool)
+        if not is_traced(market_price_of_risk) and not np.any(market_price_of_risk):
+            return self, exists
+        # Built by hand, so that any batch axes of the parts are not taken for their own.
+        parts = _Tilted(self.drift, self.diffusion, market_price_of_risk)
+        places = len(jax.tree.leaves(parts, is_leaf=lambda node: node is None))
+        drift = Function(parts, (None,) * places, (*self.drift.ranks, *self.diffusion.ranks, 0))
+        return eqx.tree_at(lambda model: model.drift, self, drift), exists
+
+
+class _Tilted(eqx.Module):
+    """drift + weight × diffusion."""
+
+    drift: Function
+    diffusion: Function
+    weight: Array
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        return self.drift(t, x) + self.weight * self.diffusion(t, x)
 
 
 def _at(function: Function, t: Array, x: Array) -> Array:

@@ -1,6 +1,6 @@
 """The models of Dothan and Ogden, whose shocks are proportional to the rate."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ class AbstractLognormalModel(AbstractModel):
 
     r0: eqx.AbstractVar[Array]
     sigma: eqx.AbstractVar[Array]
+    is_tame: ClassVar[bool] = True
 
     def initial_state(self) -> Array:
         return self.r0

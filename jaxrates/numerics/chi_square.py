@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrates.numerics import bessel
 from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.special import (
     LOG_SERIES_RADIUS,
@@ -58,6 +59,12 @@ class NoncentralChiSquare(AbstractLaw):
         atom = jnp.exp(-self.noncentral / (self.spread**2 + _floor(x)))
         tail = _tail(self.central, self.noncentral, self.spread, x - self.shift, z, 1)
         return jnp.where(on_atom, atom, tail)
+
+    def log_density(self, x: Array) -> Array:
+        # In units of the spread twice over, since its square's derivatives can underflow.
+        parts = (x - self.shift, self.central, self.noncentral)
+        scaled = (part / self.spread / self.spread for part in parts)
+        return bessel.log_density(*scaled) - 2 * jnp.log(self.spread)
 
     def tilt(self, loading: Array) -> tuple[Array, Array]:
         u = self.spread**2 * loading

@@ -1,6 +1,7 @@
 """Probability laws on the real line, with what option pricing asks of them."""
 
 import abc
+import math
 from collections.abc import Iterable
 
 import jax
@@ -41,6 +42,10 @@ class AbstractLaw(Readable):
     def pdf(self, x: ArrayLike) -> Array:
         """The density at `x`, which leaves out any atom."""
         return _pdf(self, as_floats("x", x))
+
+    @abc.abstractmethod
+    def log_density(self, x: Array) -> Array:
+        """The density's logarithm, which unlike `pdf` keeps its digits far out in a tail."""
 
     @abc.abstractmethod
     def _probability_below(self, x: Array, z: Array) -> Array:
@@ -100,6 +105,9 @@ class Normal(AbstractLaw):
 
     def _probability_below(self, x: Array, z: Array) -> Array:
         return normal_cdf(z)
+
+    def log_density(self, x: Array) -> Array:
+        return -(((x - self.mean) / self.std) ** 2) / 2 - jnp.log(math.sqrt(2 * math.pi) * self.std)
 
     def tilt(self, loading: Array) -> tuple[Array, Array]:
         slope = loading * self.std

@@ -1,6 +1,7 @@
 """Figures. matplotlib is optional, so it is imported only when one is drawn."""
 
 from jaxrates.plot.canvas import available, render
+from jaxrates.plot.estimates import panel_figure, series_figure
 from jaxrates.plot.fits import curve_figure, history_figure
 
-__all__ = ["available", "curve_figure", "history_figure", "render"]
+__all__ = ["available", "curve_figure", "history_figure", "panel_figure", "render", "series_figure"]

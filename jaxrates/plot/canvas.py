@@ -48,6 +48,12 @@ def panels(heights: Sequence[float], title: str, subtitle: str) -> tuple["Figure
     return figure, axes
 
 
+def label_dates(panel: "Axes") -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    panel.xaxis.set_major_formatter(ConciseDateFormatter(panel.xaxis.get_major_locator()))
+
+
 def render(figure: "Figure", kind: str) -> bytes:
     """The figure as a file of this kind: `"png"`, `"svg"` or `"pdf"`."""
     buffer = io.BytesIO()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrates.plot.canvas import BLUE, GREY, INK, ORANGE, panels
+from jaxrates.plot.canvas import BLUE, GREY, INK, ORANGE, label_dates, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,8 +56,6 @@ def history_figure(
     subtitle: str,
 ) -> "Figure":
     """A panel for each parameter and one for the RMSE. A day of NaN is left out."""
-    from matplotlib.dates import ConciseDateFormatter
-
     figure, axes = panels([1.3] * (len(parameters) + 1), title, subtitle)
     # Dots, since a fit may jump between optima from day to day, and lines would fill the panel.
     size = float(np.clip(60 / np.sqrt(len(dates)), 1.3, 5))
@@ -78,5 +76,5 @@ def history_figure(
         figure.legend(*handles, loc="outside lower right", frameon=False, markerscale=6 / size)
     axes[-1].plot(dates, 1e4 * rmse, color=INK, **dots)
     axes[-1].set(ylabel="RMSE (bp)", ylim=(0, max(1.05e4 * np.nanmax(rmse), 0.1)))
-    axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(axes[-1].xaxis.get_major_locator()))
+    label_dates(axes[-1])
     return figure

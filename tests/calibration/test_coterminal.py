@@ -119,7 +119,7 @@ FITS = {
     ),
     "bounded": lambda curve, quotes: (
         jxr.calibrate(
-            jxr.HullWhite(curve=curve, speed=0.03, sigma=0.01), quotes, bounds={"speed": (0, 1)}
+            jxr.HullWhite(curve=curve, speed=0.03, sigma=0.01), quotes, bounds={"speed": (0, 0.1)}
         ).model
     ),
     "free": lambda curve, quotes: (
@@ -141,10 +141,11 @@ def test_one_reverse_pass_is_bumping_and_recalibrating(fit):
         return jxr.price(model, bermudan), model.speed
 
     gradient, speed = run_once(jax.grad(value, (0, 1, 2), has_aux=True), *MARKET)
-    assert (speed == 0) == (fit == "bounded")
+    assert (speed == 0.1) == (fit == "bounded")
     flat, again = np.concatenate(MARKET), jax.jit(value)
 
     def bumped(step):
         return [again(*np.split(flat + step * row, [5, 10]))[0] for row in np.eye(16)]
 
-    assert_close(np.concatenate(gradient), difference(bumped, 2e-5), rtol=1e-4, atol=1e-5)
+    # A wide bump, since a fit stops within about 1e-9 of its optimum's price.
+    assert_close(np.concatenate(gradient), difference(bumped, 1e-4), rtol=1e-4, atol=1e-5)

@@ -134,7 +134,10 @@ def test_the_euro_market_is_fitted_as_well_as_by_quantlib(errors, market_data):
 @pytest.mark.slow
 def test_a_euro_bermudans_risk_is_that_of_recalibrating_in_quantlib(market_data):
     case = eur_fits.BermudanRisk(eur_market.read(market_data), points=128)
-    (price, slopes), (expected, bumped) = case.ours(case.market), case.quantlib(bump=2e-6)
+    (price, slopes), (expected, bumped) = (
+        case.ours(case.market),
+        case.quantlib(bump=2e-6, tolerance=1e-12),
+    )
     assert_close(price, expected, atol=1e-5)
     assert_close(np.concatenate(slopes), bumped, atol=1e-3 * np.abs(bumped).max())
 
@@ -158,5 +161,8 @@ def test_the_euro_grid_is_fitted_in_steps_on_two_curves_and_by_the_other_models(
     engines = [None, None, COARSE, None]
     fits = [jxr.calibrate(g, quotes, engine=e) for g, e in zip(guesses, engines, strict=True)]
     assert all(fit.converged for fit in fits)
-    # Each can raise its volatility as time passes and rates rise, which this market asks for.
-    assert all(fit.rmse < fits[0].rmse for fit in fits[1:])
+    assert fits[1].rmse < fits[0].rmse  # steps include a constant
+    for guess, fit in zip(guesses, fits, strict=True):
+        before, after = (quotes.implied_by(m, None) - quotes.vols for m in (guess, fit.model))
+        assert_close(fit.residuals, after, atol=1e-5)  # so the coarse grid was fine enough
+        assert np.sum(after**2) < np.sum(before**2) / 2

@@ -1,0 +1,97 @@
+"""Principal components of changes in yields."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.estimation.history import check_informative, check_size
+from jaxrates.estimation.result import blanked
+from jaxrates.numerics.batching import batched
+from jaxrates.numerics.display import Readable, data_frame
+from jaxrates.numerics.extremes import larger
+from jaxrates.numerics.inputs import ArrayLike, check_count, checked, is_traced
+from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.value import Row, Value, numbers
+
+_FEWEST_CHANGES = 2
+
+
+class PrincipalComponents(Readable):
+    """The largest first.
+
+    Attributes:
+        shares: each one's part of the changes' total variance. One factor leaves out at least
+            1 − `shares[0]`.
+        loadings: unit vectors, of shape `(*batch, components, maturities)`, that rise with the last
+            maturity. They are NaN for a maturity that was left out.
+        observations: the number of changes that were used.
+    """
+
+    shares: Array
+    loadings: Array
+    observations: Array
+
+    def to_pandas(self) -> Any:
+        """A row for each component: its share, and its loadings."""
+        return data_frame(self.shares.shape, {"share": self.shares, "loading": self.loadings})
+
+
+class _Yields(Value):
+    values: Row = numbers(rank=2, missing=True)
+
+
+def principal_components(yields: ArrayLike) -> PrincipalComponents:
+    """Those of the changes from row to row, in yields of shape `(*batch, dates, maturities)`.
+
+    NaN is a missing yield, and a date with none is passed over. A maturity that has under half as
+    many changes as the fullest is left out. A change then counts if it is known at all the rest.
+
+    >>> level, slope = jnp.array([[0, 2, 0, 2, 0], [0, 1, 2, 1, 0]]) / 1e4
+    >>> print(jxr.principal_components(jnp.stack([level - slope, level + slope], 1)).shares)
+    [0.8 0.2]
+    """
+    yields = checked("yields", yields, missing=True)
+    if yields.ndim < 2:
+        raise ValueError(
+            f"yields need a row for each date and a column for each maturity, but have shape "
+            f"{yields.shape}."
+        )
+    check_count("The number of maturities", yields.shape[-1], 1, 1000)
+    check_size(yields.shape[-2] * yields.shape[-1])
+    check_informative(yields.mT, _FEWEST_CHANGES + 1, "a principal component")
+    found = _components(_Yields(yields))
+    if not is_traced(found) and (most := np.max(found.observations)) < _FEWEST_CHANGES:
+        raise ValueError(
+            f"Too few observations: only {most} changes are known at every maturity. "
+            "Leave out the maturities that have gaps."
+        )
+    return found
+
+
+@batched
+def _components(table: _Yields) -> PrincipalComponents:
+    yields = table.values
+    quoted, dates = ~jnp.isnan(yields), len(yields)
+    rows = jnp.nonzero(quoted.any(axis=1), size=dates)[0]
+    known = quoted[rows] & (jnp.arange(dates) < quoted.any(axis=1).sum())[:, None]
+    known, changes = (
+        known[1:] & known[:-1],
+        1e4 * jnp.diff(jnp.where(quoted, yields, 0)[rows], axis=0),
+    )
+    kept = 2 * known.sum(axis=0) >= known.sum(axis=0).max()
+    used = jnp.all(known | ~kept, axis=1)
+
+    counts = jnp.outer(used, kept)
+    changes = jnp.where(counts, changes, 0)
+    changes = jnp.where(counts, changes - changes.sum(axis=0) / used.sum(), 0)
+    covariance = matmul(changes.T, changes) / jnp.sum(changes**2)
+    # Distinct negative variances put the maturities that are left out last, and keep derivatives.
+    apart = jnp.where(kept, 0, -jnp.arange(1, kept.size + 1)).astype(yields.dtype)
+    shares, axes = (each[..., ::-1] for each in jnp.linalg.eigh(covariance + jnp.diag(apart)))
+    last = axes[jnp.max(jnp.where(kept, jnp.arange(kept.size), 0))]
+    real = jnp.outer(jnp.arange(kept.size) < kept.sum(), kept)
+    loadings = jnp.where(real, (axes * jnp.where(last < 0, -1, 1)).T, jnp.nan)
+    found = PrincipalComponents(larger(shares, 0), loadings, used.sum())
+    return blanked(used.sum() >= _FEWEST_CHANGES, found)

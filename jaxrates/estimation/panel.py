@@ -1,0 +1,275 @@
+"""The verb that fits a model to the history of the whole curve."""
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.calibration.parameters import with_values
+from jaxrates.calibration.problem import Box
+from jaxrates.curves.base import DECIMAL_RATE
+from jaxrates.curves.dates import INSTANT
+from jaxrates.estimation.history import check_informative, check_size, read_gaps
+from jaxrates.estimation.kalman import StateSpace, run_filter, smooth
+from jaxrates.estimation.newton import expansion_by_differences, inverse, minimise
+from jaxrates.estimation.result import AbstractEstimate, blanked
+from jaxrates.estimation.unknowns import Unknowns, as_names, estimated, first_guess, standard_errors
+from jaxrates.models.base import AbstractTransitionModel
+from jaxrates.models.real_world import RealWorld
+from jaxrates.numerics.batching import map_batch
+from jaxrates.numerics.inputs import (
+    NON_NEGATIVE,
+    POSITIVE,
+    ArrayLike,
+    Requirement,
+    check_type,
+    checked,
+    is_traced,
+    warn,
+)
+from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.riccati import Coefficients
+from jaxrates.numerics.special import safe_sqrt
+from jaxrates.numerics.value import Row, Value, batch_shape_of, is_valid, numbers
+
+_RISK = "market_price_of_risk"
+_FEWEST_DATES = 5
+_FIRST_NOISE = 0.003
+_AT_ONCE = 10_000  # dates
+
+
+class PanelEstimate(AbstractEstimate):
+    """The result of `estimate_panel`.
+
+    `parameters` has the model's risk-neutral ones, `market_price_of_risk`, `noise` if that was
+    estimated, and those of the real-world drift, such as `real_world_speed`.
+
+    Attributes:
+        risk_neutral: the model to price with, from the last date's filtered short rate.
+        filtered, filtered_std: the short rate on each date, given the dates up to it.
+        smoothed, smoothed_std: the same, given every date.
+        residuals: model − market at the smoothed rate, of shape `(*batch, dates, maturities)`.
+        rmse: their root mean square.
+    """
+
+    risk_neutral: Any
+    filtered: Array
+    filtered_std: Array
+    smoothed: Array
+    smoothed_std: Array
+    residuals: Array
+    rmse: Array
+
+
+class _Panel(Value):
+    label = "the panel"
+    maturities: Row = numbers(NON_NEGATIVE, rank=1)
+    yields: Row = numbers(rank=2, missing=True)
+    gaps: Row = numbers(POSITIVE, rank=1, derived=True)
+    noise: Any = numbers(POSITIVE, rank=1, kinds=(type(None),), derived=True)
+
+
+def estimate_panel(
+    model: Any,
+    maturities: ArrayLike,
+    yields: ArrayLike,
+    *,
+    dt: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    fixed: str | Iterable[str] = (),
+    noise: ArrayLike | None = None,
+) -> PanelEstimate:
+    """Both worlds' parameters and the short rate, from a history of curves, by Kalman filter.
+
+    Each zero rate is the model's plus an independent normal error. The curves' shape gives the
+    risk-neutral drift, their movement the real-world one, and the gap the market price of risk.
+    The likelihood is exact for Vasicek and Merton, and a quasi-likelihood for CIR.
+
+    Args:
+        model: `Vasicek`, `CIR` or `Merton`: the class, or a model or a `RealWorld` that gives the
+            first guess and any fixed values.
+        maturities: years, of shape `(*batch, maturities)`.
+        yields: continuously compounded zero rates, of shape `(*batch, dates, maturities)`, oldest
+            first. NaN is a missing one. For par yields, pass `Curve.from_par_yields(...).rates`.
+        dt, times: as for `estimate`.
+        fixed: names of risk-neutral parameters to hold, or "market_price_of_risk".
+        noise: the errors' standard deviation, for all maturities or on a last axis for each. If it
+            is left out, one for all is estimated.
+
+    >>> true = jxr.Vasicek(r0=0.04, speed=0.3, level=0.05, sigma=0.01)
+    >>> paths = jxr.simulate(true, jnp.arange(240) / 12, key=jax.random.key(0), paths=1)
+    >>> errors = 1e-4 * jax.random.normal(jax.random.key(1), (240, 3))
+    >>> yields = jxr.yield_curves(true, paths, [1, 5, 20])[0] + errors
+    >>> fit = jxr.estimate_panel(jxr.Vasicek, [1, 5, 20], yields, dt=1 / 12)
+    >>> print(f"{fit.parameters['speed']:.2f} {fit.parameters['noise']:.4f}")
+    0.30 0.0001
+    """
+    panel, fixed = _read(maturities, yields, dt, times, noise), as_names(fixed)
+    risk_price: Any = np.zeros((), panel.yields.dtype)
+    if isinstance(model, RealWorld):
+        model, risk_price = model.model, model.market_price_of_risk
+    model = first_guess(model, tuple(name for name in fixed if name != _RISK), panel.yields.dtype)
+    check_type("model", model, AbstractTransitionModel, "Vasicek, CIR or Merton")
+    free = estimated(model, fixed, (_RISK,))
+    batch_shape_of((model, risk_price, panel))
+    if not is_traced(panel.yields):
+        _check_informative(np.asarray(panel.yields), model, fixed)
+    return _estimate_panel(model, risk_price, panel, free, _RISK not in fixed)
+
+
+def _read(maturities: Any, yields: Any, dt: Any, times: Any, noise: Any) -> _Panel:
+    maturities = checked("maturities", maturities, NON_NEGATIVE)
+    yields = checked("yields", yields, DECIMAL_RATE, missing=True)
+    if yields.ndim < 2 or yields.shape[-1:] != maturities.shape[-1:]:
+        raise ValueError(
+            "yields must have a row for each date and a column for each maturity, but they have "
+            f"shape {yields.shape} and the maturities {maturities.shape}."
+        )
+    if yields.shape[-2] < _FEWEST_DATES:
+        check_informative(yields.mT, _FEWEST_DATES, "a panel")
+    check_size(yields.shape[-2] * yields.shape[-1])
+    if noise is not None:
+        noise = checked("noise", noise, POSITIVE)
+        if noise.shape[-1:] not in ((), (1,), yields.shape[-1:]):
+            raise ValueError(
+                f"noise must be one number, or one for each of {yields.shape[-1]} maturities, but "
+                f"has shape {noise.shape}."
+            )
+    return _Panel(maturities, yields, read_gaps(yields.shape[-2], dt, times), noise)
+
+
+def _check_informative(yields: np.ndarray, model: Any, fixed: tuple[str, ...]) -> None:
+    check_informative(yields.mT, _FEWEST_DATES, "a panel")
+    if not fixed and np.isfinite(yields).any(axis=-2).sum(axis=-1).max() < 2:
+        raise ValueError(
+            "A panel needs yields at two maturities or more, to tell the market price of risk "
+            "from the drift, but has one. For a single series, use estimate."
+        )
+    message = (
+        f"{type(model).__name__} has no negative rates, but one yield is {{}}. "
+        "It is put down to noise, so Vasicek may suit better"
+    )
+    if model.is_bounded and (
+        complaint := Requirement(~(yields < 0), message, (yields,)).complaint()
+    ):
+        warn(complaint)
+
+
+def state_space(model: Any, risk_price: Array, maturities: Array, noise: Array) -> StateSpace:
+    """That of one factor, whose drift and variance are straight lines in it."""
+    t, x = jnp.zeros_like(risk_price), jnp.array([0, 1], risk_price.dtype)
+    drift, diffusion = model.dynamics(t, x)
+    drift, variance = drift + risk_price * model.risk_drift(t, x), diffusion**2
+    lines = drift[:1], jnp.diff(drift)[None], variance[None, :1], jnp.diff(variance)[None, None]
+    terms = jnp.maximum(maturities, INSTANT)
+    return StateSpace(
+        dynamics=Coefficients(*lines, t, x[1:]),
+        floors=jnp.full_like(x[:1], model.lowest_state()),
+        intercepts=-model.log_bond(t, t, terms) / terms,
+        loadings=(model.rate_loading(t, terms) / terms)[:, None],
+        noise=jnp.broadcast_to(noise, terms.shape),
+    )
+
+
+class _Problem(eqx.Module):
+    """The unknowns are the model's, then the market price of risk, then the noise's logarithm."""
+
+    chart: Unknowns
+    risk_price: Array
+    panel: _Panel
+    fits_risk: bool = eqx.field(static=True)
+
+    def start_and_box(self) -> tuple[Array, Box]:
+        more = [self.risk_price] * self.fits_risk + [math.log(_FIRST_NOISE)] * (
+            self.panel.noise is None
+        )
+        extra, box = jnp.array(more, self.risk_price.dtype), self.chart.box()
+        far = jnp.full_like(extra, jnp.inf)
+        return jnp.append(self.chart.start(), extra), Box(*map(jnp.append, box, (-far, far)))
+
+    def parts(self, unknowns: Array) -> tuple[Any, Array, Array]:
+        risk_price = unknowns[len(self.chart.free)] if self.fits_risk else self.risk_price
+        noise = jnp.exp(unknowns[-1]) if self.panel.noise is None else self.panel.noise
+        return self.chart.model(unknowns), risk_price, noise
+
+    def system(self, unknowns: Array) -> StateSpace:
+        model, risk_price, noise = self.parts(unknowns)
+        return state_space(model, risk_price, self.panel.maturities, noise)
+
+    def losses(self, unknowns: Array) -> Array:
+        return -run_filter(
+            self.system(unknowns), self.panel.yields, self.panel.gaps
+        ).log_likelihoods
+
+    def figures(self, unknowns: Array) -> dict[str, Array]:
+        model, risk_price, noise = self.parts(unknowns)
+        real = self.chart.figures(model.with_added_drift(risk_price)[0])
+        return (
+            self.chart.figures(model)
+            | {f"real_world_{n}": value for n, value in real.items() if n not in model.volatilities}
+            | {_RISK: risk_price}
+            | ({"noise": noise} if self.panel.noise is None else {})
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _estimate_panel(
+    model: Any, risk_price: Array, panel: _Panel, free: tuple[str, ...], fits_risk: bool
+) -> PanelEstimate:
+    def one(guess: Any, risk_price: Array, panel: _Panel) -> Any:
+        return _of_one(_Problem(Unknowns(guess, free), risk_price, panel, fits_risk))
+
+    chunk = max(_AT_ONCE // panel.gaps.shape[-1], 1)
+    head, states = map_batch(one, model, risk_price, panel, chunk=chunk)
+    parameters = head[0]
+    fitted = with_values(model, {"r0": states[0][..., -1]} | {n: parameters[n] for n in free})
+    return PanelEstimate(RealWorld(fitted, parameters[_RISK]), *(*head, fitted, *states))
+
+
+def _of_one(problem: _Problem) -> Any:
+    yields, gaps = problem.panel.yields, problem.panel.gaps
+    start, box = problem.start_and_box()
+    best = minimise(
+        lambda u, problem: problem.losses(u), problem, start, box, expansion_by_differences
+    )
+    covariance = jnp.outer(best.unknowns, best.unknowns)
+    if best.unknowns.size:
+        _, scores, hessian = expansion_by_differences(problem.losses, best.unknowns)
+        covariance = _long_run_covariance(matmul(scores, inverse(hessian, best.at_bound)))
+    figures = problem.figures(best.unknowns)
+    errors = standard_errors(problem.figures, best.unknowns, covariance)
+    touched = problem.chart.split(best.at_bound)
+    at_bound = {name: jnp.any(touched.get(name, False)) for name in figures}
+
+    system = problem.system(best.unknowns)
+    filtered = run_filter(system, yields, gaps)
+    smoothed, total = smooth(filtered, system.floors), filtered.log_likelihoods.sum()
+    quoted = ~jnp.isnan(yields)
+    misses = (
+        system.intercepts + matmul(smoothed.mean, system.loadings.T) - jnp.where(quoted, yields, 0)
+    )
+    rmse = safe_sqrt(jnp.sum(jnp.where(quoted, misses, 0) ** 2) / quoted.sum())
+    states = [
+        each
+        for belief in (filtered.updated, smoothed)
+        for each in (belief.mean[:, 0], safe_sqrt(belief.covariance[:, 0, 0]))
+    ]
+    moves = jnp.any(jnp.nanmax(yields, axis=0) > jnp.nanmin(yields, axis=0))
+    valid = is_valid((problem.chart.guess, problem.panel)) & jnp.isfinite(total) & moves
+    valid &= quoted.sum(axis=0).max() >= _FEWEST_DATES
+    head = figures, errors, total, best.converged, at_bound, quoted.sum()
+    return blanked(valid, (head, (*states, jnp.where(quoted, misses, jnp.nan), rmse)))
+
+
+def _long_run_covariance(terms: Array) -> Array:
+    """That of the rows' sum, with √rows lags (Newey and West 1987), since real errors persist."""
+    width = math.isqrt(len(terms))
+    sums = jnp.cumsum(jnp.pad(terms, [(width, width - 1), (0, 0)]), axis=0)
+    windows = sums[width:] - sums[:-width]
+    return matmul(windows.T, windows) / width

@@ -1,0 +1,51 @@
+"""What an estimate reports."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.models.real_world import RealWorld
+from jaxrates.numerics.display import Readable, data_frame
+
+
+class AbstractEstimate(Readable):
+    """The fields that every parametric estimate has, for each history in the batch.
+
+    Attributes:
+        model: the real-world dynamics, from the last observation on.
+        parameters, standard_errors: by name. A fixed parameter's error is zero.
+        log_likelihood: of the rates as decimals.
+        converged: whether no step could still improve the estimate.
+        at_bound: for each parameter by name, whether it is at the edge of what the model allows.
+            The errors then take it as fixed there.
+        observations: how many there are, without the missing ones.
+    """
+
+    model: RealWorld
+    parameters: dict[str, Array]
+    standard_errors: dict[str, Array]
+    log_likelihood: Array
+    converged: Array
+    at_bound: dict[str, Array]
+    observations: Array
+
+    def to_pandas(self) -> Any:
+        """A row for each history: the parameters, their errors, and how the estimate ended."""
+        columns: dict[str, Array] = {}
+        for name, values in self.parameters.items():
+            columns |= {name: values, f"{name}_error": self.standard_errors[name]}
+        ending = ("log_likelihood", "converged", "observations")
+        return data_frame(self.converged.shape, columns | {n: getattr(self, n) for n in ending})
+
+
+def blanked(valid: Array, tree: Any) -> Any:
+    """NaN or False in place of an invalid history's results. Counts stay."""
+
+    def blank(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return jnp.where(valid, leaf, jnp.nan)
+        return leaf & valid if leaf.dtype == bool else leaf
+
+    return jax.tree.map(blank, tree)

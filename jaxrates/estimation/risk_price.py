@@ -1,0 +1,115 @@
+"""The market price of risk that joins real-world dynamics to today's market."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.calibration.checks import check_quotes
+from jaxrates.calibration.problem import Box
+from jaxrates.calibration.quotes import AbstractQuotes
+from jaxrates.estimation.newton import minimise
+from jaxrates.estimation.result import blanked
+from jaxrates.models.real_world import RealWorld, to_risk_neutral
+from jaxrates.numerics.batching import batched, map_batch
+from jaxrates.numerics.display import Readable, data_frame
+from jaxrates.numerics.inputs import Requirement, check_type
+from jaxrates.numerics.special import safe_sqrt
+from jaxrates.numerics.value import is_valid
+from jaxrates.pricing.arguments import check_engine
+from jaxrates.pricing.engine import AbstractEngine
+
+
+class RiskPriceFit(Readable):
+    """The result of `fit_market_price_of_risk`.
+
+    Attributes:
+        model: the risk-neutral model at that `market_price_of_risk`.
+        residuals, rmse, converged: as for `calibrate`.
+    """
+
+    market_price_of_risk: Array
+    model: Any
+    residuals: Array
+    rmse: Array
+    converged: Array
+
+    def to_pandas(self) -> Any:
+        """A row for each market."""
+        names = ("market_price_of_risk", "rmse", "converged")
+        columns = {name: getattr(self, name) for name in names}
+        return data_frame(self.rmse.shape, columns | {"residual": self.residuals})
+
+
+def fit_market_price_of_risk(
+    real_world: RealWorld,
+    quotes: AbstractQuotes | Sequence[AbstractQuotes],
+    engine: AbstractEngine | None = None,
+) -> RiskPriceFit:
+    """The λ at which `to_risk_neutral(real_world, λ)` best fits the quotes, by least squares.
+
+    For CIR it is κ, where λ = κ√r. The short rate and the real-world parameters are held.
+
+    >>> history = jxr.RealWorld(jxr.Vasicek(r0=0.003, speed=0.136, level=0.0168, sigma=0.0119))
+    >>> maturities = [0.5, 1, 2, 3, 5, 7, 10, 20, 30]
+    >>> rates = jnp.array([0.45, 0.58, 0.74, 0.86, 1.15, 1.40, 1.55, 1.88, 2.24]) / 100
+    >>> fit = jxr.fit_market_price_of_risk(history, jxr.ZeroRateQuotes(maturities, rates))
+    >>> print(f"{fit.market_price_of_risk:.3f}")  # Hull, section 31.4
+    -0.175
+    """
+    check_type("real_world", real_world, RealWorld, "a RealWorld, such as an estimate's model")
+    check_engine(engine)
+    listed: tuple[Any, ...] = tuple(quotes) if isinstance(quotes, list | tuple) else (quotes,)
+    check_quotes(real_world.model, listed)
+    message = (
+        f"A market price of risk would take this {type(real_world.model).__name__} out of its own "
+        "family. Write its drift and diffusion as a Diffusion, which can take any"
+    )
+    Requirement(~_changes_its_form(real_world), message).enforce()
+    return _fit(real_world, listed, engine)
+
+
+@batched
+def _changes_its_form(real_world: RealWorld) -> Array:
+    return ~real_world.model.with_added_drift(1e-3 + 0 * real_world.market_price_of_risk)[1]
+
+
+@jax.jit
+def _fit(
+    real_world: RealWorld, quotes: tuple[AbstractQuotes, ...], engine: AbstractEngine | None
+) -> RiskPriceFit:
+    risk_price, *rest = map_batch(_of_one, real_world, quotes, engine, chunk=64)
+    return RiskPriceFit(risk_price, to_risk_neutral(real_world, risk_price), *rest)
+
+
+def _market(quotes: tuple[AbstractQuotes, ...]) -> tuple[Array, Array, Array]:
+    """The quotes and their weights, with zeros where one is missing, and where that is."""
+    market = jnp.concatenate([each.market() for each in quotes])
+    weights, missing = jnp.concatenate([each.weights for each in quotes]), jnp.isnan(market)
+    return jnp.where(missing, 0, market), jnp.where(missing, 0, weights), missing
+
+
+def _residuals(risk_price: Array, given: Any) -> Array:
+    real_world, quotes, engine = given
+    model = to_risk_neutral(real_world, risk_price[0])
+    return jnp.concatenate([each.implied_by(model, engine) for each in quotes]) - _market(quotes)[0]
+
+
+def _loss(risk_price: Array, given: Any) -> Array:
+    """As if each quote had an error of 1% of their size."""
+    market, weights, _ = _market(given[1])
+    size = jax.lax.stop_gradient(jnp.sum(weights * (market**2 + 1e-6)))
+    return 1e4 * weights * jnp.where(weights > 0, _residuals(risk_price, given), 0) ** 2 / size
+
+
+def _of_one(*given: Any) -> tuple[Array, ...]:
+    market, weights, missing = _market(given[1])
+    start = jnp.zeros(1, market.dtype)
+    best = minimise(_loss, given, start, Box(start - jnp.inf, start + jnp.inf))
+    residuals = _residuals(best.unknowns, given)
+    square = jnp.sum(jnp.where(weights > 0, residuals, 0) ** 2) / jnp.sum(weights > 0)
+    valid = is_valid(given[:2]) & jnp.isfinite(square) & ~_changes_its_form(given[0])
+    ending = jnp.where(missing, jnp.nan, residuals), safe_sqrt(square), best.converged
+    return blanked(valid, (best.unknowns[0], *ending))

@@ -1,0 +1,96 @@
+"""Every estimator under jit, vmap and differentiation, in float32, and exported for CUDA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrates as jxr
+from tests.references import histories
+from tests.support import assert_close, quick
+
+RNG, MATURITIES = np.random.default_rng(7), np.array([0.5, 2, 10], np.float32)
+RATES = histories.cir(np.full(300, 1 / 12), 1, **histories.CIR)[0]
+CURVES = RATES[:, None] * [0.9, 0.6, 0.2] + [0.005, 0.02, 0.04] + RNG.normal(0, 1e-3, (301, 3))
+RATES[7] = CURVES[7] = CURVES[9, 1] = np.nan
+
+
+def summary(fit):
+    figures = [*fit.parameters.values(), *fit.standard_errors.values(), fit.log_likelihood]
+    tests = [test.statistic for test in (getattr(fit, "tests", None) or {}).values()]
+    return jnp.stack([*figures, *tests, fit.converged], axis=-1)
+
+
+def series(model, **options):
+    return lambda rates: summary(jxr.estimate(model, rates, dt=1 / 12, **options)), RATES
+
+
+def panel(model):
+    return lambda yields: summary(jxr.estimate_panel(model, MATURITIES, yields, dt=1 / 12)), CURVES
+
+
+def curves(rates):
+    fit = jxr.estimate_nonparametric(rates, dt=1 / 12, order=2, points=8)
+    return jnp.concatenate([fit.drift_upper, fit.diffusion], axis=-1)
+
+
+def risk_price(rates):
+    history = jxr.RealWorld(jxr.CIR(r0=rates[..., 0], speed=0.8, level=0.04, sigma=0.1))
+    fit = jxr.fit_market_price_of_risk(history, jxr.ZeroRateQuotes(MATURITIES, rates))
+    return jnp.stack([fit.market_price_of_risk, fit.rmse, fit.converged], axis=-1)
+
+
+CASES = {
+    "vasicek": series(jxr.Vasicek),
+    "corrected": series(jxr.Vasicek, method="ols", correct_bias=True),
+    "cir": series(jxr.CIR),
+    "quasi": series(jxr.CKLS),
+    "gmm": series(jxr.CKLS, method="gmm"),
+    "vasicek panel": panel(jxr.Vasicek),
+    "cir panel": panel(jxr.CIR),
+    "nonparametric": (curves, RATES),
+    "risk price": (risk_price, np.array([0.03, 0.04, 0.05])),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_batches_vmap_and_derivatives_agree_with_estimating_again(name):
+    function, data = CASES[name]
+    move = np.random.default_rng(8).normal(0, 1e-3, data.shape)
+    line = data + 0.02 * np.multiply.outer(np.arange(-2, 3), move)
+    batch = np.asarray(function(line))
+    assert_close(jax.jit(jax.vmap(function))(line), batch, rtol=1e-7)
+
+    weights = 1 / np.abs(batch[2])
+    total = jax.value_and_grad(lambda data: function(data) @ weights)
+    (_, gradient), (forward, curvature) = jax.jit(lambda x: jax.jvp(total, (x,), (move,)))(data)
+    assert_close(np.sum(gradient * move), forward, rtol=1e-6)
+    assert_close(forward, batch @ weights @ [1, -8, 0, 8, -1] / 0.24, rtol=1e-4)
+    expected = batch @ weights @ [-1, 16, -30, 16, -1] / 0.0048
+    assert_close(np.sum(curvature * move), expected, rtol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
+@pytest.mark.parametrize("name", quick(CASES, "vasicek"))
+def test_float32_finds_the_same_estimate(name):
+    function, data = CASES[name]
+    with jax.enable_x64(False):
+        single = np.asarray(function(data))
+    assert single.dtype == np.float32
+    assert_close(single, function(data), rtol=0.01)
+
+
+@pytest.mark.parametrize("name", quick(CASES, "vasicek"))
+def test_the_estimate_and_its_gradient_export_for_cuda(name):
+    function, data = CASES[name]
+    program = jax.jit(jax.value_and_grad(lambda data: function(data).sum()))
+    assert jax.export.export(program, platforms=["cuda"])(data).platforms == ("cuda",)
+
+
+@pytest.mark.slow
+def test_a_traced_negative_rate_spoils_only_its_series():
+    found = jax.jit(CASES["cir"][0])(np.stack([RATES, RATES - 0.03]))
+    assert np.isfinite(found[0]).all()
+    assert np.isnan(found[1, :-1]).all()
+    assert not found[1, -1]
