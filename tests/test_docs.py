@@ -13,7 +13,8 @@ from jaxrates.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
-TRAINING = ["bermudan_surrogate.py", "neural_drift.py"]  # a minute each, so CI runs them apart
+TRAINING = ["bermudan_surrogate.py", "neural_drift.py"]
+LONG = [*TRAINING, "bermudan_hedge.py", "estimate_from_history.py"]  # CI runs them apart
 
 
 def blocks(page, language):
@@ -63,13 +64,14 @@ def run_example(monkeypatch, capsys):
         printed = capsys.readouterr().out
         assert re.search(r"\d\.\d", printed)
         assert "nan" not in printed
+        return printed
 
     return run
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(e.name, marks=[pytest.mark.slow] * (e.name in TRAINING)) for e in EXAMPLES],
+    [pytest.param(e.name, marks=[pytest.mark.slow] * (e.name in LONG)) for e in EXAMPLES],
 )
 def test_an_example_prints_real_numbers(name, run_example):
     run_example(name)
@@ -79,3 +81,10 @@ def test_an_example_prints_real_numbers(name, run_example):
 @pytest.mark.parametrize("name", TRAINING)
 def test_an_example_trains_on_a_real_file(name, run_example, market_data):
     run_example(name, market_data / "ust_par_yields_1990_2023.csv")
+
+
+@pytest.mark.slow
+def test_the_example_of_estimation_gives_hulls_figures(run_example, market_data):
+    printed = run_example("estimate_from_history.py", market_data / "fred_DGS3MO_new_style.csv")
+    assert "market price of risk -0.175" in printed
+    assert re.search(r"10 +1\.55% +1\.52%", printed)

@@ -138,7 +138,9 @@ def _of_one(chart: Unknowns, series: Series, method: Method, correct_bias: bool)
 
     # Whatever the guess, the search starts with a variance of the right size.
     variances = chart.model(chart.start()).dynamics(moves.t, moves.start)[1] ** 2 * moves.length
-    start = chart.scaled(chart.start(), jnp.sqrt(moves.mean(moves.change**2 / variances)))
+    start = chart.scaled(
+        chart.start(), jnp.sqrt(moves.total(moves.change**2) / moves.total(variances))
+    )
     tests = None
     if method == "gmm":
         weights = moments.whitening(moves)

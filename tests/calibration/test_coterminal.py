@@ -1,6 +1,7 @@
 """A Bermudan's basket, the volatility that matches it, and risk through that fit."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -128,24 +129,37 @@ FITS = {
 }
 
 
+def polished(model, quotes):
+    """A fit of both parameters stops short by about a millionth, which a bump would magnify."""
+
+    def loss(x):
+        trial = jxr.HullWhite(curve=model.curve, speed=x[0], sigma=x[1])
+        return jnp.sum((quotes.implied_by(trial, None) - quotes.vols) ** 2)
+
+    x = jnp.stack([model.speed, model.sigma])
+    x -= jnp.linalg.solve(jax.hessian(loss)(x), jax.grad(loss)(x))
+    return jxr.HullWhite(curve=model.curve, speed=x[0], sigma=x[1])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("fit", FITS)
 def test_one_reverse_pass_is_bumping_and_recalibrating(fit):
-    def value(overnight, term, vols):
+    def value(overnight, term, vols, polish=False):
         discount = jxr.Curve.from_swap_rates(YEARS, overnight)
         projection = jxr.Curve.from_swap_rates(YEARS, term, discount=discount)
         swap = jxr.Swap.regular(start=1, end=7, fixed_rate=0.005, projection=projection)
         bermudan = jxr.Swaption(swap, jxr.Bermudan(np.arange(1, 7)))
         basket = jxr.coterminal_swaptions(discount, bermudan)
-        model = FITS[fit](discount, jxr.NormalVolQuotes(basket, vols))
+        quotes = jxr.NormalVolQuotes(basket, vols)
+        model = FITS[fit](discount, quotes)
+        model = polished(model, quotes) if polish else model
         return jxr.price(model, bermudan), model.speed
 
     gradient, speed = run_once(jax.grad(value, (0, 1, 2), has_aux=True), *MARKET)
     assert (speed == 0.1) == (fit == "bounded")
-    flat, again = np.concatenate(MARKET), jax.jit(value)
+    flat, again = np.concatenate(MARKET), jax.jit(lambda *market: value(*market, fit == "free"))
 
     def bumped(step):
         return [again(*np.split(flat + step * row, [5, 10]))[0] for row in np.eye(16)]
 
-    # A wide bump, since a fit stops within about 1e-9 of its optimum's price.
-    assert_close(np.concatenate(gradient), difference(bumped, 1e-4), rtol=1e-4, atol=1e-5)
+    assert_close(np.concatenate(gradient), difference(bumped, 2e-5), rtol=1e-4, atol=1e-5)

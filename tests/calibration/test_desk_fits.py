@@ -133,11 +133,11 @@ def test_the_euro_market_is_fitted_as_well_as_by_quantlib(errors, market_data):
 
 @pytest.mark.slow
 def test_a_euro_bermudans_risk_is_that_of_recalibrating_in_quantlib(market_data):
-    case = eur_fits.BermudanRisk(eur_market.read(market_data), points=128)
-    (price, slopes), (expected, bumped) = (
-        case.ours(case.market),
-        case.quantlib(bump=2e-6, tolerance=1e-12),
-    )
+    case = eur_fits.BermudanRisk(eur_market.read(market_data), points=256)
+    price, slopes = case.ours(case.market)
+    # Its grid gives a saw-toothed delta, so the bump is wide and goes both ways.
+    (expected, up), (_, down) = (case.quantlib(bump, tolerance=1e-9) for bump in (1e-4, -1e-4))
+    bumped = (up + down) / 2
     assert_close(price, expected, atol=1e-5)
     assert_close(np.concatenate(slopes), bumped, atol=1e-3 * np.abs(bumped).max())
 

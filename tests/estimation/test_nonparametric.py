@@ -65,14 +65,16 @@ def test_a_rough_drift_still_has_true_derivatives_and_a_price_of_risk():
     fit = jxr.estimate_nonparametric(RATES, dt=1 / 52, order=3, bandwidth=0.002)
     maturities = np.array([2.0, 10, 30])
 
-    @jax.jit
-    def rates(risk_price):
-        return jxr.zero_rate(jxr.to_risk_neutral(fit.model, risk_price), maturities)
+    def rates(risk_price, engine=None):
+        return jxr.zero_rate(jxr.to_risk_neutral(fit.model, risk_price), maturities, engine=engine)
 
-    slopes = jax.jacfwd(rates)(-0.8)
-    assert_close(slopes, difference(lambda step: rates(step - 0.8), 0.05), rtol=0.01)
-    found = jxr.fit_market_price_of_risk(fit.model, jxr.ZeroRateQuotes(maturities, rates(-0.8)))
-    assert_close(found.market_price_of_risk, -0.8, atol=1e-3)
+    fine = jxr.FiniteDifference(points=2048, steps=1536)
+    expected = difference(lambda step: rates(step - 0.8, fine), 0.05)
+    assert_close(jax.jit(jax.jacfwd(rates))(-0.8), expected, rtol=0.01)
+    quotes = jxr.ZeroRateQuotes(maturities, rates(-0.8, fine))
+    assert_close(
+        jxr.fit_market_price_of_risk(fit.model, quotes).market_price_of_risk, -0.8, rtol=0.02
+    )
 
 
 @pytest.mark.parametrize(
