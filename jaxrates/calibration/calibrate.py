@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrates.calibration.bounds import Bounds, Moving
-from jaxrates.calibration.checks import check_quotes, checked_bounds, free_parameters
+from jaxrates.calibration.checks import as_names, check_quotes, checked_bounds, free_parameters
 from jaxrates.calibration.parameters import with_values
 from jaxrates.calibration.problem import Problem, repriced_curve
 from jaxrates.calibration.quotes import AbstractQuotes
@@ -75,7 +75,7 @@ def calibrate(
     check_engine(engine)
     listed: tuple[Any, ...] = tuple(quotes) if isinstance(quotes, list | tuple) else (quotes,)
     check_quotes(model, listed)
-    free = free_parameters(model, (fixed,) if isinstance(fixed, str) else tuple(fixed))
+    free = free_parameters(model, as_names(fixed))
     check_type("bounds", bounds, Mapping | None, "a dictionary such as {'speed': (0.01, 5)}")
     limits = {name: checked_bounds(model, name, pair) for name, pair in (bounds or {}).items()}
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

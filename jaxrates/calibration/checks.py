@@ -1,5 +1,6 @@
 """What `calibrate` refuses, before it compiles anything."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,12 @@ from jaxrates.pricing.implied import check_lognormal
 
 _UNBOUNDED = 1000.0  # stands in for no bound, as a multiple of the default bounds' width
 _MOST_WEIGHTS = 64
+
+
+def as_names(fixed: str | Iterable[str]) -> tuple[str, ...]:
+    if isinstance(fixed, Mapping):
+        raise TypeError(f"fixed takes names, as in {list(fixed)}. Put their values in the model.")
+    return (fixed,) if isinstance(fixed, str) else tuple(fixed)
 
 
 def free_parameters(model: Source, fixed: tuple[str, ...]) -> tuple[str, ...]:

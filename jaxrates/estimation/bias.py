@@ -29,7 +29,7 @@ def without_bias(model: Any, moves: Moves, *, in_steps: bool) -> tuple[Any, dict
     """
     name, sign = ("beta", -1) if isinstance(model, CKLS) else ("speed", 1)
     speed, years = sign * getattr(model, name), moves.total(moves.length)
-    pull = speed * years / moves.count
+    pull = speed * years / moves.number
     bias = 4 - 3 * pull if in_steps else (5 + 2 * jnp.exp(pull) + jnp.exp(2 * pull)) / 2
     reverts = speed > 0
     share = jnp.where(reverts, larger(1 - bias / years / jnp.where(reverts, speed, 1), 0), 1)

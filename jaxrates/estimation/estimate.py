@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.calibration.checks import as_names
 from jaxrates.calibration.parameters import with_values
 from jaxrates.estimation import likelihood, moments
 from jaxrates.estimation.bias import check_correctable, without_bias
@@ -22,7 +23,7 @@ from jaxrates.estimation.history import (
 )
 from jaxrates.estimation.newton import Optimum, expansion, inverse, minimise
 from jaxrates.estimation.result import AbstractEstimate, blanked
-from jaxrates.estimation.unknowns import Unknowns, as_names, estimated, first_guess, standard_errors
+from jaxrates.estimation.unknowns import Unknowns, estimated, first_guess, standard_errors
 from jaxrates.models.base import AbstractTransitionModel
 from jaxrates.models.cir import CIR
 from jaxrates.models.ckls import CKLS
@@ -151,7 +152,7 @@ def _of_one(chart: Unknowns, series: Series, method: Method, correct_bias: bool)
 
     unknowns, at_bound = best.unknowns, chart.split(best.at_bound)
     if method == "ols" and "sigma" in chart.free:  # a regression allows for the drift's parameters
-        ratio = moves.count / (moves.count - len(chart.free) + 1)
+        ratio = moves.number / (moves.number - len(chart.free) + 1)
         unknowns, covariance = chart.scaled(unknowns, jnp.sqrt(ratio)), covariance * ratio
     model = chart.model(unknowns)
     errors = standard_errors(lambda u: chart.figures(chart.model(u)), unknowns, covariance)
@@ -162,7 +163,7 @@ def _of_one(chart: Unknowns, series: Series, method: Method, correct_bias: bool)
     figures, total = chart.figures(model), moves.total(density(model, moves))
 
     valid = is_valid((chart.guess, series)) & ~jnp.any(series.rates < floor) & jnp.isfinite(total)
-    valid &= (moves.count + 1 >= _fewest(chart.free, method)) & (moves.total(moves.change**2) > 0)
+    valid &= (moves.number + 1 >= _fewest(chart.free, method)) & (moves.total(moves.change**2) > 0)
     converged = best.converged & is_valid(with_values(model, {"r0": last}))
     bounded = {name: jnp.any(at_bound.get(name, False)) for name in figures}
     observations = jnp.sum(~jnp.isnan(series.rates))

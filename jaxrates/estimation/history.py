@@ -154,11 +154,11 @@ class Moves(NamedTuple):
         return self.end - self.start
 
     @property
-    def count(self) -> Array:  # type: ignore[override]
+    def number(self) -> Array:
         return self.used.sum(dtype=self.start.dtype)
 
     def total(self, terms: Array) -> Array:
         return jnp.sum(jnp.where(self.used, terms, 0), axis=-1)
 
     def mean(self, terms: Array) -> Array:
-        return self.total(terms) / self.count
+        return self.total(terms) / self.number

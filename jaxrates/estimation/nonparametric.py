@@ -136,7 +136,7 @@ def _of_one(
     grid = jnp.linspace(low, high, points)
     if bandwidth is None:
         deviation = jnp.sqrt(moves.mean((moves.start - moves.mean(moves.start)) ** 2))
-        bandwidth = 1.06 * deviation * moves.count**-0.2
+        bandwidth = 1.06 * deviation * moves.number**-0.2
 
     slopes, used = _slopes(moves, order)
     # A longer move says more about the drift, but no more about the variance.
@@ -165,7 +165,7 @@ def _of_one(
     model = RealWorld(Diffusion(r0=latest(series.rates), lower=lower, **functions), 0 * low)
     least, most = (safe_sqrt(variance + side * variance_room) for side in (-1, 1))
     curves = drift, drift - drift_room, drift + drift_room, diffusion, least, most
-    valid = is_valid(series) & (moves.count + 1 >= _FEWEST) & (high > low) & (bandwidth > 0)
+    valid = is_valid(series) & (moves.number + 1 >= _FEWEST) & (high > low) & (bandwidth > 0)
     valid &= True if lower is None else low >= lower
     return blanked(valid, NonparametricEstimate(model, grid, *curves, bandwidth))
 
@@ -188,5 +188,5 @@ def _slopes(moves: Moves, order: int) -> tuple[Array, Array]:
         ]
     )
     rows = [jnp.sum(weights * changes**power, axis=0) for power in (1, 2)]
-    used = jnp.arange(moves.used.size) + order <= moves.count
+    used = jnp.arange(moves.used.size) + order <= moves.number
     return jnp.stack([*rows, changes[0] ** 2 / horizons[0]]), used

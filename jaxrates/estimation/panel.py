@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.calibration.checks import as_names
 from jaxrates.calibration.parameters import with_values
 from jaxrates.calibration.problem import Box
 from jaxrates.curves.base import DECIMAL_RATE
@@ -19,7 +20,7 @@ from jaxrates.estimation.history import check_informative, check_size, read_gaps
 from jaxrates.estimation.kalman import StateSpace, run_filter, smooth
 from jaxrates.estimation.newton import expansion_by_differences, inverse, minimise
 from jaxrates.estimation.result import AbstractEstimate, blanked
-from jaxrates.estimation.unknowns import Unknowns, as_names, estimated, first_guess, standard_errors
+from jaxrates.estimation.unknowns import Unknowns, estimated, first_guess, standard_errors
 from jaxrates.models.base import AbstractTransitionModel
 from jaxrates.models.real_world import RealWorld
 from jaxrates.numerics.batching import map_batch

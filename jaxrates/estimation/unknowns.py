@@ -52,10 +52,6 @@ def first_guess(model: Any, fixed: tuple[str, ...], dtype: Any) -> AbstractModel
     return kind(**{name: np.asarray(value, dtype) for name, value in typical.items()})
 
 
-def as_names(fixed: str | Iterable[str]) -> tuple[str, ...]:
-    return (fixed,) if isinstance(fixed, str) else tuple(fixed)
-
-
 def estimated(model: Any, fixed: tuple[str, ...], others: tuple[str, ...] = ()) -> tuple[str, ...]:
     """The names of the model's parameters that are not fixed. `others` may be fixed too."""
     kind, known = type(model).__name__, parameters_of(model)

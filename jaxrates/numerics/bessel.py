@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
-from jaxrates.numerics.special import horner, series_length
+from jaxrates.numerics.special import series_length
 
 _LARGE = 20.0
 
@@ -42,17 +42,24 @@ def _by_expansion(y: Array, shape: Array, x: Array) -> Array:
     """Debye's, in powers of 1/√(ν² + 4xy), so that either part may be large (DLMF 10.41)."""
     order = shape - 1
     size = jnp.sqrt(order**2 + 4 * x * y)
-    terms = [horner(row, (order / size) ** 2) for row in _debye(series_length(y, 10))]
+    share = (order / size) ** 2
+
+    # Loops, since the fourth derivative of 55 terms written out takes minutes to compile.
+    def nest(inner: Array, row: Array) -> tuple[Array, None]:
+        return inner / size + jnp.polyval(row, share, unroll=1), None
+
+    rows = jnp.asarray(_debye(series_length(y, 10)), y.dtype)
+    series = lax.scan(nest, jnp.zeros_like(size), rows)[0]
     excess = (order - x + y) * (order + x - y) / (size + x + y)  # size − x − y
     exponent = excess + order * jnp.log(2 * y / (order + size))
-    return exponent + jnp.log(horner(terms, 1 / size) / jnp.sqrt(2 * math.pi * size))
+    return exponent + jnp.log(series / jnp.sqrt(2 * math.pi * size))
 
 
 @functools.cache
-def _debye(count: int) -> list[list[float]]:
-    """The coefficients of U_k(p)/p^k in powers of p²."""
-    rows, u = [], Polynomial([1.0])
+def _debye(count: int) -> np.ndarray:
+    """A row for each U_k(p)/p^k, in powers of p². The highest k and power come first."""
+    rows, u = np.zeros((count, count)), Polynomial([1.0])
     for k in range(count):
-        rows.append(np.asarray(u.coef)[k::2].tolist())
+        rows[k, : k + 1] = np.asarray(u.coef)[k::2]
         u = Polynomial([0, 0, 1, 0, -1]) * u.deriv() / 2 + (Polynomial([1, 0, -5]) * u).integ() / 8
-    return rows
+    return rows[::-1, ::-1]

@@ -51,6 +51,16 @@ def test_sigma_holds_across_a_missing_quote_and_a_day_with_none_is_nan():
 
 
 @pytest.mark.slow
+def test_one_quote_gives_one_sigma():
+    curve, swap = jxr.Curve.flat(0.022), jxr.Swap.regular(start=1, end=6, fixed_rate=0)
+    basket = jxr.coterminal_swaptions(curve, jxr.Swaption(swap, jxr.European(1)))
+    model = jxr.bootstrap_hull_white(curve, jxr.BlackVolQuotes(basket, 0.2913), speed=0.03)
+    assert_close(model.sigma.values, [0.00689531], atol=5e-9)
+    found = jxr.implied_volatility(curve, basket, jxr.price(model, basket), kind="black")
+    assert_close(found, 0.2913, rtol=1e-10)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["price", "black"])
 def test_a_models_own_steps_are_recovered_away_from_the_money(kind):
     dates, rng = np.arange(1, 30), np.random.default_rng(0)

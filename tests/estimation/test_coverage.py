@@ -33,7 +33,7 @@ def assert_covers(fit, truth):
         ("CIR", "mle", 1 / 12, 1200),
         ("CIR", "ols", 1 / 250, 20_000),
         ("CKLS", "mle", 1 / 52, 4000),
-        ("CKLS", "gmm", 1 / 100, 8000),
+        ("CKLS", "gmm", 1 / 100, 20_000),
     ],
 )
 def test_each_estimator_recovers_the_truth_on_uneven_dates_with_gaps(name, method, usual, length):

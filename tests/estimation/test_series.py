@@ -156,6 +156,35 @@ def test_a_diffusions_weights_are_estimated_as_the_same_parameters_in_ckls():
     assert 0 < 2 * (wider.log_likelihood - fit.log_likelihood) < stats.chi2.isf(0.001, 3)
 
 
+class Reverting(jxr.AbstractModel):
+    r0: jax.Array
+    pull: jax.Array = jxr.parameter(0.01, 5)
+    target: jax.Array = jxr.parameter(0, 0.1)
+    sigma: jax.Array = jxr.parameter(0.001, 0.1)
+
+    def initial_state(self):
+        return self.r0
+
+    def state_drift(self, t, r):
+        return self.pull * (self.target - r)
+
+    def state_diffusion(self, t, r):
+        return self.sigma
+
+
+@pytest.mark.slow
+def test_ones_own_model_and_the_affine_one_are_estimated_as_their_special_cases():
+    exact = jxr.estimate(jxr.Vasicek, RATES, times=TIMES)
+    own = jxr.estimate(Reverting, RATES, times=TIMES)
+    assert_close(row(own.parameters, ["pull", "target", "sigma"]), row(exact.parameters), rtol=1e-7)
+    guess = jxr.Affine(r0=0.03, alpha=-0.2, beta=0.01, gamma=0, delta=1e-4)
+    held = jxr.estimate(guess, RATES, times=TIMES, fixed="gamma")
+    assert_close(held.log_likelihood, exact.log_likelihood, atol=1e-7)
+    free = jxr.estimate(jxr.Affine, RATES, times=TIMES)
+    assert free.converged
+    assert_close(free.parameters["gamma"], 0.1**2, atol=3 * free.standard_errors["gamma"])
+
+
 def ckls_moments(parameters, rates, dt):
     alpha, beta, sigma, gamma = parameters
     surprise = np.diff(rates) - (alpha + beta * rates[:-1]) * dt
@@ -299,6 +328,7 @@ SOME = jxr.Vasicek(r0=0, speed=0, level=0, sigma=0.01)
         (jxr.Vasicek, RATES, {"dt": None, "times": TIMES[1:]}, ValueError, "400 dates"),
         (jxr.Vasicek, RATES, {"method": "bayes"}, ValueError, "'mle', 'ols', 'gmm'"),
         (jxr.Vasicek, RATES, {"fixed": "speed"}, TypeError, "Pass a model"),
+        (SOME, RATES, {"fixed": {"sigma": 0.02}}, TypeError, "Put their values in the model"),
         (SOME, RATES, {"fixed": "kappa"}, ValueError, "'kappa'"),
         (SOME, RATES, {"fixed": "speed"}, ValueError, "the level has no effect"),
         (jxr.HullWhite, RATES, {}, TypeError, "cannot estimate HullWhite"),

@@ -16,6 +16,7 @@ RATES[7] = CURVES[7] = CURVES[9, 1] = np.nan
 
 
 def summary(fit):
+    """The parameters come first."""
     figures = [*fit.parameters.values(), *fit.standard_errors.values(), fit.log_likelihood]
     tests = [test.statistic for test in (getattr(fit, "tests", None) or {}).values()]
     return jnp.stack([*figures, *tests, fit.converged], axis=-1)
@@ -61,14 +62,18 @@ def test_batches_vmap_and_derivatives_agree_with_estimating_again(name):
     line = data + 0.02 * np.multiply.outer(np.arange(-2, 3), move)
     batch = np.asarray(function(line))
     assert_close(jax.jit(jax.vmap(function))(line), batch, rtol=1e-7)
-
     weights = 1 / np.abs(batch[2])
-    total = jax.value_and_grad(lambda data: function(data) @ weights)
-    (_, gradient), (forward, curvature) = jax.jit(lambda x: jax.jvp(total, (x,), (move,)))(data)
-    assert_close(np.sum(gradient * move), forward, rtol=1e-6)
-    assert_close(forward, batch @ weights @ [1, -8, 0, 8, -1] / 0.24, rtol=1e-4)
-    expected = batch @ weights @ [-1, 16, -30, 16, -1] / 0.0048
-    assert_close(np.sum(curvature * move), expected, rtol=1e-2)
+    gradient = jax.jit(jax.grad(lambda data: function(data) @ weights))(data)
+    assert_close(np.sum(gradient * move), batch @ weights @ [1, -8, 0, 8, -1] / 0.24, rtol=1e-4)
+
+    # An error's second derivative is the likelihood's fourth, which takes minutes to compile.
+    def slope(data):
+        return jax.jvp(lambda data: function(data)[:3] @ weights[:3], (data,), (move,))[1]
+
+    forward, curvature = jax.jit(jax.value_and_grad(slope))(data)
+    totals = batch[:, :3] @ weights[:3]
+    assert_close(forward, totals @ [1, -8, 0, 8, -1] / 0.24, rtol=1e-4)
+    assert_close(np.sum(curvature * move), totals @ [-1, 16, -30, 16, -1] / 0.0048, rtol=1e-2)
 
 
 @pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
