@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import linalg
 
 import jaxrates as jxr
 from tests.references import histories
@@ -60,21 +61,31 @@ def test_a_long_history_gives_a_model_that_prices_as_the_true_one():
     assert_close(ours, exact, atol=3 * 0.012 / 0.8 / 8000**0.5)  # the level's standard error
 
 
+def on_a_fixed_grid(model, risk_price, years):
+    """Zero rates, from the exponential of the equation's matrix. The rate never nears its ends."""
+    gap = 1.5e-4
+    r = model.r0 + gap * np.arange(*np.round((np.array([0.008, 0.125]) - model.r0) / gap))
+    drift, diffusion = map(np.asarray, model.dynamics(0.0, r))
+    flow, spread = (drift - risk_price * diffusion) / (2 * gap), diffusion**2 / (2 * gap**2)
+    matrix = np.diag((spread + flow)[:-1], 1) + np.diag((spread - flow)[1:], -1)
+    year = linalg.expm(matrix - np.diag(matrix.sum(axis=1) + r))
+    bonds = [np.linalg.matrix_power(year, n)[np.argmin(abs(r - model.r0))].sum() for n in years]
+    return -np.log(bonds) / years
+
+
 @pytest.mark.slow
 def test_a_rough_drift_still_has_true_derivatives_and_a_price_of_risk():
     fit = jxr.estimate_nonparametric(RATES, dt=1 / 52, order=3, bandwidth=0.002)
-    maturities = np.array([2.0, 10, 30])
+    years = [2, 10, 30]
 
-    def rates(risk_price, engine=None):
-        return jxr.zero_rate(jxr.to_risk_neutral(fit.model, risk_price), maturities, engine=engine)
+    def rates(risk_price):
+        return jxr.zero_rate(jxr.to_risk_neutral(fit.model, risk_price), years)
 
-    fine = jxr.FiniteDifference(points=2048, steps=1536)
-    expected = difference(lambda step: rates(step - 0.8, fine), 0.05)
+    expected = difference(lambda step: on_a_fixed_grid(fit.model.model, step - 0.8, years), 0.01)
     assert_close(jax.jit(jax.jacfwd(rates))(-0.8), expected, rtol=0.01)
-    quotes = jxr.ZeroRateQuotes(maturities, rates(-0.8, fine))
-    assert_close(
-        jxr.fit_market_price_of_risk(fit.model, quotes).market_price_of_risk, -0.8, rtol=0.02
-    )
+    quotes = jxr.ZeroRateQuotes(years, on_a_fixed_grid(fit.model.model, -0.8, years))
+    found = jxr.fit_market_price_of_risk(fit.model, quotes)
+    assert_close(found.market_price_of_risk, -0.8, rtol=0.02)
 
 
 @pytest.mark.parametrize(
