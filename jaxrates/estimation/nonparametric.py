@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -70,6 +70,7 @@ class Tabulated(eqx.Module):
     high: Array
     values: Array
     in_logs: bool = eqx.field(static=True)
+    is_rough: ClassVar[bool] = True
 
     def __call__(self, t: Array, rate: Array) -> Array:
         place = (rate - self.low) / (self.high - self.low) * (self.values.size - 1)

@@ -6,6 +6,7 @@ probability is, and a strong drift, which a fixed grid would smear, hardly cross
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,6 +19,7 @@ REACH = 9.0
 """The nodes span at least this many standard deviations to either side, or reach a boundary."""
 
 _CORE = 2.5  # standard deviations, within which the nodes are nearly even
+_CHAOS = 12.0  # an elasticity in time that smooth dynamics seldom reach
 _HIGHEST = 50.0  # a rate that discounts everything to nothing
 
 
@@ -58,12 +60,7 @@ class Mesh(NamedTuple):
     ) -> "Mesh":
         """For a state that starts at `root`, with a spread of at `least` so much."""
         lowest = model.lowest_state()
-        if model.is_tame:
-            centre, variance, far = _pilot(model, root, times)
-        else:
-            # A rough function's slopes compound from step to step, and would swamp any derivative.
-            centre, variance, far = _pilot(*lax.stop_gradient((model, root, times)))
-            centre += root - lax.stop_gradient(root)
+        centre, variance, far = (_pilot if model.is_tame else _guarded_pilot)(model, root, times)
         # Even a state that does not move needs nodes beside it, for its derivatives.
         soon = times[0] + lead / 2
         ahead = larger(root + model.state_drift(soon, root) * lead / 2, lowest)
@@ -110,6 +107,26 @@ class Mesh(NamedTuple):
 def _sinh(x: Array) -> Array:
     rise = jnp.expm1(x)
     return (rise + rise / (1 + rise)) / 2
+
+
+def _guarded_pilot(model: AbstractModel, root: Array, times: Array) -> tuple[Array, ...]:
+    """The same, but held still under differentiation if it is chaotic, or the model known rough.
+
+    A rough function's slopes compound from step to step, and would swamp a price's own derivative.
+    That shows in how far the pilot moves when its clock is stretched.
+    """
+    model_held, root_held, times_held = lax.stop_gradient((model, root, times))
+    held, moves = jax.jvp(
+        lambda times: _pilot(model_held, root_held, times),
+        (times_held,),
+        (times_held - times_held[0],),
+    )
+    sizes = jnp.abs(jnp.stack(held)) + jnp.array([[1e-2], [1e-8], [1e-8]], root.dtype)
+    calm = jnp.all(jnp.abs(jnp.stack(moves)) < _CHAOS * sizes) & (not model.is_rough)
+    still = held[0] + (root - root_held), *held[1:]
+    return tuple(
+        jnp.where(calm, *pair) for pair in zip(_pilot(model, root, times), still, strict=True)
+    )
 
 
 def _pilot(model: AbstractModel, root: Array, times: Array) -> tuple[Array, Array, Array]:

@@ -94,6 +94,11 @@ class AbstractModel(Value):
         lowest = self.lowest_state()
         return not (isinstance(lowest, float) and lowest == -math.inf)
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether the drift or diffusion is known to wiggle, as one estimated from data does."""
+        return False
+
     def risk_drift(self, t: Array, x: Array) -> Array:
         """What one unit of the market price of risk adds to the drift in the real world."""
         return self.state_diffusion(t, x)

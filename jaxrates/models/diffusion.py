@@ -87,6 +87,13 @@ class Diffusion(AbstractModel):
         safe = jnp.where(inside, x, jnp.maximum(lax.stop_gradient(lowest), -1) + 0.01)
         return jnp.where(inside, _at(self.diffusion, t, safe), 0)
 
+    @property
+    def is_rough(self) -> bool:
+        def is_marked(node: Any) -> bool:
+            return getattr(node, "is_rough", False) is True
+
+        return any(map(is_marked, jax.tree.leaves((self.drift, self.diffusion), is_leaf=is_marked)))
+
     def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
         exists = jnp.ones_like(market_price_of_risk, bool)
         if not is_traced(market_price_of_risk) and not np.any(market_price_of_risk):
