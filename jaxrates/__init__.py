@@ -23,6 +23,7 @@ from jaxrates.instruments.exercise import American, Bermudan, European
 from jaxrates.instruments.floating import Floater, Swap
 from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.instruments.path_payoff import PathPayoff
+from jaxrates.instruments.yield_spread import YieldSpreadOption
 from jaxrates.market import read_yields
 from jaxrates.models.affine import Affine
 from jaxrates.models.base import AbstractBondModel, AbstractModel
@@ -39,6 +40,15 @@ from jaxrates.models.ho_lee import HoLee
 from jaxrates.models.hull_white import HullWhite
 from jaxrates.models.lognormal import Dothan, Ogden
 from jaxrates.models.merton import Merton
+from jaxrates.models.multifactor.diffusion import BrennanSchwartz, MultiFactorDiffusion
+from jaxrates.models.multifactor.gaussian import G2, HullWhiteTwoFactor, Langetieg
+from jaxrates.models.multifactor.square_roots import (
+    ChenScott,
+    LongstaffSchwartz,
+    Richard,
+    TwoFactorCIR,
+)
+from jaxrates.models.multifactor.variance import BDFS, FongVasicek
 from jaxrates.models.real_world import RealWorld, to_real_world, to_risk_neutral
 from jaxrates.models.shifted_cir import ShiftedCIR
 from jaxrates.models.vasicek import Vasicek
@@ -74,6 +84,8 @@ from jaxrates.pricing.volatilities import (
     bond_volatility,
     forward_drift,
     forward_volatility,
+    yield_correlation,
+    yield_covariance,
     yield_volatility,
 )
 from jaxrates.risk.exercise import exercise_probabilities
@@ -93,8 +105,10 @@ from jaxrates.simulation.yields import yield_curves
 __version__ = "0.1.0"
 
 __all__ = [
+    "BDFS",
     "CIR",
     "CKLS",
+    "G2",
     "AbstractBondModel",
     "AbstractModel",
     "Affine",
@@ -106,8 +120,10 @@ __all__ = [
     "BlackVolQuotes",
     "Bond",
     "BondOption",
+    "BrennanSchwartz",
     "CallableBond",
     "Cap",
+    "ChenScott",
     "ClosedForm",
     "Consol",
     "Constantinides",
@@ -121,10 +137,15 @@ __all__ = [
     "FiniteDifference",
     "Floater",
     "Floor",
+    "FongVasicek",
     "HoLee",
     "HullWhite",
+    "HullWhiteTwoFactor",
+    "Langetieg",
+    "LongstaffSchwartz",
     "Merton",
     "MonteCarlo",
+    "MultiFactorDiffusion",
     "NelsonSiegel",
     "NormalVolQuotes",
     "Ogden",
@@ -134,12 +155,15 @@ __all__ = [
     "PriceQuotes",
     "Quadrature",
     "RealWorld",
+    "Richard",
     "ShiftedCIR",
     "Svensson",
     "Swap",
     "Swaption",
     "TrinomialTree",
+    "TwoFactorCIR",
     "Vasicek",
+    "YieldSpreadOption",
     "YieldVolQuotes",
     "ZeroBond",
     "ZeroRateQuotes",
@@ -193,6 +217,8 @@ __all__ = [
     "to_real_world",
     "to_risk_neutral",
     "valuation",
+    "yield_correlation",
+    "yield_covariance",
     "yield_curves",
     "yield_to_maturity",
     "yield_volatility",

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -73,6 +74,11 @@ class Rights(NamedTuple):
             times = times - rest["notice"]
         return cls(times, lambda _, date: payoff(date).from_date(date), **rest)
 
+    @property
+    def size(self) -> int:
+        """How many flows a payoff has."""
+        return len(jax.eval_shape(self.payoff, 0, self.times[0]).times)
+
     def alive(self) -> Array:
         """Whether each date is still to come. It is not if its notice has already run out."""
         return self.times >= -SAME_TIME
@@ -88,16 +94,25 @@ class Path(NamedTuple):
     zero_rates: Array | None
 
 
+class Spread(NamedTuple):
+    """offset + Σ weight × zero rate."""
+
+    weights: Array
+    offset: Array
+
+
 class PathClaim(NamedTuple):
     """An amount at each of `times`, from the whole path and its zero rates at any `tenors`.
 
     A `european` one has a single time and does not look at the discount, so a grid can value it.
+    If its amount is the positive part of a `spread`, so can a closed form.
     """
 
     times: Array
     tenors: Array | None
     amounts: Callable[[Path], Array]
     european: bool = False
+    spread: Spread | None = None
 
 
 class Resets(NamedTuple):

@@ -6,11 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.numerics.kink import kink_correction
+
 
 class AbstractGrid(abc.ABC):
     """Nodes at each of a list of times, and a step back from each time to the one before.
 
-    Values have the nodes, which are evenly spaced in some smooth variable, on their last axis.
+    Values have the nodes, which are evenly spaced in some smooth variable, on their last axis or,
+    with two factors, on their last two.
 
     Attributes:
         points: a pytree with an entry for each time. The methods take one such entry.
@@ -41,6 +44,10 @@ class AbstractGrid(abc.ABC):
     @abc.abstractmethod
     def read(self, values: Array) -> Array:
         """The worth at the origin of `values` at the first point."""
+
+    def kink_correction(self, advantage: Array) -> Array:
+        """What to add to its positive part at each node, for the sake of the kink."""
+        return kink_correction(advantage)
 
     def condense(self, point: Any, times: Array, amounts: Array) -> Any:
         """All that `worth` needs of these flows, and that is the same for every node."""

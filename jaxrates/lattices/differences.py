@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.compounding import in_the_limit, rate_of
-from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.marching import AbstractDifferenceGrid
 from jaxrates.lattices.mesh import Mesh
 from jaxrates.lattices.motion import FirstOrder, Target
 from jaxrates.lattices.near_bonds import near_flows
@@ -42,8 +42,6 @@ class Point(NamedTuple):
     Attributes:
         times, nodes: here and there.
         level: of the rate in the two halves of each step, in a model with a Gaussian factor.
-        scale: the logarithm of a factor that fits any other model to its curve.
-        at_origin: if so, there is just one state, and every node holds its value.
     """
 
     times: Array
@@ -56,8 +54,8 @@ class Point(NamedTuple):
 
 
 @dataclasses.dataclass
-class DifferenceGrid(AbstractGrid):
-    """Values are read at the first time, in the state `start`."""
+class DifferenceGrid(AbstractDifferenceGrid):
+    """That of one factor."""
 
     model: Any
     scheme: Scheme
@@ -98,13 +96,6 @@ class DifferenceGrid(AbstractGrid):
         """The state prices at the first time, if the state is then x."""
         return lagrange_weights(self.points.nodes[0, 0], x, self.fineness.side)
 
-    def _with(self, **columns: Any) -> Self:
-        return dataclasses.replace(self, points=self.points._replace(**columns))
-
-    def in_every_state(self) -> Self:
-        """The grid that keeps all its nodes' values at the origin too."""
-        return self._with(at_origin=jnp.zeros_like(self.points.at_origin))
-
     def with_levels(self, levels: Array) -> Self:
         return self._with(level=levels)
 
@@ -138,26 +129,14 @@ class DifferenceGrid(AbstractGrid):
 
         return lax.scan(step, values, (*self._steps(point), point.level), reverse=True)[0]
 
-    def back(self, point: Point, values: Array) -> Array:
-        return self.hold(point, self._roll(point, values) * jnp.exp(point.scale))
-
-    def expect(self, point: Point, values: Array) -> Array:
-        return self.hold(point, self._roll(point, values, discounts=False))
-
-    def hold(self, point: Point, values: Array) -> Array:
-        # The weights sum to one, but their derivatives are large and sum to zero only roughly.
-        middle = self.read(values)
-        held = middle + jnp.sum(self._origin_weights * (values - middle))
-        return jnp.where(point.at_origin, held, values)
-
     def diffusion(self, point: Point) -> Array:
         mesh, (t, later), shares = point.mesh, point.times, self.fineness.shares
         middle = len(shares) // 2
         spacing = (shares[middle + 1] - shares[middle]) * 12 * mesh.spread
         return (self.model.state_diffusion(t, mesh.centre) / spacing) ** 2 * (later - t)
 
-    def states(self, point: Point) -> Array:
-        return jnp.where(point.at_origin, self.start, point.nodes[0])
+    def _nodes(self, point: Point) -> Array:
+        return point.nodes[0]
 
     def short_rates(self, index: Array) -> Array:
         """At the nodes of one time. In a factor model, an empty step must follow that time."""
@@ -172,28 +151,6 @@ class DifferenceGrid(AbstractGrid):
         levels = self.points.level.mean(axis=-1) * jnp.diff(self.fineness.cuts)
         history = self.points.times[:, 0], levels.sum(axis=-1)
         return near_flows(self.model, history, point.times[0], self.states(point), *flows)
-
-    def cash(self, point: Point) -> Array:
-        return point.cash
-
-    def read(self, values: Array) -> Array:
-        return values[..., values.shape[-1] // 2]
-
-    def forward(self) -> tuple[Array, Array]:
-        """ln P from the first time to each, and the forward rate there, by forward induction."""
-
-        def advance(prices: Array, point: Point) -> tuple[Array, tuple[Array, Array]]:
-            rate = jnp.sum(prices * self.model.short_rate(point.times[0], point.nodes[0]))
-            (later,) = jax.linear_transpose(lambda v: self._roll(point, v), prices)(prices)
-            # Scaling at each step keeps a far bond from underflowing.
-            bond = jnp.sum(later) / jnp.sum(prices)
-            return later / bond, (jnp.log(bond), rate)
-
-        logs, rates = checkpointed_scan(advance, self._origin_weights, self.points)[1]
-        return jnp.cumsum(jnp.pad(logs[:-1], (1, 0))), rates
-
-    def log_discounts(self) -> Array:
-        return self.forward()[0] + jnp.log(self.points.cash)
 
     def shifted_to(self, log_discount: LogDiscount) -> Self:
         """The grid whose rates, all shifted alike in each step, reprice these discounts."""

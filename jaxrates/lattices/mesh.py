@@ -4,7 +4,7 @@ The nodes move with the state's mean and widen with its spread. So they are alwa
 probability is, and a strong drift, which a fixed grid would smear, hardly crosses them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,12 @@ def clock(start: Array, first: Array, end: Array, steps: int) -> Array:
     high = jnp.log(jnp.expm1((least + span) / scale))
     u = low + (high - low) * jnp.arange(1, steps + 1, dtype=start.dtype) / steps
     return jnp.concatenate([start[None], start - least + scale * jnp.logaddexp(0, u)])
+
+
+def in_order(times: Array) -> Array:
+    """Events that coincide can lie a hair out of order, and no diffusion can be run backward."""
+    held = lax.stop_gradient(times)
+    return times + (lax.cummax(held) - held)
 
 
 def lead_time(start: Array, first: Array) -> Array:
@@ -67,10 +73,16 @@ class Mesh(NamedTuple):
         early = model.state_diffusion(soon, ahead) ** 2 * lead
         floor = early + max(least, 1e-5, epsilon(root) ** 0.5) ** 2
         spread = jnp.sqrt(variance + floor)
-        below = above = REACH * spread
-        if not model.is_even:
-            above = REACH * jnp.sqrt(far + variance / 4 + floor)
-        if model.is_bounded:
+        above = REACH * (spread if model.is_even else jnp.sqrt(far + variance / 4 + floor))
+        return cls.around(centre, spread, above, lowest if model.is_bounded else None)
+
+    @classmethod
+    def around(cls, centre: Array, spread: Array, above: Array, lowest: Any) -> "Mesh":
+        """It reaches so far `above` the centre, and stops at the `lowest` state if there is one."""
+        below = REACH * spread
+        if lowest is None:
+            lowest = -jnp.inf
+        else:
             room = centre - larger(lowest, centre - 100 * below)
             ratio = below / larger(room, below / 20)
             below = room * jnp.tanh(ratio + ratio**3 / 27)

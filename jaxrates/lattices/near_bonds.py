@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrates.curves.compounding import rate_of
 from jaxrates.models.base import AbstractBondModel
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.extremes import clamped, larger, smaller
+from jaxrates.numerics.interpolation import lagrange_weights
 from jaxrates.numerics.linear import matmul, total
+from jaxrates.numerics.small_matrices import applied, dot
 from jaxrates.numerics.special import decay_areas, derivative, safe_sqrt
 
 
@@ -84,3 +87,41 @@ def _short_bond(
     mean, spread = (low + 4 * centre + high) / 6, (high - low) / 18**0.5
     rates = (mean - spread, mean + spread)
     return total(jnp.exp(smaller((start - end) * rate, 10)) for rate in rates) / 2
+
+
+def near_log_bonds(model: Any, t: Array, x: Array, terms: Array) -> Array:
+    """With several factors: ln P to each of some terms of up to a year, on a last axis.
+
+    The state follows its drift, and the noise adds its leading terms.
+    """
+    horizon, count = larger(jnp.max(terms), 1e-3), 6
+    step = horizon / count
+
+    def rate(t: Array, x: Array) -> Array:
+        return model.factor_rate(t, larger(x, model.lowest_state()))
+
+    def drift(t: Array, x: Array) -> Array:
+        return model.state_drift(t, larger(x, model.lowest_state()))
+
+    def advance(state: tuple[Array, Array], at: Array) -> tuple[Any, Array]:
+        x, area = state
+        middle = x + step / 2 * drift(at + step / 4, x + step / 4 * drift(at, x))
+        end = middle + step / 2 * drift(
+            at + 0.75 * step, middle + step / 4 * drift(at + step / 2, middle)
+        )
+        area += step / 6 * (rate(at, x) + 4 * rate(at + step / 2, middle) + rate(at + step, end))
+        return (end, area), area
+
+    starts = t + step * jnp.arange(count, dtype=t.dtype)
+    areas = lax.scan(advance, (x, jnp.zeros_like(x[..., 0])), starts)[1]
+    places = jnp.arange(1, count + 1, dtype=t.dtype)
+    weights = jax.vmap(lagrange_weights, (None, 0, None))(places, terms / step, 0 * places)
+    means = matmul(jnp.moveaxis(areas, 0, -1) / (step * places), weights.T)
+
+    def noise_terms(x: Array) -> tuple[Array, Array]:
+        covariance, slopes = model.state_covariance(t, x), jax.grad(model.factor_rate, 1)(t, x)
+        bend = jnp.sum(jax.hessian(model.factor_rate, 1)(t, x) * covariance)
+        return bend[None], dot(slopes, applied(covariance, slopes))[None]
+
+    bend, variance = jnp.vectorize(noise_terms, signature="(n)->(1),(1)")(x)
+    return smaller(terms * (terms * (variance * terms / 6 - bend / 4) - means), 1)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrates.lattices.differences import DifferenceGrid, Fineness
-from jaxrates.lattices.mesh import Mesh, clock, lead_time
+from jaxrates.lattices.mesh import Mesh, clock, in_order, lead_time
 from jaxrates.lattices.stencil import Scheme
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
@@ -58,9 +58,7 @@ class Solver(NamedTuple):
     ) -> Any:
         """A figure from each grid. `times` ascend from the origin's; `first` needs resolving."""
         model, lead = origin.model, lead_time(origin.t, first)
-        # Events that coincide can lie a hair out of order, and no diffusion can be run backward.
-        held = lax.stop_gradient(times)
-        times, root = times + (lax.cummax(held) - held), origin.x
+        times, root = in_order(times), origin.x
         if isinstance(model, AbstractFactorModel):
             root = jnp.zeros_like(root)
 

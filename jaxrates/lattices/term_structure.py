@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.lattices.differences import DifferenceGrid, Point
-from jaxrates.lattices.mesh import Mesh
+from jaxrates.lattices.marching import AbstractDifferenceGrid
+from jaxrates.lattices.plane_differences import solver_for
 from jaxrates.lattices.solver import Solver
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.extremes import clamped
-from jaxrates.numerics.kink import kink_correction, positive_part
+from jaxrates.numerics.kink import positive_part
 from jaxrates.numerics.quadrature import integrate_to_infinity
 from jaxrates.numerics.scan import checkpointed_scan
 from jaxrates.numerics.special import epsilon
@@ -52,10 +52,16 @@ class FarCurve(NamedTuple):
     forwards: Array
 
     @classmethod
-    def of(cls, origin: Origin, solver: Solver = _FAR_SOLVER) -> "FarCurve":
-        end = origin.t + FAR
+    def of(cls, origin: Origin, *, finer: bool = False) -> "FarCurve":
+        if origin.model.factors > 2:
+            raise TypeError(
+                f"The far end of the curve needs a closed form or a grid, but this "
+                f"{type(origin.model).__name__} has {origin.model.factors} factors and neither."
+            )
+        solver, end = solver_for(origin.model, _FAR_SOLVER, 64), origin.t + FAR
+        solver = solver.refined() if finer else solver
         times = through(solver, origin, end, end[None])[0]
-        columns = solver.on_each(DifferenceGrid.forward, origin, times, end)
+        columns = solver.on_each(lambda grid: grid.forward(), origin, times, end)
         return cls(times, *map(solver.limit, columns))
 
     def long_rate(self) -> Array:
@@ -84,10 +90,7 @@ class FarCurve(NamedTuple):
 
 def perpetuity(origin: Origin, *, finer: bool = False) -> Array:
     """The value of 1 a year, paid continuously and for ever."""
-    curve, model = (
-        FarCurve.of(origin, _FAR_SOLVER.refined() if finer else _FAR_SOLVER),
-        origin.model,
-    )
+    curve, model = FarCurve.of(origin, finer=finer), origin.model
     total = integrate_to_infinity(lambda t: jnp.exp(curve.log_discount(t)), origin.t, model.kinks())
     return total + curve.beyond(model)
 
@@ -98,15 +101,17 @@ def long_rate(model: Any) -> Array:
     return FarCurve.of(Origin.today(model)).long_rate()
 
 
-def rolled_back(grid: DifferenceGrid, paid: Callable[[Array], Array], stop: Any) -> Array:
+def rolled_back(grid: AbstractDifferenceGrid, paid: Callable[[Array], Array], stop: Any) -> Array:
     """The value, at the nodes of the time with index `stop`, of what is `paid(index)` from then.
 
-    That has a first axis of rows, and a last that broadcasts with the nodes.
+    That has a first axis of rows, and then the nodes' axes if it differs between them.
     """
 
-    def visit(values: Array, item: tuple[Point, Array]) -> tuple[Array, None]:
+    def visit(values: Array, item: tuple[Any, Array]) -> tuple[Array, None]:
         point, index = item
-        earlier = jax.vmap(lambda row: grid.back(point, row))(values) + paid(index) * point.cash
+        amounts = paid(index)
+        amounts = jnp.expand_dims(amounts, range(amounts.ndim, values.ndim))
+        earlier = jax.vmap(lambda row: grid.back(point, row))(values) + amounts * point.cash
         return jnp.where(index >= stop, earlier, values), None
 
     zero = jnp.zeros((len(paid(stop)), *grid.shape), grid.start.dtype)
@@ -116,12 +121,12 @@ def rolled_back(grid: DifferenceGrid, paid: Callable[[Array], Array], stop: Any)
 
 def table(
     origin: Origin, date: Array, times: Array, amounts: Array, expiry: Array | None = None
-) -> tuple[Mesh, Array]:
+) -> tuple[Any, Array]:
     """The mesh on a date, and there each row of `amounts`' worth, as `[grid, row, node]`.
 
     With an `expiry`, it is the worth of the right to take that row then.
     """
-    solver, decided = TABLES, date if expiry is None else expiry
+    solver, decided = solver_for(origin.model, TABLES, 64), date if expiry is None else expiry
     dates = jnp.concatenate([date[None], decided[None], jnp.where(times < decided, decided, times)])
     if expiry is not None:  # the kink needs some steps, however soon it comes
         dates = jnp.append(dates, jnp.linspace(date, expiry, 10)[1:-1])
@@ -132,17 +137,25 @@ def table(
             jnp.where(places[2 : 2 + len(times)] == index, amounts, 0), axis=-1, keepdims=True
         )
 
-    def figure(grid: DifferenceGrid) -> Any:
+    def on_coarse_nodes(values: Array) -> Array:
+        """Grids of two factors differ in shape, so each must be thinned before they are stacked."""
+        if origin.model.factors == 1:
+            return values
+        stride = (values.shape[-1] - 1) * solver.parts // solver.cells
+        return values[:, ::stride, ::stride]
+
+    def figure(grid: AbstractDifferenceGrid) -> Any:
         grid = grid.in_every_state()
         mesh = jax.tree.map(lambda column: column[places[0]], grid.points.mesh)
         values = rolled_back(grid, paid, places[1])
-        if expiry is None:
-            return mesh, values
-        taken = positive_part(values) + kink_correction(values)
-        return mesh, rolled_back(grid, lambda index: taken * (index == places[1]), places[0])
+        if expiry is not None:
+            taken = positive_part(values) + grid.kink_correction(values)
+            values = rolled_back(grid, lambda index: taken * (index == places[1]), places[0])
+        return mesh, on_coarse_nodes(values)
 
     # Real-world paths stray from the risk-neutral mean, so the mesh is never narrow.
     mesh, values = solver.on_each(figure, origin, stops, jnp.max(dates), least_spread=0.01)
-    quarter = solver.cells // 4
-    on_coarse_nodes = jnp.stack([values[0, :, quarter:-quarter], values[1, :, ::2]])
-    return jax.tree.map(lambda each: each[0], mesh), on_coarse_nodes
+    if origin.model.factors == 1:
+        quarter = solver.cells // 4
+        values = jnp.stack([values[0, :, quarter:-quarter], values[1, :, ::2]])
+    return jax.tree.map(lambda each: each[0], mesh), values

@@ -60,6 +60,15 @@ class AbstractModel(Value):
     @abc.abstractmethod
     def state_diffusion(self, t: Array, x: Array) -> Array: ...
 
+    @property
+    def factors(self) -> int:
+        """How many numbers its state has."""
+        return 1
+
+    def today(self) -> Array:
+        """Time zero, in the model's precision."""
+        return jnp.zeros((), self.initial_state().dtype)
+
     def dynamics(self, t: Array, x: Array) -> tuple[Array, Array]:
         """The drift and the diffusion in the shape of x, even if a user's method gives a number."""
         zero = jnp.zeros_like(x)
@@ -67,6 +76,10 @@ class AbstractModel(Value):
 
     def short_rate(self, t: Array, x: Array) -> Array:
         return x
+
+    def shown_state(self, t: Array, x: Array) -> Array:
+        """The `state` that users see."""
+        return self.short_rate(t, x) if self.shows_short_rate else x
 
     def state_of(self, t: Array, short_rate: Array) -> Array:
         """x, from the `state` that users see."""
@@ -208,8 +221,7 @@ class AbstractBondModel(AbstractModel):
     def log_discount(self, maturity: Array) -> Array:
         if (curve := self.fitted_curve) is not None:
             return curve.log_discount(maturity)
-        x = self.initial_state()
-        return self.log_bond(jnp.zeros_like(x), x, maturity)
+        return self.log_bond(self.today(), self.initial_state(), maturity)
 
 
 class AbstractAffineModel(AbstractBondModel):

@@ -37,17 +37,21 @@ class CIR(AbstractSquareRootModel):
         return self.factor_log_bond(maturity - t, x)
 
     def long_rate(self) -> Array:
-        gamma, inflow = safe_sqrt(self.speed**2 + 2 * self.sigma**2), self.speed * self.level
-        bounded = (self.speed > 0) | (self.sigma > 0)
-        # 2/(speed + γ), written each way so that it does not cancel.
-        plus = jnp.where(self.speed > 0, self.speed + gamma, 1)
-        square = jnp.where(self.sigma > 0, self.sigma**2, 1)
-        loading = jnp.where(self.speed > 0, 2 / plus, (gamma - self.speed) / square)
-        still = self.state_drift(0 * self.r0, self.r0) == 0
-        return jnp.where(bounded, inflow * loading, jnp.where(still, self.r0, jnp.inf))
+        return long_rate_of(self.r0, self.speed, self.level, self.sigma)
 
     def with_added_drift(self, market_price_of_risk: Array) -> tuple[Self, Array]:
         return slowed(self, market_price_of_risk * self.sigma)
+
+
+def long_rate_of(r0: Array, speed: Array, level: Array, sigma: Array) -> Array:
+    gamma, inflow = safe_sqrt(speed**2 + 2 * sigma**2), speed * level
+    bounded = (speed > 0) | (sigma > 0)
+    # 2/(speed + γ), written each way so that it does not cancel.
+    plus = jnp.where(speed > 0, speed + gamma, 1)
+    square = jnp.where(sigma > 0, sigma**2, 1)
+    loading = jnp.where(speed > 0, 2 / plus, (gamma - speed) / square)
+    still = speed * (level - r0) == 0
+    return jnp.where(bounded, inflow * loading, jnp.where(still, r0, jnp.inf))
 
 
 def slowed(model: Any, change: Array) -> tuple[Any, Array]:

@@ -2,7 +2,6 @@
 
 from typing import Any, Literal, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.models.base import AbstractBondModel, AbstractModel, has_cheap_bonds
@@ -23,8 +22,7 @@ class Origin(NamedTuple):
     @classmethod
     def today(cls, model: AbstractModel) -> "Origin":
         model = model.resolved()
-        x = model.initial_state()
-        return cls(model, jnp.zeros_like(x), x, "today")
+        return cls(model, model.today(), model.initial_state(), "today")
 
     @property
     def knows_discounts(self) -> bool:

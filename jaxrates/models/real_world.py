@@ -4,9 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrates.models.base import AbstractModel
+from jaxrates.models.multifactor.base import AbstractMultiFactorModel
 from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.inputs import ArrayLike, Requirement, check_type, checked, is_traced
 from jaxrates.numerics.value import (
@@ -25,6 +27,7 @@ class RealWorld(Value):
 
     The drift is `model`'s plus `market_price_of_risk` × diffusion. So `RealWorld(model)` says
     that the model's own parameters are real-world ones, as when they come from a time series.
+    With several factors there is a price for each, on a last axis, or one number for all.
 
     >>> history = jxr.RealWorld(jxr.Vasicek(r0=0.003, speed=0.136, level=0.0168, sigma=0.0119))
     >>> print(f"{jxr.to_risk_neutral(history, -0.175).level:.4f}")
@@ -33,6 +36,24 @@ class RealWorld(Value):
 
     model: AbstractModel = nested(AbstractModel, expected="a model")
     market_price_of_risk: Number = numbers(default=0.0)
+
+    def extra_rank(self, name: str) -> int:
+        return int(isinstance(self.model, AbstractMultiFactorModel))
+
+    def complete(self) -> None:
+        self.market_price_of_risk = for_each_factor(self.model, self.market_price_of_risk)
+
+
+def for_each_factor(model: AbstractModel, risk_price: Any) -> Any:
+    """A market price of risk with a last axis of factors, if the model has several."""
+    if model.factors == 1:
+        return risk_price
+    if risk_price.shape[-1:] not in ((), (1,), (model.factors,)):
+        raise ValueError(
+            f"market_price_of_risk must be one number, or one for each of {model.factors} factors "
+            f"on its last axis, but has shape {risk_price.shape}."
+        )
+    return risk_price * np.ones(model.factors, np.float32)
 
 
 def check_risk_neutral(source: Any) -> None:
@@ -67,15 +88,17 @@ def to_risk_neutral(real_world: RealWorld, market_price_of_risk: ArrayLike) -> A
     """
     check_type("real_world", real_world, RealWorld, "a RealWorld")
     given = checked("market_price_of_risk", market_price_of_risk)
-    batch_shape_of((real_world, given))
-    dtype = real_world.model.initial_state().dtype
+    given = for_each_factor(real_world.model, given)
+    batch_shape_of((real_world, eqx.tree_at(lambda w: w.market_price_of_risk, real_world, given)))
+    several = real_world.model.factors > 1
+    dtype = (real_world.market_price_of_risk if several else real_world.model.initial_state()).dtype
     held = real_world.market_price_of_risk.astype(dtype)
     model, exists = real_world.model.with_added_drift(held - jnp.asarray(given, dtype))
     message = (
         f"No {type(model).__name__} has the drift that a market price of risk of {{}} implies. "
         "Pass the one that it was given: only a model whose drift keeps its form can take another"
     )
-    Requirement(exists, message, (given,)).enforce()
+    Requirement(exists, message, (given[..., 0] if several else given,)).enforce()
     if not is_traced(exists):
         return model
 
@@ -83,9 +106,11 @@ def to_risk_neutral(real_world: RealWorld, market_price_of_risk: ArrayLike) -> A
         return nan_unless(jnp.expand_dims(exists, range(-rank, 0)), leaf)
 
     # A parameter of NaN makes that member invalid, and so everything computed from it NaN.
-    name = "sigma" if hasattr(model, "sigma") else next(iter(specs(type(model))))
+    names = "sigma", *model.volatilities, *specs(type(model))
+    name = next(name for name in names if hasattr(model, name))
+    own = specs(type(model))[name].rank
     return eqx.tree_at(
         lambda model: getattr(model, name),
         model,
-        replace_fn=lambda sigma: map_leaves(spoil, sigma),
+        replace_fn=lambda sigma: map_leaves(lambda leaf, rank: spoil(leaf, rank + own), sigma),
     )

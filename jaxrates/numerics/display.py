@@ -58,7 +58,7 @@ def data_frame(batch_shape: tuple[int, ...], columns: Mapping[str, Any]) -> Any:
         if array.ndim == len(batch_shape):
             flat[name] = array.reshape(rows)
         else:
-            array = array.reshape(rows, array.shape[-1])
-            flat |= {f"{name}_{i}": values for i, values in enumerate(array.T)}
+            for place in np.ndindex(array.shape[len(batch_shape) :]):
+                flat["_".join([name, *map(str, place)])] = array[(..., *place)].reshape(rows)
     index = pd.MultiIndex.from_product(map(range, batch_shape)) if len(batch_shape) > 1 else None
     return pd.DataFrame(flat, index=index)

@@ -1,5 +1,6 @@
 """Reading a smooth function between the points at which it is known."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -15,24 +16,31 @@ CHEBYSHEV_POINTS = 32
 _POINTS = 6
 
 
-def interpolate(values: Array, place: Array) -> Array:
-    """By the quintic through the six nearest nodes, which are on the first axis of `values`.
+def interpolate(values: Array, *places: Array) -> Array:
+    """By the quintic through the six nearest nodes, along a first axis of `values` for each place.
 
-    Node i is at place i, and the end values hold beyond them. The shape of `place` comes first.
+    Node i is at place i, and the end values hold beyond them. The places' shape comes first.
     """
-    last = len(values) - 1
-    place = clamped(place, 0, last)
-    # A place is often on a node. A compiler may round it twice, and both must pick the same six.
-    first = jnp.clip(jnp.floor(lax.stop_gradient(place) - 1.987), 0, last + 1 - _POINTS)
-    offset = jnp.expand_dims(place - first, range(place.ndim, place.ndim + values.ndim - 1))
 
-    def term(i: int) -> Array:
-        others = [j for j in range(_POINTS) if j != i]
-        weight = math.prod(offset - j for j in others) * (1 / math.prod(i - j for j in others))
-        index = first.astype(jnp.int32) + i
-        return weight * values.at[index].get(mode="clip", wrap_negative_indices=False)
+    def neighbours(place: Array, count: int) -> list[tuple[Array, Array]]:
+        place = clamped(place, 0, count - 1)
+        # A place is often on a node. A compiler may round it twice, and both must pick alike.
+        first = jnp.clip(jnp.floor(lax.stop_gradient(place) - 1.987), 0, count - _POINTS)
+        offset = jnp.expand_dims(place - first, range(len(places) - values.ndim, 0))
 
-    return total(map(term, range(_POINTS)))
+        def weight(i: int) -> Array:
+            others = [j for j in range(_POINTS) if j != i]
+            return jnp.asarray(math.prod(offset - j for j in others)) * (
+                1 / math.prod(i - j for j in others)
+            )
+
+        return [(first.astype(jnp.int32) + i, weight(i)) for i in range(_POINTS)]
+
+    def term(picks: tuple[tuple[Array, Array], ...]) -> Array:
+        indices, weights = zip(*picks, strict=True)
+        return math.prod(weights) * values.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+    return total(map(term, itertools.product(*map(neighbours, places, values.shape))))
 
 
 def lagrange_weights(nodes: Array, x: Array, side: Array) -> Array:

@@ -16,7 +16,7 @@ from numpy.polynomial import Polynomial
 
 from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.special import horner, powers, stored
+from jaxrates.numerics.special import horner, normal_cdf, normal_pdf, powers, stored
 
 # The averaged ramp, at a distance a on its flat side, is Σ weight·(knot − a)₊⁵ over knots 1 to 5.
 _WEIGHTS = (-1669 / 21600, 4369 / 151200, -541 / 100800, 1261 / 1814400, -41 / 907200)
@@ -123,3 +123,20 @@ def _zero_of(quintic: Array) -> Array:
 def _zero_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     root = _zero_of(*primals)
     return root, jnp.sum(tangents[0] * (_powers(root)[:6] / -_slope(primals[0], root)))
+
+
+_WIDTH = 0.8  # in nodes
+
+
+def plane_correction(f: Array) -> Array:
+    """The same on a plane of nodes, the last two axes, for a kink that runs in any direction.
+
+    The kink is averaged across itself, with a Gaussian kernel of eighth order.
+    """
+    down, across = jnp.gradient(f, axis=(-2, -1))
+    square = down * down + across * across
+    near = (f * f < (8 * _WIDTH) ** 2 * square) & (square > jnp.finfo(f.dtype).tiny ** 0.45)
+    width = _WIDTH * jnp.sqrt(jnp.where(near, square, 1))
+    u, side = jnp.where(near, f, 0) / width, jnp.where(f > 0, -1, 1).astype(f.dtype)
+    bump = normal_pdf(u) * horner((15 / 48, 12 / 48, -1 / 48), u * u)
+    return jnp.where(near, width * (side * u * normal_cdf(side * u) + bump), 0)

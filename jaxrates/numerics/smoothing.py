@@ -69,12 +69,26 @@ class NodeSmoother(NamedTuple):
     """
 
     axis: str
+    shape: tuple[int, ...]  # of the grid, whose nodes that axis runs over row by row
 
     def _scaled(self, x: Array) -> tuple[Array, Array, Array]:
         row, here = lax.all_gather(x, self.axis), lax.axis_index(self.axis)
-        below, above = (row[jnp.clip(here + side, 0, len(row) - 1)] for side in (-1, 1))
-        finite = jnp.isfinite(below) & jnp.isfinite(above)
-        width = jnp.abs(jnp.where(finite, above, 0) - jnp.where(finite, below, 0)) / 2
+
+        def slope(stride: int, count: int) -> Array:
+            place = here // stride % count
+            below, above = (
+                row[here - stride * (place > 0)],
+                row[here + stride * (place < count - 1)],
+            )
+            finite = jnp.isfinite(below) & jnp.isfinite(above)
+            return (jnp.where(finite, above, 0) - jnp.where(finite, below, 0)) / 2
+
+        if len(self.shape) == 1:
+            width = jnp.abs(slope(1, *self.shape))
+        else:
+            square = slope(1, self.shape[1]) ** 2 + slope(self.shape[1], self.shape[0]) ** 2
+            flat = square < jnp.finfo(x.dtype).tiny ** 0.45
+            width = jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, square)))
         inside, u, _ = _scaled(x, 8 * width)
         return inside, 8 * u, width
 

@@ -106,6 +106,10 @@ class Value(Readable):
     def complete(self) -> None:
         """Check the shapes and static fields, and fill in derived ones, during construction."""
 
+    def extra_rank(self, name: str) -> int:
+        """Core axes that a field has beyond those declared, which depend on the others' types."""
+        return 0
+
     def requirements(self) -> Iterable[Requirement]:
         """Conditions that join several fields, written to suit NumPy and JAX arrays alike."""
         return ()
@@ -190,7 +194,8 @@ def leaf_specs(tree: Any, path: str = "", extra: int = 0) -> list[tuple[str, Spe
         for name, spec in specs(node.__class__).items():
             item, label = getattr(node, name), f"{path or _label(node)}.{name}"
             if spec.numeric and not isinstance(item, Value | Function | None):
-                found.append((label, dataclasses.replace(spec, rank=spec.rank + extra)))
+                more = extra + node.extra_rank(name)
+                found.append((label, dataclasses.replace(spec, rank=spec.rank + more)))
             else:
                 found += leaf_specs(item, label, extra + spec.rank)
     return found

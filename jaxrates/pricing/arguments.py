@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,7 @@ from jaxrates.models.deterministic import as_model
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.origin import Origin
 from jaxrates.models.real_world import check_risk_neutral
-from jaxrates.numerics.batching import batched
+from jaxrates.numerics.batching import batched, map_batch
 from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
     ArrayLike,
@@ -22,6 +23,7 @@ from jaxrates.numerics.inputs import (
     check_type,
     checked,
 )
+from jaxrates.numerics.value import Row, Value, is_valid, numbers
 from jaxrates.pricing.choice import log_bond
 from jaxrates.pricing.engine import AbstractEngine
 
@@ -43,12 +45,19 @@ def check_priceable(source: Any, instrument: Any, engine: Any) -> None:
     check_engine(engine)
 
 
+class Factors(Value):
+    """A state that has a last axis of factors."""
+
+    label = "state"
+    values: Row = numbers(rank=1, derived=True)
+
+
 class Viewpoint(NamedTuple):
-    """A curve or a model, seen at time t when the short rate is `state` (None: as today)."""
+    """A curve or a model, seen at time t in the `state` that users see (None: as today)."""
 
     source: Any
     t: Array
-    state: Array | None
+    state: Array | Factors | None
     engine: AbstractEngine | None = None
 
     @property
@@ -57,8 +66,10 @@ class Viewpoint(NamedTuple):
 
     @property
     def x(self) -> Array:
-        model = self.model
-        return model.initial_state() if self.state is None else model.state_of(self.t, self.state)
+        model, state = self.model, self.state
+        if state is None:
+            return model.initial_state()
+        return model.state_of(self.t, state.values if isinstance(state, Factors) else state)
 
     def log_bond(self, x: Array, maturity: Array) -> Array:
         """ln P(t, maturity) in any state x near this one."""
@@ -76,11 +87,16 @@ class Viewpoint(NamedTuple):
         when: Any = "today" if self.state is None else "later"
         return Origin(self.model, self.t, self.t, when).solves_for_discounts
 
+    @property
+    def is_inside(self) -> Array:
+        # A shifted model's floor is only known to the rounding error of its shift.
+        floor = self.model.lowest_state() - 4 * jnp.finfo(self.t.dtype).eps
+        return jnp.all((self.x >= floor) & jnp.isfinite(self.x))
+
     def reaches(self, maturity: Array) -> Array:
         """What `viewpoint` checks, for values that were traced."""
         known = self.state is not None or isinstance(self.source, AbstractCurve)
-        # A shifted model's floor is only known to the rounding error of its shift.
-        inside = self.x >= self.model.lowest_state() - 4 * jnp.finfo(self.t.dtype).eps
+        inside = self.is_inside
         return (self.t >= 0) & (maturity >= self.t - SAME_TIME) & (known | (self.t == 0)) & inside
 
 
@@ -98,8 +114,11 @@ def viewpoint(
         if state is not None:
             raise TypeError("A curve has no state. Leave it out, or pass a model.")
     elif state is None:
-        message = "A model needs state=, the short rate then, to be seen at t = {}"
+        what = "the short rate" if source.factors == 1 else "its factors"
+        message = f"A model needs state=, {what} then, to be seen at t = {{}}"
         Requirement(t == 0, message, (t,)).enforce()
+    elif source.factors > 1:
+        state = _factors(source, t, state)
     else:
         state = checked("state", state, *[DECIMAL_RATE] * source.shows_short_rate)
         if source.fitted_curve is None:
@@ -111,10 +130,31 @@ def viewpoint(
             lowest = source.lowest_rate()
             message = f"{type(source).__name__}'s state must be above {{}}, but is {{}}"
             Requirement(state > lowest, message, (lowest, state)).enforce()
-    check_broadcast(maturity=maturity, t=t, state=state)
+    batch = state.values[..., 0] if isinstance(state, Factors) else state
+    check_broadcast(maturity=maturity, t=t, state=batch)
     message = "maturity counts from today, so it must not come before t, but they are {} and {}"
     Requirement(maturity >= t - SAME_TIME, message, (maturity, t)).enforce()
     return Viewpoint(source, t, state, engine), maturity
+
+
+def _factors(model: AbstractModel, t: Array, state: ArrayLike) -> Factors:
+    kind, values = type(model).__name__, checked("state", state)
+    if values.shape[-1:] != (model.factors,):
+        raise ValueError(
+            f"{kind}'s state must have its {model.factors} factors on a last axis, but has shape "
+            f"{values.shape}."
+        )
+    factors, listed = Factors(values), ", ".join(["{}"] * model.factors)
+    if model.fitted_curve is None:
+        message = f"{kind} can never reach the state ({listed}), which is below a factor's floor"
+        shown = tuple(values[..., n] for n in range(model.factors))
+        Requirement(_is_inside(Viewpoint(model, t, factors)), message, shown).enforce()
+    return factors
+
+
+@jax.jit
+def _is_inside(view: Viewpoint) -> Array:
+    return map_batch(lambda view: view.is_inside | ~is_valid(view), view)
 
 
 @batched

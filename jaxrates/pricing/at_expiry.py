@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.instruments.schedule import Path, PathClaim
-from jaxrates.lattices.differences import DifferenceGrid
+from jaxrates.lattices.marching import AbstractDifferenceGrid
 from jaxrates.lattices.solver import Solver
 from jaxrates.lattices.term_structure import rolled_back, through
 from jaxrates.models.base import has_cheap_bonds
@@ -26,26 +26,29 @@ def claim_values(solver: Solver, origin: Origin, claim: PathClaim) -> Array:
     lead = solver.clock(origin.t, expiry, expiry)[1:-1] if rolls else dates[:0]
     times, places = through(solver, origin, expiry, jnp.concatenate([dates, claim.times, lead]))
 
-    def value(grid: DifferenceGrid) -> Array:
+    def value(grid: AbstractDifferenceGrid) -> Array:
         point = jax.tree.map(lambda column: column[places[0]], grid.points)
-        x, zero_rates = grid.states(point), None
+        rates, zero_rates = grid.short_rates(places[0]).ravel(), None
+        x = grid.states(point).reshape(len(rates), *origin.x.shape)
         if rolls:
-            due = places[1 : len(dates), None]
+            due = places[1 : len(dates)]
             bonds = rolled_back(grid, lambda index: (due == index).astype(x.dtype), places[0])
-            zero_rates = -jnp.log(larger(bonds.T, 1e-30)) / tenors
+            zero_rates = -jnp.log(larger(bonds.reshape(len(due), -1).T, 1e-30)) / tenors
         elif tenors is not None:
             zero_rates = (
                 -origin.model.log_bond(point.times[0], x[:, None], expiry + tenors) / tenors
             )
 
         def amount(rate: Array, x: Array, zero_rates: Array | None) -> Array:
-            state = rate if origin.model.shows_short_rate else x
+            state = rate if origin.model.shows_short_rate else origin.model.shown_state(expiry, x)
             path = Path(None, rate, None, state, zero_rates)  # type: ignore[arg-type]
             return softened(
-                claim.amounts, jax.tree.map(lambda a: a[None], path), NodeSmoother("nodes")
+                claim.amounts,
+                jax.tree.map(lambda a: a[None], path),
+                NodeSmoother("nodes", grid.shape),
             )[0]
 
-        paid = jax.vmap(amount, axis_name="nodes")(grid.short_rates(places[0]), x, zero_rates)
+        paid = jax.vmap(amount, axis_name="nodes")(rates, x, zero_rates).reshape(grid.shape)
         values = rolled_back(grid, lambda index: jnp.where(index == places[0], paid, 0)[None], 0)
         return grid.read(values[0])
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.kink import kink_correction, positive_part
+from jaxrates.numerics.kink import positive_part
 
 # A kink's correction only has its meaning once the state has diffused by this much, in squared
 # spacings. Until then the next right sees the raw value, and corrects less itself.
@@ -40,7 +40,9 @@ class Kink(NamedTuple):
     def aged(self, variance: Array | float, hold: Callable[[Array], Array] = lambda a: a) -> "Kink":
         return Kink(hold(self.advantage), hold(self.correction), self.age + variance)
 
-    def followed_by(self, advantage: Array, exclusive: bool) -> tuple[Array, "Kink"]:
+    def followed_by(
+        self, advantage: Array, exclusive: bool, kink_correction: Callable[[Array], Array]
+    ) -> tuple[Array, "Kink"]:
         """What an earlier right with this advantage adds to the value, and the kink after it."""
         if not exclusive:
             kinked, added = advantage, kink_correction(advantage)

@@ -64,7 +64,7 @@ def prepare(
 ) -> tuple[AbstractModel, Schedule, AbstractEngine]:
     """Lower one case, and choose or check its engine."""
     model: Any = as_model(source)
-    schedule = instrument.schedule(today(model))
+    schedule = instrument.schedule(today(model, engine if model.factors > 2 else None))
     return model, schedule, choose(model, schedule, engine, f"price a {type(instrument).__name__}")
 
 
@@ -86,7 +86,11 @@ def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any] = prepare
     def engine_of(*arguments: Any) -> AbstractEngine:
         return map_batch(lambda *case: prepare(*case)[2], *arguments)
 
-    return batched(kernel, lambda *arguments: jax.eval_shape(engine_of, *arguments[:3]).chunk())
+    def chunk(source: Any, *arguments: Any) -> int | None:
+        factors = source.factors if isinstance(source, AbstractModel) else 1
+        return jax.eval_shape(engine_of, source, *arguments[:2]).chunk(factors)
+
+    return batched(kernel, chunk)
 
 
 def today(source: Source, engine: AbstractEngine | None = None) -> LogDiscount:
@@ -108,7 +112,7 @@ def log_bond(origin: Origin, maturity: Array, engine: AbstractEngine | None) -> 
     chosen = choose(origin.model, zero(origin.t), engine, "discount")
     on_its_curve = origin.model.fitted_curve is not None and origin.knows_discounts
     if isinstance(chosen, FiniteDifference) and not on_its_curve:
-        return log_discounts(chosen.solver(), origin, maturity)
+        return log_discounts(chosen.solver(origin.model), origin, maturity)
     if not isinstance(chosen, AbstractTreeEngine | MonteCarlo):
         return origin.log_discount(maturity)
 

@@ -82,8 +82,7 @@ class OfThePath(AbstractClaim):
         log_bonds = None if tenors is None else walk.bonds().log_bonds(tenors)
         smoother = Smoother(paths, lambda x: lax.pmean(x, "paths"))
 
-        def amounts(rate: Array, discount: Array, x: Array, logs: Array | None) -> Array:
-            state = rate if walk.model.shows_short_rate else x
+        def amounts(rate: Array, discount: Array, state: Array, logs: Array | None) -> Array:
             zero_rates = None if logs is None else -logs / tenors
             path = Path(None, rate, discount, state, zero_rates)  # type: ignore[arg-type]
             return softened(self.claim.amounts, path, smoother)
@@ -91,7 +90,9 @@ class OfThePath(AbstractClaim):
         def value(sample: Sample) -> Array:
             rates, discounts = walk.short_rate(sample.x), jnp.exp(sample.log_discount)
             logs = log_bonds and log_bonds(sample.x)
-            paid = jax.vmap(amounts, -1, -1, axis_name="paths")(rates, discounts, sample.x, logs)
+            states = rates if walk.model.shows_short_rate else walk.shown_state(sample.x)
+            on_each = jax.vmap(amounts, (1, 1, 1, 2), 1, axis_name="paths")
+            paid = on_each(rates, discounts, states, logs)
             return matmul(jnp.ones_like(self.dates), paid * discounts)
 
         return value

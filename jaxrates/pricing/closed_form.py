@@ -1,25 +1,24 @@
-"""Closed forms: discounted flows, and Jamshidian's decomposition of an option on them."""
+"""The engine of closed forms."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.instruments.schedule import Rights, Schedule
-from jaxrates.models.base import AbstractBondModel, AbstractModel, AbstractTransitionModel
+from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.quadrature import integrate_to_infinity
-from jaxrates.numerics.roots import exponential_sum_root
 from jaxrates.pricing.engine import AbstractEngine
-
-_WIDTHS = 40.0  # no law has any weight this far from its mean
+from jaxrates.pricing.europeans import has_options, right_to_flows, right_to_spread
 
 
 class ClosedForm(AbstractEngine):
     """Exact prices: flows under any model with a closed-form bond, options under affine ones.
+
+    An option on a coupon bond or a swap needs one factor, or up to four Gaussian ones. Other affine
+    models with several factors have caps and options on zeros and spreads, by Fourier inversion.
 
     >>> model = jxr.Vasicek(r0=0.1, speed=0.1, level=0.1, sigma=0.02)
     >>> bond = jxr.Bond([3.5, 4, 4.5, 5], [0.05, 0.05, 0.05, 1.05])
@@ -29,23 +28,28 @@ class ClosedForm(AbstractEngine):
     """
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
+        if schedule.path is not None:
+            return schedule.path.spread is not None and has_options(model)
         if not schedule.rights:
-            return isinstance(model, AbstractBondModel) and schedule.path is None
-        return isinstance(model, AbstractTransitionModel) and not schedule.rights[0].exclusive
+            return isinstance(model, AbstractBondModel)
+        rights = schedule.rights[0]
+        return not rights.exclusive and has_options(model, rights.size if model.factors > 1 else 2)
+
+    def chunk(self, factors: int = 1) -> int | None:
+        return None if factors == 1 else 1024
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
-        model, t, x, _ = origin
+        model, t = origin.model, origin.t
+        if schedule.path is not None:
+            return right_to_spread(origin, schedule.path)
 
         def discount(maturity: Array) -> Array:
             return jnp.exp(origin.log_discount(maturity))
 
         def right(rights: Rights, index: Array, expiry: Array) -> Array:
-            payoff = rights.payoff(index, expiry).padded()
-            values = payoff.amounts * discount(payoff.times)
-            loadings = model.rate_loading(expiry, payoff.times)
-            return _positive_part(values, loadings, model.forward_transition(t, x, expiry))
+            return right_to_flows(origin, expiry, rights.payoff(index, expiry))
 
-        total = jnp.zeros_like(x)
+        total = jnp.zeros_like(t)
         if schedule.flows is not None:
             total += schedule.flows.padded().value(origin.log_discount)
         for rights in schedule.rights:
@@ -58,38 +62,4 @@ class ClosedForm(AbstractEngine):
         return total
 
     def error(self, origin: Origin, schedule: Schedule) -> Array:
-        return jnp.zeros_like(origin.x)
-
-
-@jax.custom_jvp
-def _positive_part(values: Array, loadings: Array, law: AbstractLaw) -> Array:
-    """The right to take flows that are worth `values` today, by Jamshidian (1989).
-
-    Exercise pays on one side of a critical state. Each flow is then worth its value today times
-    the chance of that side, with that flow's zero bond as numeraire.
-    """
-    return _exercised(values, loadings, law, *_boundary(values, loadings, law))
-
-
-@_positive_part.defjvp
-def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The payoff is zero on the boundary, so moving it changes nothing to first order. Leaving
-    # that term out saves its cost, and its rounding error at low volatility. Higher derivatives
-    # still see the boundary move.
-    critical, side = _boundary(*primals)
-    return jax.jvp(functools.partial(_exercised, critical=critical, side=side), primals, tangents)
-
-
-def _boundary(values: Array, loadings: Array, law: AbstractLaw) -> tuple[Array, Array]:
-    slopes, offsets = law.tilt(loadings)
-    lowest = -_WIDTHS - jnp.max(jax.lax.stop_gradient(slopes))
-    # An error in the boundary enters the price only as its square.
-    critical, found, side = exponential_sum_root(values, slopes, offsets, lowest, _WIDTHS, 0.6)
-    # With no boundary in reach, exercise is certain or impossible, to every derivative.
-    return jnp.where(found, critical, 100 * critical), side
-
-
-def _exercised(
-    values: Array, loadings: Array, law: AbstractLaw, critical: Array, side: Array
-) -> Array:
-    return jnp.sum(values * law.tilted_probability(loadings, critical, side))
+        return jnp.zeros_like(origin.t)

@@ -29,7 +29,7 @@ class AbstractEngine(Value):
     def value_and_error(self, origin: Origin, schedule: Schedule) -> tuple[Array, Array]:
         return self.value(origin, schedule), self.error(origin, schedule)
 
-    def chunk(self) -> int | None:
+    def chunk(self, factors: int = 1) -> int | None:
         """How many members of a batch to value at a time, if not all."""
         return None
 

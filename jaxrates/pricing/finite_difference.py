@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.schedule import Schedule
-from jaxrates.lattices.differences import DifferenceGrid
+from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.plane_differences import PlaneSolver
 from jaxrates.lattices.solver import Solver
 from jaxrates.lattices.stencil import Scheme
 from jaxrates.lattices.term_structure import perpetuity
@@ -25,20 +26,24 @@ from jaxrates.pricing.at_expiry import claim_values
 from jaxrates.pricing.engine import AbstractGridEngine
 from jaxrates.pricing.induction import Induction
 
-MAX_POINTS, MAX_STEPS = 4096, 20_000
+MAX_POINTS, MAX_PLANE_POINTS, MAX_STEPS = 4096, 1024, 20_000
+_PLANE_POINTS = {192: 96, 384: 128, 512: 128}
 
 
 class FiniteDifference(AbstractGridEngine):
-    """The term-structure equation on about `points` values of the state, for any one-factor model.
+    """The term-structure equation on about `points` values of the state, for one factor or two.
 
     The nodes are uneven, and move with the state's mean and spread. Time has about `steps` steps,
     and more at each event. By default the result is extrapolated from this grid and one that is
     half as fine. A curve-fitted model is fitted to each grid by forward induction.
 
+    Two factors have `points` each, and are stepped by alternating directions, with the cross term.
+
     Args:
         points, steps: chosen from the contract's shape if left out. A `Consol` has its own.
         scheme: "second_order" has two implicit stages (Alexander 1977). "implicit" is the
             textbooks' backward Euler method, of first order in time, and is never extrapolated.
+            It is for one factor.
         extrapolation: without it, the error is that of the scheme.
 
     >>> model = jxr.CIR(r0=0.02, speed=0.06, level=0.09, sigma=0.5)
@@ -58,28 +63,38 @@ class FiniteDifference(AbstractGridEngine):
         check_choice("FiniteDifference's extrapolation", self.extrapolation, (True, False))
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
+        if model.factors > (2 if self.scheme == "second_order" else 1):
+            return False
         if schedule.perpetuity is not None:
             return model.fitted_curve is None
         on_a_grid = schedule.path is None or schedule.path.european
         return on_a_grid and not isinstance(model, Deterministic)
 
-    def chunk(self) -> int:
-        return 32
+    def chunk(self, factors: int = 1) -> int:
+        return 32 if factors == 1 else 1
 
-    def solver(self, schedule: Schedule | None = None) -> Solver:
+    def solver(self, model: AbstractModel, schedule: Schedule | None = None) -> Solver:
         rights = schedule.rights if schedule else ()
         dates = sum(len(each.times) for each in rights)
         # Kinks that interact need more points, since their dates may lie close together.
         many = dates > (1 if any(each.exclusive for each in rights) else 16)
         points = 512 if any(each.window for each in rights) else 384 if many else 192
         grids = 2 if self.extrapolation and self.scheme == "second_order" else 1
-        slices = -(-(self.steps or 192) // grids)
-        return Solver(4 * -(-(self.points or points) // 4), slices, self.scheme, grids)
+        steps, kind = 192, Solver
+        if model.factors > 1:
+            points, steps, kind = _PLANE_POINTS[points], 96, PlaneSolver
+            if (self.points or 0) > MAX_PLANE_POINTS:
+                raise ValueError(
+                    f"FiniteDifference's points are those of each factor, so with two they may be "
+                    f"at most {MAX_PLANE_POINTS}, but are {self.points}."
+                )
+        slices = -(-(self.steps or steps) // grids)
+        return kind(4 * -(-(self.points or points) // 4), slices, self.scheme, grids)
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         if schedule.perpetuity is not None:
             return schedule.perpetuity * perpetuity(origin)
-        solver = self.solver(schedule)
+        solver = self.solver(origin.model, schedule)
         return solver.limit(_values(solver, origin, schedule))
 
     def value_and_error(self, origin: Origin, schedule: Schedule) -> tuple[Array, Array]:
@@ -87,7 +102,7 @@ class FiniteDifference(AbstractGridEngine):
         if schedule.perpetuity is not None:
             own, finer = (schedule.perpetuity * perpetuity(origin, finer=f) for f in (False, True))
             return own, jnp.where(own == finer, 0, 3 * jnp.abs(own - finer)) + 1e-7 * jnp.abs(own)
-        solver = self.solver(schedule)
+        solver = self.solver(origin.model, schedule)
         values = _values(solver.refined(), origin, schedule)
         own, finer = solver.limit(values[:-1]), solver.limit(values[1:])
         # Two figures can agree by chance, so a share of what was extrapolated counts too.
@@ -98,7 +113,7 @@ class FiniteDifference(AbstractGridEngine):
         return self.value_and_error(origin, schedule)[1]
 
     def chances(self, origin: Origin, schedule: Schedule) -> tuple[Agenda, Array]:
-        solver = self.solver(schedule)
+        solver = self.solver(origin.model, schedule)
         agenda, chances = _inductions(Induction.chances, solver, origin, schedule)
         return agenda, solver.limit(chances)
 
@@ -141,7 +156,7 @@ def _inductions(
     else:
         strides, agenda = (1,), Agenda.including(*stops(solver.slices))
 
-    def of_grid(grid: DifferenceGrid) -> Any:
+    def of_grid(grid: AbstractGrid) -> Any:
         return figure(Induction(grid, agenda, schedule, rolls, strides=strides))
 
     return agenda, solver.on_each(of_grid, origin, agenda.time, first)

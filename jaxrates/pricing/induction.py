@@ -181,7 +181,7 @@ class Induction(NamedTuple):
         def gain(payoff: Array) -> tuple[Array, Kink | None]:
             if kink is None:
                 return positive_part(payoff - held), None
-            return kink.followed_by(payoff - held, rights.exclusive)
+            return kink.followed_by(payoff - held, rights.exclusive, self.grid.kink_correction)
 
         gained, latest = gain(payoff)
         if latest is not None:

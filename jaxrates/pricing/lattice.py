@@ -50,6 +50,8 @@ def lattice(
     """
     check_source(model, AbstractModel, "a model")
     check_type("engine", engine, AbstractTreeEngine, "a BinomialTree or a TrinomialTree")
+    if model.factors > 1:
+        raise TypeError(f"A tree needs one factor, but {type(model).__name__} has {model.factors}.")
     if engine.steps is None or engine.steps > MAX_STEPS:
         raise ValueError(
             f"lattice keeps every node, so its engine needs steps= from 1 to {MAX_STEPS}, "

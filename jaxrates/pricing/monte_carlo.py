@@ -70,7 +70,7 @@ class MonteCarlo(AbstractEngine):
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
         return not isinstance(model, Deterministic)
 
-    def chunk(self) -> int:
+    def chunk(self, factors: int = 1) -> int:
         return 8
 
     def walk(self, origin: Origin, dates: Array, risk_price: Array | float = 0.0) -> AbstractWalk:
@@ -78,13 +78,15 @@ class MonteCarlo(AbstractEngine):
         return plan.walk(origin, dates, risk_price)
 
     def sampler(self, walk: AbstractWalk) -> Sampler:
-        return Sampler(stream(self.key), self.sampling, self.paths, walk.lengths)
+        return Sampler(
+            stream(self.key), self.sampling, self.paths, walk.lengths, walk.model.factors
+        )
 
     def _pilot(self, walk: AbstractWalk) -> Sampler:
         """Separate paths, few enough to be stored."""
         room = 2 ** (_PILOT_NUMBERS // len(walk.dates)).bit_length() // 2
         paths = max(min(2 ** (self.paths - 1).bit_length(), _PILOT_PATHS, room), 1024)
-        return Sampler(stream(self.key, 1), "sobol", paths, walk.lengths)
+        return Sampler(stream(self.key, 1), "sobol", paths, walk.lengths, walk.model.factors)
 
     def _claim(self, origin: Origin, schedule: Schedule) -> AbstractClaim:
         if schedule.path is not None:
@@ -102,16 +104,18 @@ class MonteCarlo(AbstractEngine):
         on_paths = claim.on_paths(walk, self.paths, pilot)
         if self.controls:
             on_paths = controlled(on_paths, walk, self.paths, pilot)
-        zero = jnp.zeros_like(origin.x)
+        zero = jnp.zeros_like(origin.t)
         value, error = average(lambda draws: on_paths(walk.run(draws)), self.sampler(walk), zero)
         if schedule.rights and schedule.flows is not None:
             value += self._known(origin, schedule.flows)
         return value, error
 
     def _known(self, origin: Origin, flows: Flows) -> Array:
-        """The flows beside some rights need no sampling."""
+        """The flows beside some rights need no sampling, unless there is no grid."""
         if origin.knows_discounts:
             return flows.padded().value(origin.log_discount)
+        if origin.model.factors > 2:
+            return self.value(origin, Schedule(flows))
         walk: Any = Plan.of(origin.model, None, 1, 1).walk(origin, origin.t[None])
         times, amounts = brought_forward(flows, origin)
         worth = walk.bonds().worth(jnp.zeros(1, int), times[None], amounts[None])

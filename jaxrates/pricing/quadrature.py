@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from jaxrates.instruments.schedule import Schedule
 from jaxrates.lattices.mehler import MehlerGrid
+from jaxrates.lattices.plane_quadrature import PlaneMehlerGrid
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.gaussian import AbstractGaussianModel
+from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import any_member
 from jaxrates.numerics.inputs import optional_count
@@ -27,6 +29,7 @@ from jaxrates.pricing.induction import Induction
 
 _DATES = 384
 _FEW_DATES = 256
+_MOST_OF_TWO = 512
 _TWINS = 1.5e-4  # years; dates this close need no more points than one date does
 
 
@@ -53,31 +56,43 @@ class Quadrature(AbstractGridEngine):
         self.dates = optional_count("Quadrature's dates", self.dates, 8, 100_000)
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
-        return isinstance(model, AbstractGaussianModel) and schedule.fits_a_grid
+        of_two = isinstance(model, AbstractMultiGaussianModel) and model.factors == 2
+        return (of_two or isinstance(model, AbstractGaussianModel)) and schedule.fits_a_grid
 
-    def chunk(self) -> int:
-        return 128
+    def chunk(self, factors: int = 1) -> int:
+        return 128 if factors == 1 else 4
 
     def _sizes(self, model: AbstractModel, schedule: Schedule) -> tuple[int, int]:
         """The points that suit evenly spread dates, and those that suit any."""
         if self.points is not None:
+            if model.factors > 1 and self.points > _MOST_OF_TWO:
+                raise ValueError(
+                    f"With two factors, Quadrature's points may be at most {_MOST_OF_TWO}, but are "
+                    f"{self.points}."
+                )
             return self.points, self.points
         if windows.has_window(schedule):
-            return 320, 320
+            return (320, 320) if model.factors == 1 else (160, 160)
         count = sum(len(rights.times) for rights in schedule.rights)
         room = 1.5 if isinstance(getattr(model, "sigma", None), Piecewise) else 1
         usual = min(16 * math.ceil(room * max(math.sqrt(count) + 1, 4)), 384)
         interact = count > 1 and schedule.rights[0].exclusive
-        return usual, max(usual, 256) if interact else usual
+        if model.factors > 1:
+            usual = min(usual, 160)
+        return usual, max(usual, 256 if model.factors == 1 else 160) if interact else usual
+
+    def _dates(self, model: AbstractModel) -> int:
+        return self.dates or (_DATES if model.factors == 1 else _DATES // 4)
 
     def induction(self, origin: Origin, schedule: Schedule) -> Induction:
-        points, dates = self._sizes(origin.model, schedule)[1], self.dates or _DATES
+        points, dates = self._sizes(origin.model, schedule)[1], self._dates(origin.model)
         first, *others = exercises(schedule, origin.t)
         if has_window := windows.has_window(schedule):
             agenda = windows.with_dates([first, *others], origin, schedule, dates)
         else:
             agenda = first.including(*others) if others else first
-        grid = MehlerGrid(origin, agenda.time, schedule.basis.times[-1], points)
+        kind = MehlerGrid if origin.model.factors == 1 else PlaneMehlerGrid
+        grid = kind(origin, agenda.time, schedule.basis.times[-1], points)
         induction = Induction(grid, agenda, schedule, rolls=False)
         if has_window:
             return induction._replace(strides=windows.STRIDES)
@@ -96,8 +111,8 @@ class Quadrature(AbstractGridEngine):
 
     def error(self, origin: Origin, schedule: Schedule) -> Array:
         if not schedule.rights:
-            return jnp.zeros_like(origin.x)
-        induction, dates = self.induction(origin, schedule), self.dates or _DATES
+            return jnp.zeros_like(origin.t)
+        induction, dates = self.induction(origin, schedule), self._dates(origin.model)
 
         def on(points: int, scale: float) -> Array:
             if len(induction.strides) == 1:

@@ -1,7 +1,8 @@
 """Discount factors and rates, today or at a future state.
 
 In each verb, `maturity` counts from today and broadcasts with the batch, `t` and `state`. With
-t > 0 a curve gives the forward value, and a model needs `state`, the short rate at t.
+t > 0 a curve gives the forward value, and a model needs `state`: the short rate at t or, with
+several factors, a last axis of those.
 """
 
 import jax
@@ -15,6 +16,7 @@ from jaxrates.instruments.floating import Swap
 from jaxrates.lattices import term_structure
 from jaxrates.models.base import AbstractAffineModel
 from jaxrates.models.deterministic import Source, as_model
+from jaxrates.models.multifactor.base import AbstractMultiAffineModel
 from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_type, checked
 from jaxrates.numerics.special import epsilon
@@ -135,16 +137,23 @@ def long_rate(model: Source) -> Array:
 
 
 def affine_coefficients(
-    model: AbstractAffineModel, maturity: ArrayLike, *, t: ArrayLike = 0.0
+    model: AbstractAffineModel | AbstractMultiAffineModel,
+    maturity: ArrayLike,
+    *,
+    t: ArrayLike = 0.0,
 ) -> tuple[Array, Array]:
     """(ln A, B), where P(t, maturity) = A·exp(−B·r) and r is the short rate at t.
+
+    With several factors, r is the state and B has a last axis of factors.
 
     >>> model = jxr.Vasicek(r0=0.03, speed=0.1, level=0.05, sigma=0.01)
     >>> print(f"{jxr.affine_coefficients(model, 4)[1]:.2f}")
     3.30
     """
-    check_source(model, AbstractAffineModel, "an affine model")
-    view, maturity = viewpoint(model, maturity, t, 0.0)
+    check_source(model, AbstractAffineModel | AbstractMultiAffineModel, "an affine model")
+    view, maturity = viewpoint(
+        model, maturity, t, [0.0] * model.factors if model.factors > 1 else 0.0
+    )
     return _affine_coefficients(view, maturity)
 
 
@@ -222,5 +231,11 @@ def _long_rate(source: Source) -> Array:
 
 @batched
 def _affine_coefficients(view: Viewpoint, maturity: Array) -> tuple[Array, Array]:
-    coefficients = view.log_discount(maturity), view.model.rate_loading(view.t, maturity)
+    model, t = view.model, view.t
+    if model.factors == 1:
+        coefficients = view.log_discount(maturity), model.rate_loading(t, maturity)
+    else:
+        constant, loadings = model.bond_terms(t, maturity)
+        x, pull_back = jax.vjp(lambda state: model.state_of(t, state), jnp.zeros_like(loadings))
+        coefficients = constant - jnp.sum(loadings * x), pull_back(loadings)[0]
     return nan_unless((view.t >= 0) & (maturity >= view.t - SAME_TIME), coefficients)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.schedule import Flows, Rights, Schedule
 from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.regression import Regression
+from jaxrates.numerics.regression import MultiRegression, Regression
 from jaxrates.numerics.smoothing import Smoother, change
 from jaxrates.pricing.agenda import Agenda, around_jumps, exercises, within_windows
 from jaxrates.pricing.claims import AbstractClaim, OnPaths, brought_forward
@@ -28,7 +28,7 @@ class _Stop(NamedTuple):
     x: Array
     discount: Array
     payoffs: list[Array]
-    slopes: list[Array]  # theirs, in x
+    slopes: list[Array]  # theirs, in x, if there is one factor
 
 
 class Exercises(AbstractClaim):
@@ -68,6 +68,9 @@ class Exercises(AbstractClaim):
 
         def stops(sample: Sample) -> _Stop:
             x, one = sample.x, jnp.ones_like(sample.x)
+            if x.ndim > 2:  # `collect` needs the paths last
+                payoffs = [worth(x) for worth in worths]
+                return _Stop(x.swapaxes(1, 2), jnp.exp(sample.log_discount), payoffs, [])
             payoffs, slopes = jax.jvp(lambda x: [worth(x) for worth in worths], (x,), (one,))
             return _Stop(x, jnp.exp(sample.log_discount), payoffs, lax.stop_gradient(slopes))
 
@@ -95,28 +98,34 @@ class Exercises(AbstractClaim):
         # thin out toward it, both within one step's deviation.
         fineness = jnp.sqrt(jnp.diff(times, prepend=0) / jnp.where(times > 0, times, 1))
 
-        def visit(value: Array, item: Any) -> tuple[Array, list[Regression]]:
+        def visit(value: Array, item: Any) -> tuple[Array, list[Any]]:
             stop, is_due, fineness, rules = item
-            used, reach = [], smoother.reach(stop.x) * jnp.clip(fineness, 1 / 8, 1 / 4)
+            used, x, share = [], stop.x.T, jnp.clip(fineness, 1 / 8, 1 / 4)
+            fit = Regression.fit if stop.slopes else MultiRegression.fit
             for group, rights in enumerate(self.rights):
                 payoff, held = stop.payoffs[group], rights.owner * value / stop.discount
                 if rules is None:
-                    used.append(Regression.fit(stop.x, payoff, held, (payoff > 0) | (not alone)))
+                    used.append(fit(x, payoff, held, (payoff > 0) | (not alone)))
                 else:
                     used.append(rules[group])
 
-                def gain_of(x: Array, payoff: Array, rule: Regression = used[-1]) -> Array:
+                def gain_of(x: Array, payoff: Array, rule: Any = used[-1]) -> Array:
                     expected = rule(x, payoff)
                     return payoff - (jnp.where(expected > 0, expected, 0) if alone else expected)
 
-                tangents = jnp.ones_like(payoff), stop.slopes[group]
-                gain, slope = jax.jvp(gain_of, (stop.x, payoff), tangents)
+                if stop.slopes:
+                    tangents = jnp.ones_like(payoff), stop.slopes[group]
+                    gain, slope = jax.jvp(gain_of, (x, payoff), tangents)
+                    reach = smoother.reach(x) * share * lax.stop_gradient(jnp.abs(slope))
+                else:
+                    gain = gain_of(x, payoff)
+                    reach = smoother.reach(jnp.where(payoff > 0, gain, 0)) * share
                 # A path that crosses the boundary keeps its value, on average, but not its slope.
-                density = smoother.density(gain, reach * lax.stop_gradient(jnp.abs(slope)))
+                density = smoother.density(gain, reach)
                 bend = density * change(gain) * change(payoff - held) / 2
                 new = jnp.where(gain > 0, rights.owner * stop.discount * payoff, value)
                 value = jnp.where(is_due[group], new + rights.owner * stop.discount * bend, value)
             return value, used
 
-        zero, items = jnp.zeros_like(stops.x[0]), (stops, due, fineness, rules)
+        zero, items = jnp.zeros_like(stops.discount[0]), (stops, due, fineness, rules)
         return lax.scan(jax.checkpoint(visit), zero, items, reverse=True)

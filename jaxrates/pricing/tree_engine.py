@@ -43,9 +43,9 @@ class AbstractTreeEngine(AbstractGridEngine):
             check_tree_compounding(self.compounding)
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
-        return not isinstance(model, Deterministic) and schedule.fits_a_grid
+        return not isinstance(model, Deterministic) and model.factors == 1 and schedule.fits_a_grid
 
-    def chunk(self) -> int:
+    def chunk(self, factors: int = 1) -> int:
         return 128
 
     def compounding_for(self, model: AbstractModel) -> TreeCompounding:

@@ -11,13 +11,14 @@ from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Source, as_model
 from jaxrates.models.origin import Origin
+from jaxrates.models.real_world import for_each_factor
 from jaxrates.numerics.batching import batched
 from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import ArrayLike, check_choice, checked
 from jaxrates.numerics.linear import total
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import derivative
-from jaxrates.pricing.arguments import check_priceable, check_source
+from jaxrates.pricing.arguments import Factors, check_priceable, check_source
 from jaxrates.pricing.choice import over_batch, prepare
 from jaxrates.pricing.engine import AbstractEngine
 
@@ -28,10 +29,11 @@ class Greeks(Readable):
     Attributes:
         price: the dirty value.
         delta, gamma: first and second derivatives in the short rate, with the model's drift held.
+            With several factors they are in each factor of the state, on one last axis and on two.
         duration: −delta/price, in years. It is 0 where the price is.
         convexity: gamma/price, likewise.
         vega: to an equal shift of every volatility parameter.
-        theta: per year, with the short rate held.
+        theta: per year, with the short rate, or the state, held.
         key_rates: to each zero rate of the model's curve, on a last axis.
         model: the whole gradient, in the shape of the model.
     """
@@ -89,8 +91,9 @@ def expected_return(
     """
     check_source(model, AbstractModel, "a model")
     check_priceable(model, instrument, engine)
-    risk_price = checked("market_price_of_risk", market_price_of_risk)
-    return _expected_return(model, instrument, risk_price, engine)
+    risk_price = for_each_factor(model, checked("market_price_of_risk", market_price_of_risk))
+    wrapped = Factors(risk_price) if model.factors > 1 else risk_price
+    return _expected_return(model, instrument, wrapped, engine)
 
 
 def _moved_value(
@@ -100,7 +103,7 @@ def _moved_value(
     instrument: AbstractInstrument,
     engine: AbstractEngine | None,
 ) -> Array:
-    """The value at time t, if the short rate is then `bump` above today's."""
+    """The value at time t, if the short rate (or each factor) is then `bump` above today's."""
     model, schedule, engine = prepare(source, instrument, engine)
     start = model.initial_state()
     moved = model.moved_state(t, bump)
@@ -112,22 +115,26 @@ def _moved_value(
 def greeks_of_one(
     source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None, *, order: int
 ) -> Greeks:
-    zero = jnp.zeros_like(as_model(source).initial_state())
+    model = as_model(source)
+    zero, now = jnp.zeros_like(model.initial_state()), model.today()
     price, (gradient, delta, theta) = jax.value_and_grad(_moved_value, (0, 1, 2))(
-        source, zero, zero, instrument, engine
+        source, zero, now, instrument, engine
     )
 
+    def along(function: Any, bump: Array) -> Array:
+        return jax.jacfwd(function)(bump) if bump.ndim else derivative(function, bump)
+
     def slope(bump: Array) -> Array:
-        return derivative(lambda bump: _moved_value(source, bump, zero, instrument, engine), bump)
+        return along(lambda bump: _moved_value(source, bump, now, instrument, engine), bump)
 
     def relative(change: Array) -> Array:
         return jnp.where(price == 0, 0, change / jnp.where(price == 0, 1, price))
 
-    gamma = derivative(slope, zero) if order == 2 else None
+    gamma = along(slope, zero) if order == 2 else None
     curve = getattr(gradient, "curve", None) if isinstance(gradient, AbstractModel) else gradient
     names = getattr(gradient, "volatilities", ())
     volatilities = [getattr(gradient, name) for name in names if hasattr(gradient, name)]
-    vegas = [each.values.sum() if isinstance(each, Piecewise) else each for each in volatilities]
+    vegas = [(each.values if isinstance(each, Piecewise) else each).sum() for each in volatilities]
     return Greeks(
         price=price,
         delta=delta,
@@ -148,13 +155,13 @@ _greeks = over_batch(greeks_of_one)
 def _expected_return(
     model: AbstractModel,
     instrument: AbstractInstrument,
-    risk_price: Array,
+    risk_price: Array | Factors,
     engine: AbstractEngine | None,
 ) -> Array:
-    x = model.initial_state()
-    now = jnp.zeros_like(x)
-    rate_per_state = derivative(lambda x: model.short_rate(now, x), x)
+    x, now = model.initial_state(), model.today()
+    seen = model.short_rate if model.factors == 1 else model.shown_state
+    prices = risk_price.values if isinstance(risk_price, Factors) else risk_price
+    added = prices * model.risk_drift(now, x)
+    moves = jax.jvp(lambda x: seen(now, x), (x,), (added,))[1]
     duration = greeks_of_one(model, instrument, engine, order=1).duration
-    return (
-        model.short_rate(now, x) - risk_price * model.risk_drift(now, x) * rate_per_state * duration
-    )
+    return model.short_rate(now, x) - jnp.sum(moves * duration)

@@ -13,11 +13,12 @@ from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.collection import AbstractCollection, instruments_field
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Rights, Schedule
-from jaxrates.models.base import AbstractTransitionModel
+from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.smoothing import Smoother, change
 from jaxrates.numerics.value import Row, numbers
 from jaxrates.pricing.closed_form import ClosedForm
+from jaxrates.pricing.europeans import has_options
 from jaxrates.simulation.bonds import OfStates
 from jaxrates.simulation.factor import FactorBonds
 from jaxrates.simulation.grid_bonds import GridBonds
@@ -128,7 +129,9 @@ class Netted:
         def value(x: Array) -> Array:
             now = x[self.index]
             of_leg = jax.checkpoint(lambda item: self._value(item[0], item[1], x, now, smoother))
-            netted = jnp.zeros_like(now) if of_certain is None else of_certain(now)
+            netted = (
+                jnp.zeros_like(now, shape=now.shape[:2]) if of_certain is None else of_certain(now)
+            )
             for table in tables:
                 netted = lax.scan(lambda held, item: (held + of_leg(item), None), netted, table)[0]
             return netted
@@ -152,7 +155,13 @@ class Netted:
             parts["delivered"] = bonds.worth(
                 self.index, times_left, left * self._expired(leg)[:, None]
             )
-        if not isinstance(walk.model, AbstractTransitionModel):
+        gaussian = isinstance(walk.model, AbstractMultiGaussianModel)
+        if not (has_options(walk.model, len(times)) and (gaussian or walk.model.factors != 2)):
+            if walk.model.factors > 2:
+                raise TypeError(
+                    "exposure needs an option's value on each path, but with no grid for "
+                    f"{walk.model.factors} factors this {type(walk.model).__name__} has none."
+                )
             grid = bonds if isinstance(bonds, FactorBonds) else GridBonds(walk.origin, walk.dates)
             return _Valuers(**parts, option=grid.option(self.index, expiry, times, amounts))
 
@@ -170,7 +179,7 @@ class Netted:
         return self.times + SAME_TIME >= leg.expiry  # type: ignore[operator]
 
     def _value(self, leg: _Leg, parts: Any, x: Array, now: Array, smoother: Smoother) -> Array:
-        value = jnp.zeros_like(now)
+        value = jnp.zeros_like(now, shape=now.shape[:2])
         if leg.resets is not None:
             period, _ = self._running(leg.resets)
             coupons = leg.resets.amounts[:, None] / parts.fixing(x[self._index(leg.resets.starts)])

@@ -17,7 +17,10 @@ COPIES = 32
 
 
 class Draws(NamedTuple):
-    """`normals[step, path]`, and a key for each path, for a scheme that needs more."""
+    """`normals[step, path]`, and a key for each path, for a scheme that needs more.
+
+    With several factors, the normals have a last axis of those.
+    """
 
     normals: Array
     keys: Array | None
@@ -39,9 +42,14 @@ def path_keys(key: Array, numbers: Array) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(stream(key, 2), numbers)
 
 
-def independent(key: Array, numbers: Array, steps: int) -> Draws:
-    bits = threefry(jax.random.key_data(key), numbers, jnp.arange(steps, dtype=jnp.uint32)[:, None])
-    return Draws(_normals(bits), path_keys(key, numbers))
+def independent(key: Array, numbers: Array, steps: int, factors: int = 1) -> Draws:
+    counters = jnp.arange(steps * factors, dtype=jnp.uint32)[:, None]
+    normals = _normals(threefry(jax.random.key_data(key), numbers, counters))
+    return Draws(_by_factor(normals, factors), path_keys(key, numbers))
+
+
+def _by_factor(rows: Array, factors: int) -> Array:
+    return rows if factors == 1 else rows.reshape(-1, factors, rows.shape[-1]).swapaxes(1, 2)
 
 
 def threefry(key: Array, first: Array, second: Array) -> Array:
@@ -70,13 +78,13 @@ class Sampler:
     """The draws of `paths` paths, a block at a time, for steps of these `lengths`."""
 
     def __init__(
-        self, key: Array, sampling: Sampling, paths: int, lengths: Array, cost: int = 0
+        self, key: Array, sampling: Sampling, paths: int, lengths: Array, factors: int = 1
     ) -> None:
         self.key, self.sampling, self.paths, self.steps = key, sampling, paths, len(lengths)
-        self.block = block_size(paths, self.steps + cost)
+        self.factors, self.block = factors, block_size(paths, self.steps * factors)
         self.blocks = -(-paths // self.block)
         if sampling == "sobol":
-            dimensions = min(self.steps, sobol.MAX_DIMENSIONS)
+            dimensions = min(self.steps * factors, sobol.MAX_DIMENSIONS)
             self._points = sobol.Scrambled(stream(key), dimensions, COPIES, self.block, self.blocks)
             self._bridge = Bridge.over(lengths)
 
@@ -87,15 +95,17 @@ class Sampler:
     def draws(self, block: Array) -> Draws:
         numbers = self.numbers(block)
         if self.sampling == "plain":
-            return independent(self.key, numbers, self.steps)
+            return independent(self.key, numbers, self.steps, self.factors)
         if self.sampling == "antithetic":
-            half = independent(self.key, numbers[::2] // 2, self.steps).normals
-            normals = jnp.stack([half, -half], axis=-1).reshape(self.steps, self.block)
+            half = independent(self.key, numbers[::2] // 2, self.steps, self.factors).normals
+            normals = jnp.stack([half, -half], axis=2).reshape(
+                self.steps, self.block, *half.shape[2:]
+            )
         else:
             normals = _normals(self._points.bits(block.astype(jnp.uint32)))
-            if finest := self.steps - len(normals):
+            if finest := self.steps * self.factors - len(normals):
                 normals = jnp.concatenate([normals, independent(self.key, numbers, finest).normals])
-            normals = self._bridge(normals)
+            normals = self._bridge(_by_factor(normals, self.factors))
         return Draws(normals, path_keys(self.key, numbers))
 
     def by_group(self, values: Any) -> Any:

@@ -17,11 +17,18 @@ from jaxrates.simulation.bonds import AbstractBonds, OfStates
 
 
 @jax.vmap
-def _read(mesh: Mesh, values: Array, x: Array) -> Array:
+def _read(mesh: Any, values: Array, x: Array) -> Array:
+    """The nodes are on the first axes of `values`."""
+    if x.ndim == 1:
+        return interpolate(values, _place(mesh, x, len(values)))
+    places = (_place(each, x[:, n], len(values)) for n, each in enumerate(mesh))
+    return interpolate(values, *places)
+
+
+def _place(mesh: Mesh, x: Array, nodes: int) -> Array:
     """NaN beyond the nodes, unless the rate is so high that nothing later counts."""
     outside = (x < mesh.low - mesh.spread / 1000) | (x > mesh.high) & (mesh.high < 10)
-    spoiled = jnp.expand_dims(jnp.where(outside, jnp.nan, 0), range(1, values.ndim))
-    return interpolate(values, mesh.shares(x) * (len(values) - 1)) + spoiled.astype(x.dtype)
+    return jnp.where(outside, jnp.nan, mesh.shares(x) * (nodes - 1))
 
 
 @dataclass(frozen=True)
@@ -33,7 +40,7 @@ class GridBonds(AbstractBonds):
 
     def _tables(self, index: Array, times: Array, amounts: Array, expiry: Any = None) -> Any:
         @jax.checkpoint
-        def one(row: tuple[Array, Array, Array]) -> tuple[Mesh, Array]:
+        def one(row: tuple[Array, Array, Array]) -> tuple[Any, Array]:
             return table(self.origin, *row, expiry)
 
         return lax.map(one, (self.dates[index], times, amounts))
@@ -52,4 +59,4 @@ class GridBonds(AbstractBonds):
         amounts = jnp.tile(jnp.eye(len(tenors), dtype=tenors.dtype), (count, 1, 1))
         mesh, values = self._tables(jnp.arange(count), self.dates[:, None] + tenors, amounts)
         logs = TABLES.limit(jnp.log(larger(values, 1e-30)).swapaxes(0, 1))
-        return lambda x: _read(mesh, logs.swapaxes(1, 2), x).swapaxes(1, 2)
+        return lambda x: _read(mesh, jnp.moveaxis(logs, 1, -1), x).swapaxes(1, 2)

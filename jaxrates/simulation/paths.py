@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +37,7 @@ class Paths(Readable):
     Attributes:
         discount: exp(−∫r) from today, averaged over what the rate does between two steps.
         state: what `discount` and its kin take as `state=`. That is the short rate, but for
-            `Constantinides`, where it is x.
+            `Constantinides`, where it is x, and for several factors, which are on one more axis.
     """
 
     times: Array
@@ -56,6 +57,10 @@ class _Request(Value):
     label = "simulate"
     times: Row = numbers(NON_NEGATIVE, SORTED, rank=1, derived=True)
     normals: Row = numbers(rank=2, kinds=(type(None),), derived=True)
+    several: bool = eqx.field(static=True, kw_only=True)
+
+    def extra_rank(self, name: str) -> int:
+        return int(self.several and name == "normals")
 
     def complete(self) -> None:
         check_same_length(self, "times")
@@ -85,6 +90,7 @@ def simulate(
         scheme: "exact", "moment_matched", "second_order" or "euler", if not the model's best.
         first_path: the number of the first, for drawing the same paths in several parts.
         normals: standard normals of shape `(*batch, paths, steps)`, to use in place of the key's.
+            Several factors need one more axis.
 
     >>> model = jxr.Vasicek(r0=0.03, speed=0.1, level=0.05, sigma=0.01)
     >>> paths = jxr.simulate(model, [1, 30], key=jax.random.key(0), paths=100_000)
@@ -95,14 +101,14 @@ def simulate(
     check_scheme(scheme)
     if scheme == "binomial":
         raise ValueError("scheme='binomial' is for MonteCarlo alone. To see a tree, use lattice.")
-    request, steps = _Request(times, normals), optional_count("steps", steps, 1, MAX_STEPS)
-    dates = request.times.shape[-1]
+    inner = model.model if isinstance(model, RealWorld) else model
+    request = _Request(times, normals, several=inner.factors > 1)
+    dates, steps = request.times.shape[-1], optional_count("steps", steps, 1, MAX_STEPS)
     if normals is not None:
-        paths, steps = _size_of(np.shape(normals), paths, steps)
+        paths, steps = _size_of(np.shape(normals), paths, steps, inner.factors)
     if steps is not None and steps < dates:
         raise ValueError(f"Each of the {dates} times needs a step, but there are {steps} steps.")
     paths = check_count("paths", paths, 1, 2**62)
-    inner = model.model if isinstance(model, RealWorld) else model
     plan = Plan.of(inner, scheme, dates, steps)
     if key is not None or normals is None or (scheme == "exact" and inner.is_bounded):
         key = as_key("key", key)
@@ -110,7 +116,7 @@ def simulate(
     shape = (*batch_shape_of((model, request, key)), paths, dates)
     check_room(
         f"{' × '.join(f'{size:,}' for size in shape)} short rates and as many discount factors",
-        (3 - inner.shows_short_rate)
+        (2 + inner.factors - inner.shows_short_rate)
         * math.prod(shape)
         * jnp.result_type(*jax.tree.leaves(model)).itemsize,
         "Draw them in parts with first_path=, or price with MonteCarlo, which stores none.",
@@ -124,11 +130,18 @@ def simulate(
     return Paths(request.times, rates, discounts, states[0] if states else rates)
 
 
-def _size_of(shape: tuple[int, ...], paths: int | None, steps: int | None) -> tuple[int, ...]:
-    if len(shape) < 2 or paths not in (None, shape[-2]) or steps not in (None, shape[-1]):
-        wanted = f"({'paths' if paths is None else paths}, {steps or 'steps'})"
-        raise ValueError(f"normals must have shape {wanted} on their last axes, but have {shape}.")
-    return shape[-2:]
+def _size_of(
+    shape: tuple[int, ...], paths: int | None, steps: int | None, factors: int
+) -> tuple[int, ...]:
+    wanted = ["paths" if paths is None else paths, steps or "steps", *[factors] * (factors > 1)]
+    own = shape[-len(wanted) :]
+    pairs = zip(own, wanted, strict=False)
+    if len(own) < len(wanted) or any(size != n for size, n in pairs if not isinstance(n, str)):
+        listed = ", ".join(map(str, wanted))
+        raise ValueError(
+            f"normals must have shape ({listed}) on their last axes, but have {shape}."
+        )
+    return own[:2]
 
 
 @jax.jit(static_argnums=(4, 5))
@@ -140,16 +153,17 @@ def _simulate(
         origin = Origin.today(dynamics.model if real else dynamics)
         walk = plan.walk(origin, request.times, dynamics.market_price_of_risk if real else 0.0)
         # Draws come in whole blocks, since a processor may round an odd remainder differently.
-        drawn, source = block_size(paths, plan.steps), None if key is None else stream(key)
+        factors, source = origin.model.factors, None if key is None else stream(key)
+        drawn = block_size(paths, plan.steps * factors)
         size = min(drawn, paths)
 
         @jax.checkpoint
         def block(start: Array) -> tuple[Array, ...]:
             numbers = first.astype(jnp.uint32) + start + jnp.arange(drawn, dtype=jnp.uint32)
             if request.normals is None:
-                draws = independent(source, numbers, plan.steps)
+                draws = independent(source, numbers, plan.steps, factors)
             else:
-                normals = lax.dynamic_slice_in_dim(request.normals, start, size).T
+                normals = lax.dynamic_slice_in_dim(request.normals, start, size).swapaxes(0, 1)
                 draws = Draws(
                     normals, None if source is None else path_keys(source, numbers[:size])
                 )
@@ -157,10 +171,10 @@ def _simulate(
             rows = (
                 walk.short_rate(x),
                 jnp.exp(log_discount),
-                *[x] * (not walk.model.shows_short_rate),
+                *[walk.shown_state(x)] * (not walk.model.shows_short_rate),
             )
             # A bad member is spoiled here, while its block is still in the cache.
-            return nan_unless(valid, tuple(row.T[:size] for row in rows))
+            return nan_unless(valid, tuple(row.swapaxes(0, 1)[:size] for row in rows))
 
         return _fill(block, size, paths)
 
@@ -177,5 +191,5 @@ def _fill(block: Callable[[Array], tuple[Array, ...]], size: int, paths: int) ->
     starts = np.minimum(np.arange(0, paths, size), paths - size).astype(np.uint32)
     # Only the first block's type is used. If the blanks were alike, XLA would copy one, slowly.
     like = enumerate(block(starts[0]))
-    blanks = [jnp.full_like(rows, n, shape=(paths, rows.shape[1])) for n, rows in like]
+    blanks = [jnp.full_like(rows, n, shape=(paths, *rows.shape[1:])) for n, rows in like]
     return lax.scan(write, blanks, starts)[0]

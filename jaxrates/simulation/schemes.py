@@ -7,6 +7,7 @@ from jax import Array
 from jaxrates.models.base import AbstractModel, AbstractTransitionModel
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.gaussian import AbstractGaussianModel
+from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
 from jaxrates.models.origin import Origin
 from jaxrates.models.square_root import AbstractSquareRootModel
 from jaxrates.numerics.inputs import check_choice
@@ -14,6 +15,7 @@ from jaxrates.simulation.binomial import BinomialWalk
 from jaxrates.simulation.diffusion import EulerWalk, PlatenWalk
 from jaxrates.simulation.factor import FactorWalk
 from jaxrates.simulation.gaussian import GaussianWalk
+from jaxrates.simulation.multifactor import MultiGaussianWalk, MultiMatchedWalk
 from jaxrates.simulation.square_root import ExactRootWalk, MatchedRootWalk
 from jaxrates.simulation.walk import AbstractWalk
 
@@ -31,6 +33,10 @@ def _walks(model: AbstractModel) -> dict[str, Any]:
     """In order of preference."""
     if isinstance(model, AbstractFactorModel):
         return {"exact": FactorWalk}
+    if isinstance(model, AbstractMultiGaussianModel):
+        return {"exact": MultiGaussianWalk, "moment_matched": MultiMatchedWalk}
+    if model.factors > 1:
+        return {"moment_matched": MultiMatchedWalk}
     walks: dict[str, Any] = {}
     if isinstance(model, AbstractGaussianModel):
         walks |= {"exact": GaussianWalk}
@@ -64,7 +70,8 @@ class Plan(NamedTuple):
         kind = next(iter(walks.values())) if scheme is None else walks[scheme]
         if steps is None:
             # A multiple of the dates, so that even dates have even steps.
-            steps = dates if kind is GaussianWalk else dates * (1 - -_EXTRA_STEPS // dates)
+            exact = kind in (GaussianWalk, MultiGaussianWalk)
+            steps = dates if exact else dates * (1 - -_EXTRA_STEPS // dates)
             if kind is MatchedRootWalk:
                 # Shorter steps gain nothing that shows, and beside zero add noise to derivatives.
                 return cls(kind, steps, short_enough=1 / 12)

@@ -10,15 +10,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.models.base import AbstractAffineModel, AbstractBondModel
+from jaxrates.models.multifactor.base import AbstractMultiAffineModel
 from jaxrates.models.origin import Origin
 from jaxrates.simulation.bonds import AbstractBonds, ExactBonds
 from jaxrates.simulation.draws import Draws
 from jaxrates.simulation.grid_bonds import GridBonds
+from jaxrates.simulation.multifactor_bonds import AffineBonds, SampledBonds
 from jaxrates.simulation.timeline import Timeline, not_before
 
 
 class Sample(NamedTuple):
-    """The model's own state, and the logarithm of the discount from the origin: `[date, path]`."""
+    """The model's own state, and the logarithm of the discount from the origin: `[date, path]`.
+
+    A state of several factors has them on one more axis.
+    """
 
     x: Array
     log_discount: Array
@@ -30,7 +35,7 @@ class AbstractWalk(abc.ABC):
     All that the paths share is worked out on construction.
 
     Attributes:
-        lengths: of its steps, each of which takes one normal.
+        lengths: of its steps, each of which takes one normal for each factor.
     """
 
     lengths: Array
@@ -46,8 +51,11 @@ class AbstractWalk(abc.ABC):
 
     def anchored(self) -> Self:
         """The same walk, with no derivative in its first state."""
+        return self.starting_at(lax.stop_gradient(self.start))
+
+    def starting_at(self, x: Array) -> Self:
         walk = copy.copy(self)
-        walk.start = lax.stop_gradient(self.start)
+        walk.start = x
         return walk
 
     def short_rate(self, x: Array) -> Array:
@@ -55,13 +63,20 @@ class AbstractWalk(abc.ABC):
             return self.model.short_rate(self.dates[:, None], x)
         return x + self._shift
 
+    def shown_state(self, x: Array) -> Array:
+        if self.model.shows_short_rate:
+            return self.short_rate(x)
+        return self.model.shown_state(self.dates[:, None], x)
+
     def state_of(self, short_rate: Array) -> Array:
         return self.model.state_of(self.dates[:, None], short_rate)
 
     def bonds(self) -> AbstractBonds:
+        if isinstance(self.model, AbstractMultiAffineModel):
+            return AffineBonds(self.model, self.dates)
         if isinstance(self.model, AbstractBondModel):
             return ExactBonds(self.model, self.dates)
-        return GridBonds(self.origin, self.dates)
+        return SampledBonds(self) if self.model.factors > 2 else GridBonds(self.origin, self.dates)
 
 
 class AbstractSteppedWalk(AbstractWalk):
@@ -97,6 +112,7 @@ class AbstractSteppedWalk(AbstractWalk):
             now = Sample(x, past.log_discount + log_discount)
             return now, now
 
-        zero = jnp.zeros_like(draws.normals[0], self.dates.dtype)
-        rows = lax.scan(advance, Sample(self.start + zero, zero), (self.terms, draws.normals))[1]
+        x = self.start + jnp.zeros_like(draws.normals[0], self.dates.dtype)
+        start = Sample(x, jnp.zeros_like(x, shape=len(x)))
+        rows = lax.scan(advance, start, (self.terms, draws.normals))[1]
         return Sample(*map(self.timeline.at_dates, rows))

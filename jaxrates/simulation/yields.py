@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +24,10 @@ class _Request(Value):
     times: Row = numbers(NON_NEGATIVE, SORTED, rank=1, derived=True)
     state: Row = numbers(rank=2, missing=True)
     tenors: Row = numbers(POSITIVE, rank=1, derived=True)
+    several: bool = eqx.field(static=True, kw_only=True)
+
+    def extra_rank(self, name: str) -> int:
+        return int(self.several and name == "state")
 
     def complete(self) -> None:
         check_same_length(self, "tenors")
@@ -50,8 +55,17 @@ def yield_curves(
     check_type("model", model, AbstractModel, "a model")
     check_type("paths", paths, Paths, "the result of simulate")
     check_compounding(compounding)
-    request = _Request(paths.times, paths.state, tenors)
-    shape = (*batch_shape_of((model, request)), *request.state.shape[-2:], request.tenors.shape[-1])
+    factors = paths.state.shape[-1] if paths.state.ndim > paths.short_rate.ndim else 1
+    if factors != model.factors:
+        raise ValueError(
+            f"{type(model).__name__} has {model.factors} factors, but the paths have {factors}."
+        )
+    request = _Request(paths.times, paths.state, tenors, several=factors > 1)
+    shape = (
+        *batch_shape_of((model, request)),
+        *paths.short_rate.shape[-2:],
+        request.tenors.shape[-1],
+    )
     check_room(
         f"{' × '.join(f'{size:,}' for size in shape)} zero rates",
         math.prod(shape) * request.state.dtype.itemsize,
@@ -64,5 +78,5 @@ def yield_curves(
 def _yield_curves(model: Any, request: _Request, *, compounding: Compounding) -> Array:
     plan = Plan.of(model, None, len(request.times), None)
     walk = plan.walk(Origin.today(model), request.times)
-    logs = walk.bonds().log_bonds(request.tenors)(walk.state_of(request.state.T))
+    logs = walk.bonds().log_bonds(request.tenors)(walk.state_of(request.state.swapaxes(0, 1)))
     return from_continuous(-jnp.moveaxis(logs, -1, 0) / request.tenors, request.tenors, compounding)

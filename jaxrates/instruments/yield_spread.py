@@ -1,0 +1,39 @@
+"""An option on the slope of the curve."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import DECIMAL_RATE, LogDiscount
+from jaxrates.instruments.floating import sign_field
+from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule, Spread
+from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE
+from jaxrates.numerics.value import Number, numbers
+
+
+class YieldSpreadOption(AbstractInstrument):
+    """Pays (long rate − short rate − strike)⁺ at `expiry` or, if not a `call`, the opposite's.
+
+    The rates are the continuously compounded zero rates from expiry to `long_tenor` and to
+    `short_tenor` years later. Each argument has shape `(*batch,)`.
+
+    >>> model = jxr.HoLee(curve=jxr.Curve.from_zero_rates([2, 11], [0.02, 0.038]), sigma=0)
+    >>> option = jxr.YieldSpreadOption(expiry=1, long_tenor=10, short_tenor=1)
+    >>> print(f"{jxr.price(model, option) / jxr.discount(model, 1):.4f}")  # 3.98% less 2%
+    0.0198
+    """
+
+    expiry: Number = numbers(NON_NEGATIVE, kw_only=True)
+    long_tenor: Number = numbers(POSITIVE, kw_only=True)
+    short_tenor: Number = numbers(POSITIVE, kw_only=True)
+    strike: Number = numbers(DECIMAL_RATE, default=0.0, kw_only=True)
+    call: Number = sign_field()
+
+    def schedule(self, today: LogDiscount) -> Schedule:
+        spread = Spread(jnp.stack([self.call, -self.call]), -self.call * self.strike)
+
+        def amounts(path: Path) -> Array:
+            assert path.zero_rates is not None
+            return jnp.maximum(jnp.sum(spread.weights * path.zero_rates, -1) + spread.offset, 0)
+
+        tenors = jnp.stack([self.long_tenor, self.short_tenor])
+        return Schedule(path=PathClaim(self.expiry[None], tenors, amounts, True, spread))

@@ -1,0 +1,187 @@
+"""The affine models in which the short rate's variance is a factor of its own."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.models.multifactor.base import AbstractTransformModel, rho_field
+from jaxrates.models.vasicek import RATE
+from jaxrates.numerics.extremes import larger
+from jaxrates.numerics.inputs import NON_NEGATIVE, Rule
+from jaxrates.numerics.linear_flow import coupled_flow
+from jaxrates.numerics.riccati import Coefficients, solve_riccati
+from jaxrates.numerics.small_matrices import applied, dot
+from jaxrates.numerics.special import decay_integral, epsilon, log1p_ratios, safe_sqrt
+from jaxrates.numerics.value import Number
+
+VARIANCE = Fit(0.0, 0.01, linear=True, typical=0.0001, knee=0.00002)
+_SQUARED = Rule(
+    "below 0.01",
+    lambda x: ~(x > 0.01),
+    suspicion="It is a variance, so a volatility of 100 bp a year is 0.0001",
+)
+_STEPS = 32
+
+
+class AbstractVarianceModel(AbstractTransformModel):
+    """The first factor is the short rate, and the second its variance, a square-root process."""
+
+    r0: Number = parameter(RATE, DECIMAL_RATE)
+    speed: Number = parameter(Fit(0.01, 5.0, typical=0.4))
+    level: Number = parameter(RATE, DECIMAL_RATE)
+    v0: Number = parameter(VARIANCE, NON_NEGATIVE, _SQUARED)
+    variance_speed: Number = parameter(Fit(0.01, 5.0, typical=0.8), NON_NEGATIVE)
+    variance_level: Number = parameter(VARIANCE, NON_NEGATIVE, _SQUARED)
+    variance_sigma: Number = parameter(Fit(0.0001, 0.1, typical=0.01, knee=0.005), NON_NEGATIVE)
+    rho: Number = rho_field()
+
+    volatilities: ClassVar[tuple[str, ...]] = ("variance_sigma",)
+    has_cheap_bonds: ClassVar[bool] = False
+
+    def floors(self) -> tuple[float, ...]:
+        return (-math.inf, 0.0, -math.inf)[: self.factors]
+
+    def _coefficients(self, drift: list[Any], slopes: list[Any], noise: Any = 0) -> Coefficients:
+        """`noise` is the last factor's constant variance."""
+        size, dtype, shared = self.factors, self.rho.dtype, self.rho * self.variance_sigma
+        of_variance = jnp.array([[1, shared], [shared, self.variance_sigma**2]], dtype)
+        return Coefficients(
+            drift=jnp.array(drift, dtype),
+            drift_slopes=jnp.array(slopes, dtype),
+            covariance=jnp.zeros((size, size), dtype).at[-1, -1].set(noise),
+            covariance_slopes=jnp.zeros((size,) * 3, dtype).at[1, :2, :2].set(of_variance),
+            rate=jnp.zeros((), dtype),
+            rate_slopes=jnp.eye(size, dtype=dtype)[0],
+        )
+
+    def risk_drift(self, t: Array, x: Array) -> Array:
+        """The first two market prices of risk are κ√v, which keeps the model affine."""
+        v, constant = x[..., 1], safe_sqrt(self.coefficients().covariance[-1, -1])
+        parts = v, self.variance_sigma * v, jnp.full_like(v, constant)
+        return jnp.stack(parts[: self.factors], axis=-1)
+
+    def bond_terms(self, t: Array, maturity: Array) -> tuple[Array, Array]:
+        return _solve(self.coefficients(), maturity - t)
+
+    def long_rate(self) -> Array:
+        loading = 1 / jnp.where(self.speed > 0, self.speed, 1)
+        pull = self.variance_speed + self.rho * self.variance_sigma * loading
+        room = pull**2 - (self.variance_sigma * loading) ** 2
+        settles = (self.speed > 0) & (pull > 0) & (room >= 0)
+        of_variance = -(loading**2) / jnp.where(settles, pull + safe_sqrt(room), 1)
+        inflow = self.variance_speed * self.variance_level
+        return jnp.where(settles, self.level + inflow * of_variance, -jnp.inf)
+
+    def log_transform(self, t: Array, x: Array, end: Array, loadings: Array) -> Array:
+        terms, length = self.coefficients(), end - t
+        # With no variance, the other factors are Gaussian.
+        flow = coupled_flow(-terms.drift_slopes, terms.covariance, terms.rate_slopes, length)
+        u = loadings * (np.arange(self.factors) != 1)
+        mean = applied(flow.decay, x) + applied(flow.response, terms.drift) - flow.covariance
+        gaussian = dot(u, applied(flow.variance, u) / 2 - mean)
+        loading, area = self._variance_loading(length, loadings[..., 0], loadings[..., 1])
+        return gaussian - loading * x[1] - terms.drift[1] * area
+
+    def _variance_loading(self, length: Array, of_rate: Array, last: Array) -> tuple[Array, Array]:
+        """B and ∫B, where B′ = −½b² − (κ + ρηb)·B − ½η²B² from `last`, and b is the rate's loading.
+
+        Each half-step is exact for constant coefficients, so no frequency is too high. Their blend
+        gives the fourth order (Blanes and Moan 2006).
+        """
+        eta, speed = self.variance_sigma, larger(self.variance_speed, epsilon(length) ** 0.5)
+        edges = (1 - np.cos(np.linspace(0, np.pi, _STEPS + 1))) / 2
+        widths, root = np.diff(edges)[:, None], math.sqrt(3) / 6
+        places = np.repeat(edges[:-1, None] + widths * (0.5 + np.array([-root, root])), 2, axis=0)
+        blends = np.tile(0.5 + 2 * root * np.array([[1, -1], [-1, 1]]), (_STEPS, 1))
+        times = length * places.astype(length.dtype)
+
+        def advance(state: tuple[Array, Array], item: tuple[Array, ...]) -> Any:
+            (loading, area), (plain, decay, blend, h) = state, item
+            b = plain + decay * of_rate[..., None]
+            push, pull = -dot(b * b, blend) / 2, speed + self.rho * eta * dot(b, blend)
+            slope = push - (pull + eta**2 * loading / 2) * loading
+            g, a = jnp.sqrt(pull**2 + 2 * eta**2 * push), pull + eta**2 * loading
+            spent = -jnp.expm1(-g * h) / g
+            w = (a - g) / 2 * spent
+            added = 2 * (h - spent * log1p_ratios(w)[0]) / (g + a)
+            return (loading + slope * spent / (1 + w), area + loading * h + slope * added), None
+
+        items = (
+            decay_integral(self.speed, times),
+            jnp.exp(-self.speed * times),
+            blends.astype(length.dtype),
+            length * np.repeat(widths / 2, 2).astype(length.dtype),
+        )
+        return lax.scan(jax.checkpoint(advance, prevent_cse=False), (last, 0 * last), items)[0]
+
+
+@jax.jit
+def _solve(terms: Coefficients, length: Array) -> tuple[Array, Array]:
+    return solve_riccati(lambda *_: terms, jnp.zeros_like(length), length)
+
+
+class FongVasicek(AbstractVarianceModel):
+    """Vasicek's model with a random variance (Fong and Vasicek 1991).
+
+        dr = speed (level − r) dt + √v dW₁
+        dv = variance_speed (variance_level − v) dt + variance_sigma √v dW₂,    dW₁dW₂ = rho dt
+
+    The state is (r, v). Each parameter has shape `(*batch,)`. Bonds solve the Riccati equations to
+    1e-10. If the variance reverts too slowly, a long bond has no finite price, and is NaN.
+
+    >>> variance = {"variance_speed": 1, "variance_level": 0.0003, "variance_sigma": 0.02}
+    >>> model = jxr.FongVasicek(r0=0.04, speed=0.3, level=0.05, v0=0.0004, **variance, rho=-0.3)
+    >>> print(f"{jxr.discount(model, 10):.11f}")
+    0.63202590485
+    """
+
+    starts: ClassVar[tuple[str, ...]] = ("r0", "v0")
+
+    def coefficients(self) -> Coefficients:
+        drift = [self.speed * self.level, self.variance_speed * self.variance_level]
+        return self._coefficients(drift, [[-self.speed, 0], [0, -self.variance_speed]])
+
+
+class BDFS(AbstractVarianceModel):
+    """`FongVasicek` with a random level θ (Balduzzi, Das, Foresi and Sundaram 1996).
+
+        dr = speed (θ − r) dt + √v dW₁,    dθ = level_speed (level − θ) dt + level_sigma dW₃
+
+    The variance is as in `FongVasicek`, and W₃ is independent of the others. θ starts at `level0`,
+    and the state is (r, v, θ). Each parameter has shape `(*batch,)`.
+
+    >>> variance = {"variance_speed": 1, "variance_level": 0.0003, "variance_sigma": 0.02}
+    >>> level = {"level0": 0.05, "level_speed": 0.1, "level": 0.05, "level_sigma": 0.01}
+    >>> jxr.BDFS(r0=0.04, speed=0.3, v0=0.0004, **variance, **level, rho=[-0.3, 0.3]).batch_shape
+    (2,)
+    """
+
+    level0: Number = parameter(RATE, DECIMAL_RATE)
+    level_speed: Number = parameter(Fit(0.01, 5.0, typical=0.05))
+    level_sigma: Number = parameter(Fit(0.00001, 0.1, typical=0.01, knee=0.002), NON_NEGATIVE)
+    volatilities: ClassVar[tuple[str, ...]] = ("variance_sigma", "level_sigma")
+    starts: ClassVar[tuple[str, ...]] = ("r0", "v0", "level0")
+
+    @property
+    def factors(self) -> int:
+        return 3
+
+    def coefficients(self) -> Coefficients:
+        drift = [0, self.variance_speed * self.variance_level, self.level_speed * self.level]
+        slopes = [
+            [-self.speed, 0, self.speed],
+            [0, -self.variance_speed, 0],
+            [0, 0, -self.level_speed],
+        ]
+        return self._coefficients(drift, slopes, self.level_sigma**2)
+
+    def long_rate(self) -> Array:
+        reverts = self.level_speed > 0
+        convexity = (self.level_sigma / jnp.where(reverts, self.level_speed, 1)) ** 2 / 2
+        runaway = jnp.where(self.level_sigma > 0, -jnp.inf, jnp.nan)
+        return jnp.where(reverts, super().long_rate() - convexity, runaway)

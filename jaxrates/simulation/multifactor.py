@@ -1,0 +1,107 @@
+"""Steps of a model with several factors. Each takes a normal for each factor."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.numerics.extremes import clamped
+from jaxrates.numerics.lamperti import CEILING
+from jaxrates.numerics.rectified import rectified_square
+from jaxrates.numerics.small_matrices import applied, cholesky, diagonal_of, dot, solve_lower
+from jaxrates.numerics.special import decay_areas, decay_integral, safe_sqrt
+from jaxrates.simulation.walk import AbstractSteppedWalk, Sample
+
+
+class _Exact(NamedTuple):
+    inflow: Array
+    decay: Array
+    root: Array
+    log_bond: Array  # at x = 0, less what the shocks add on average
+    loading: Array
+    shock_loading: Array
+
+
+class MultiGaussianWalk(AbstractSteppedWalk):
+    """Exact. A step's discount is its expectation given both ends."""
+
+    def prepare(self, starts: Array, ends: Array) -> _Exact:
+        model, flow = self.model, self.model.flow(ends - starts)
+        zero, root = jnp.zeros_like(self.start), cholesky(flow.variance)
+        push, shock = (
+            self.risk_price * model.risk_drift(starts[0], zero),
+            solve_lower(root, flow.covariance),
+        )
+        log_bond = model.log_bond(starts, zero, ends) - dot(flow.area_response, push)
+        inflow = applied(flow.response, push)
+        return _Exact(
+            inflow, flow.decay, root, log_bond - dot(shock, shock) / 2, flow.loading, shock
+        )
+
+    def step(self, terms: _Exact, x: Array, z: Array, keys: Array | None) -> Sample:
+        return Sample(
+            terms.inflow + applied(terms.decay, x) + applied(terms.root, z),
+            terms.log_bond - dot(terms.loading, x) - dot(terms.shock_loading, z),
+        )
+
+
+class _Matched(NamedTuple):
+    middle: Array
+    length: Array
+    pull: Array
+    span: Array  # what a unit of drift adds
+    late_span: Array  # the same, if it grows evenly over the step
+    noise_span: Array
+    log_discount: Array  # the shift's
+
+
+class MultiMatchedWalk(AbstractSteppedWalk):
+    """Each step has the right mean and covariance to second order, and keeps above the floors.
+
+    A factor's pull on itself is integrated exactly (Cox and Matthews 2002), so it may be strong.
+    """
+
+    def _drift(self, t: Array, x: Array) -> Array:
+        return self.model.state_drift(t, x) + self.risk_price * self.model.risk_drift(t, x)
+
+    def prepare(self, starts: Array, ends: Array) -> _Matched:
+        middle, length = (starts + ends) / 2, (ends - starts)[:, None]
+        start = self.model.initial_state()
+        near = jnp.where(start < self.model.lowest_state() + 0.01, start + 0.01, start)
+        slopes = jax.vmap(jax.jacfwd(self._drift, 1), (0, None))(middle, near)
+        pull, length = jnp.broadcast_arrays(clamped(-diagonal_of(slopes), 0, 1e3), length)
+        return _Matched(
+            middle,
+            length[:, 0],
+            pull,
+            span=decay_integral(pull, length),
+            late_span=decay_areas(pull, length)[0] / jnp.where(length > 0, length, 1),
+            noise_span=safe_sqrt(decay_integral(2 * pull, length)),
+            log_discount=self.model.shift_area(starts) - self.model.shift_area(ends),
+        )
+
+    def _inside(self, x: Array) -> Array:
+        lowest = self.model.lowest_state()
+        return jnp.where(x < lowest, lowest, jnp.where(x > CEILING, CEILING, x))
+
+    def step(self, terms: _Matched, x: Array, z: Array, keys: Array | None) -> Sample:
+        model, t, drift = self.model, terms.middle, self._drift(terms.middle, x)
+        mean = self._inside(x + terms.span * drift)
+        root = model.state_diffusion(t, (x + mean) / 2) * terms.noise_span[:, None]
+        shocks = applied(root, z)
+
+        def moved(n: int, floor: Any) -> Array:
+            if floor == -jnp.inf:
+                return mean[..., n] + shocks[..., n]
+            deviation = safe_sqrt(dot(root[..., n, :], root[..., n, :]))
+            normal = shocks[..., n] / jnp.where(deviation > 0, deviation, 1)
+            return floor + rectified_square(mean[..., n] - floor, deviation, normal)
+
+        guess = jnp.stack([moved(*each) for each in enumerate(model.floors())], axis=-1)
+        change = self._drift(t, guess) - drift + terms.pull * (guess - x)
+        new = self._inside(guess + terms.late_span * change)
+        # The trapezium rule, less what it misses of the bend in the mean's path.
+        early = x + (2 * terms.late_span - terms.span) * drift
+        rates = model.factor_rate(t, early) + model.factor_rate(t, new)
+        return Sample(new, terms.log_discount - terms.length * rates / 2)
