@@ -17,6 +17,9 @@ from jaxrates.models.affine import Affine
 from jaxrates.models.ckls import CKLS
 from jaxrates.models.constantinides import Constantinides
 from jaxrates.models.diffusion import Diffusion
+from jaxrates.models.multifactor.diffusion import MultiFactorDiffusion
+from jaxrates.models.multifactor.square_roots import LongstaffSchwartz
+from jaxrates.numerics.extremes import larger, smaller
 
 Bounds = dict[str, tuple[Array, Array]]
 
@@ -40,6 +43,8 @@ def bounds_of(model: Any, free: tuple[str, ...], given: Bounds, widening: Any) -
 
     if isinstance(model, Diffusion):
         raise_floor("r0", model.lowest_state())
+    if isinstance(model, MultiFactorDiffusion):
+        raise_floor("x0", model.lowest_state())
     if isinstance(model, Constantinides):
         raise_floor("speed", (pairs["sigma"][0] if "sigma" in free else model.sigma) ** 2 / _INSIDE)
     return pairs
@@ -64,6 +69,8 @@ class Moving(eqx.Module):
             name, fit = "sigma", Fit(0.0, 1.0, squared=True, typical=0.1, knee=0.1)
         elif isinstance(model, Affine) and all(map(eqx.is_array, (model.gamma, model.delta))):
             name, fit = "delta", Fit(0.0, 1.0, linear=True, typical=0.01, knee=0.01)
+        elif isinstance(model, LongstaffSchwartz):
+            name, fit = "v0", Fit(0.0, 1.0, typical=0.5, knee=1.0)
         else:
             return None
         return cls(name, fit, *bounds_of(model, free, given, 1)[name]) if name in free else None
@@ -83,6 +90,9 @@ class Moving(eqx.Module):
         return jnp.sqrt(share) if squared else share
 
     def _ends(self, model: Any) -> tuple[Array, Array]:
+        if isinstance(model, LongstaffSchwartz):  # neither factor is negative
+            ends = model.r0 * model.sigma1**2, model.r0 * model.sigma2**2
+            return larger(smaller(*ends), self.lower), smaller(larger(*ends), self.upper)
         if isinstance(model, Affine):  # the variance today is not negative
             floor = -model.r0 * values_of(model, "gamma") / _INSIDE
             return jnp.clip(floor, self.lower, self.upper), self.upper

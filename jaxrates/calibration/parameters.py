@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrates.curves.base import Fit
 from jaxrates.models.diffusion import WEIGHTS
+from jaxrates.models.multifactor.base import AbstractMultiFactorModel
 from jaxrates.numerics.function import Function
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.value import specs
@@ -21,8 +22,18 @@ def parameters_of(model: Any) -> dict[str, Fit]:
     return {
         name: WEIGHTS if is_function(model, name) else spec.role
         for name, spec in specs(model.__class__).items()
-        if isinstance(spec.role, Fit)
+        if isinstance(spec.role, Fit) and getattr(model, name) is not None
     }
+
+
+def typical_values(model: Any) -> dict[str, Any]:
+    """A value of each parameter to start from. A function's weights stay as they are."""
+    values = {
+        name: values_of(model, name) if is_function(model, name) else fit.typical
+        for name, fit in parameters_of(model).items()
+    }
+    several = isinstance(model, AbstractMultiFactorModel)
+    return values | (model.typical_values(model.factors) if several else {})
 
 
 def is_function(model: Any, name: str) -> bool:

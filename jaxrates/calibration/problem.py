@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxrates.calibration.bounds import Moving
-from jaxrates.calibration.parameters import parameters_of, values_of, with_values
+from jaxrates.calibration.parameters import parameters_of, typical_values, values_of, with_values
 from jaxrates.calibration.quotes import AbstractQuotes
 from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.curves.base import AbstractCurve, Fit
@@ -88,6 +88,10 @@ class Problem(eqx.Module):
         if (moving := self.moving) is not None:
             values[moving.name] = moving.share(self.guess)
         return self.pack(values)
+
+    def typical(self) -> dict[str, Any]:
+        values = typical_values(self.guess)
+        return values | ({} if self.moving is None else {self.moving.name: self.moving.fit.typical})
 
     def pack(self, values: dict[str, Any]) -> Array:
         """The unknowns for these values of the parameters. One value serves a whole `Piecewise`."""

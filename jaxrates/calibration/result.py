@@ -31,7 +31,7 @@ class Calibration(Readable):
         converged: whether a further step could no longer improve the fit.
         steps: the optimiser's steps from the starting point that won.
         at_bound: for each parameter by name, whether the fit left any of it on a bound.
-        undetermined: for each parameter by name, and each value of a `Piecewise`, whether the
+        undetermined: for each parameter by name, and each of its values, whether the
             quotes fail to pin it down: it can change by its own size, with the others refitted,
             and move them by under 0.1%.
         unmatched: for each quote that has any weight, whether it is missed by over the tolerance.
@@ -83,7 +83,7 @@ class Calibration(Readable):
                 edges = [0, *getattr(self.model.broadcast()[market], name).times.tolist(), np.inf]
                 for i in np.flatnonzero(of(flags)):
                     yield f"The quotes do not pin down {name} {_period(*edges[i : i + 2])}."
-            elif of(flags):
+            elif of(flags).any():
                 yield f"The quotes do not pin down {name}."
 
     def _on_quotes(self, market: Any) -> Iterator[str]:

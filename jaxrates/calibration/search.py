@@ -31,12 +31,14 @@ _NODES = 12
 def search(problem: Problem, market: LinearMarket, box: Box) -> Array:
     """The best unknowns found for those quotes that depend on discount factors alone."""
     quotes: Any = tuple(each for each in problem.quotes if each.discount_form() is not None)
-    if not has_cheap_bonds(problem.guess):
+    cheap = has_cheap_bonds(problem.guess) and problem.guess.factors == 1
+    if not cheap:
         quotes = tuple(map(_Sketch, quotes))
     closed = isinstance(problem.guess, AbstractBondModel)
-    engine = None if closed else FiniteDifference(points=32, steps=24)
+    grid = (32, 24) if problem.guess.factors == 1 else (24, 16)
+    engine = None if closed else FiniteDifference(*grid)
     rough = dataclasses.replace(problem, quotes=quotes, engine=engine)
-    count, first_steps = _IF_CHEAP if has_cheap_bonds(problem.guess) else _IF_COSTLY
+    count, first_steps = _IF_CHEAP if cheap else _IF_COSTLY
     starts, groups = _spread(problem, market, box, count), count // _GROUP
 
     # The last round is part of the same loop, so that the solver is compiled only once.
@@ -57,11 +59,15 @@ def _spread(problem: Problem, market: LinearMarket, box: Box, count: int) -> Arr
     """The guess, typical values, and points that fill the bounds evenly on each one's own scale."""
     short_rate = market.rates[jnp.argmin(jnp.where(market.rates != 0, market.dates, jnp.inf))]
     fits, ends = problem.known(), [problem.split(end) for end in box]
-    sampled = [name for name in problem.free if name != "r0"]
-    shares = dict(zip(sampled, _even_points(count - 2, len(sampled)).T, strict=True))
+    known = {"r0": short_rate / ends[0]["r0"].size} if "r0" in fits else {}
+    sampled = [name for name in problem.free if name not in known]
+    # Each factor has its own value, but one serves a whole Piecewise.
+    sizes = [ends[0][name].size if problem.guess.factors > 1 else 1 for name in sampled]
+    columns = np.split(_even_points(count - 2, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+    shares = {n: c if c.shape[1] > 1 else c[:, 0] for n, c in zip(sampled, columns, strict=True)}
 
-    def point(shares: dict[str, Array]) -> Array:
-        values = {"r0": short_rate}
+    def point(shares: dict[str, Any]) -> Array:
+        values = dict(known)
         for name, share in shares.items():
             fit = fits[name]
             lower, upper = (jnp.sqrt(end[name]) if fit.squared else end[name] for end in ends)
@@ -74,7 +80,7 @@ def _spread(problem: Problem, market: LinearMarket, box: Box, count: int) -> Arr
             values[name] = fit.knee * jnp.sinh(first + share * (last - first))
         return problem.pack(values)
 
-    typical = problem.pack({name: fit.typical for name, fit in fits.items()} | {"r0": short_rate})
+    typical = problem.pack(problem.typical() | known)
     return box.clip(jnp.vstack([problem.start(), typical, jax.vmap(point)(shares)]))
 
 

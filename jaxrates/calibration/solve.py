@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxrates.calibration.bounds import Bounds, bounds_of
 from jaxrates.calibration.driver import Outcome, minimise
-from jaxrates.calibration.parameters import is_function, parameters_of, values_of
+from jaxrates.calibration.parameters import is_function, parameters_of
 from jaxrates.calibration.problem import Box, Problem
 from jaxrates.calibration.scan import GRID, linearise, scan
 from jaxrates.calibration.search import search
-from jaxrates.models.base import AbstractModel, has_cheap_bonds
+from jaxrates.models.base import AbstractBondModel, AbstractModel, has_cheap_bonds
 
 
 class Solution(NamedTuple):
@@ -75,11 +75,7 @@ def _box(problem: Problem, bounds: Bounds, widening: Array | float) -> Box:
 
 def _starts(problem: Problem, bounds: Bounds) -> tuple[Any, Array, Any, Any]:
     """The factor on rates' bounds, the starting points, and how many must and may be tried."""
-    typical = {
-        name: values_of(problem.guess, name) if is_function(problem.guess, name) else fit.typical
-        for name, fit in problem.known().items()
-    }
-    local = jnp.stack([problem.start(), problem.pack(typical)])
+    local = jnp.stack([problem.start(), problem.pack(problem.typical())])
     if not problem.separable():
         return 1.0, local, 1, 2
 
@@ -90,7 +86,7 @@ def _starts(problem: Problem, bounds: Bounds) -> tuple[Any, Array, Any, Any]:
     box = _box(problem, bounds, widening)
     if _can_scan(problem.guess):
         starts, count = scan(problem, market, box, _box(problem, bounds, 1.0))
-    elif _has_weights(problem) or problem.free == ("r0",):
+    elif _has_weights(problem) or problem.free == ("r0",) or _is_sampled(problem.guess):
         return widening, local, 1, 1
     else:
         starts, count = search(problem, market, box)[None], jnp.asarray(1)
@@ -99,9 +95,13 @@ def _starts(problem: Problem, bounds: Bounds) -> tuple[Any, Array, Any, Any]:
     return widening, starts, count, count
 
 
+def _is_sampled(model: Any) -> bool:
+    return getattr(model, "factors", 1) > 2 and not isinstance(model, AbstractBondModel)
+
+
 def _can_scan(model: Any) -> bool:
     fits = parameters_of(model).values()
-    cheap = has_cheap_bonds(model) or not isinstance(model, AbstractModel)
+    cheap = (has_cheap_bonds(model) and model.factors == 1) or not isinstance(model, AbstractModel)
     return cheap and any(f.linear for f in fits) and sum(not f.linear for f in fits) in GRID
 
 

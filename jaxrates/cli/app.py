@@ -16,7 +16,7 @@ from jaxrates.cli.demo import run_demo
 from jaxrates.cli.estimating import Dynamics, Method
 from jaxrates.cli.fitting import fit_day, fit_every_day, parse_date
 from jaxrates.cli.terminal import CommandError, UsageError
-from jaxrates.cli.vocabulary import Model, Quotes
+from jaxrates.cli.vocabulary import SEVERAL, Model, Quotes, checked_factors
 
 
 class Unit(StrEnum):
@@ -37,6 +37,10 @@ DayFirst = Annotated[
 UnitOption = Annotated[
     Unit | None,
     Option(case_sensitive=False, help="Whether 5% is 5 or 0.05, if FILE does not show."),
+]
+
+Factors = Annotated[
+    int | None, Option(metavar="N", help="How many factors langetieg or chen-scott has, if not 2.")
 ]
 
 app = typer.Typer(
@@ -79,8 +83,9 @@ def fit(
     file: File,
     model: Annotated[
         Model,
-        Option(case_sensitive=False, help="Hull-White fits the last year's yield volatilities."),
+        Option(case_sensitive=False, help="hull-white and g2 fit a year's yield volatilities."),
     ] = Model.VASICEK,
+    factors: Factors = None,
     date: Annotated[
         str | None,
         Option(metavar="YYYY-MM-DD", help="The day to fit, if not the latest that has quotes."),
@@ -100,14 +105,17 @@ def fit(
     """Fit a model to one day of a yield file, or to every day."""
     if every_day and date is not None:
         raise UsageError("--date and --all do not go together. Choose one.")
-    day = None if date is None else parse_date(date)
+    day, count = None if date is None else parse_date(date), checked_factors(model, factors)
     files.check_distinct({"the input file": file, "--output": output, "--plot": plot})
     if output is not None:
         files.check_destination("--output", output, formats.ENCODERS)
     _check_plot(file, plot)
 
     table = files.read(file, day_first=day_first, unit=unit and unit.value)
-    fits = fit_every_day(table, model, quotes) if every_day else fit_day(table, model, quotes, day)
+    if every_day:
+        fits = fit_every_day(table, model, quotes, count)
+    else:
+        fits = fit_day(table, model, quotes, day, count)
 
     # Files come first, so that a closed pipe (`| head`) cannot lose them.
     if output is not None:
@@ -124,8 +132,9 @@ def fit(
 def estimate(
     file: File,
     model: Annotated[
-        Dynamics, Option(case_sensitive=False, help="A panel takes vasicek, cir or merton.")
+        Dynamics, Option(case_sensitive=False, help="One with several factors implies --panel.")
     ] = Dynamics.VASICEK,
+    factors: Factors = None,
     panel: Annotated[
         bool, Option("--panel", help="Use the whole curve, by Kalman filter, and not one maturity.")
     ] = False,
@@ -161,6 +170,13 @@ def estimate(
     unit: UnitOption = None,
 ) -> None:
     """Estimate a model from the history of one rate, or of the whole curve."""
+    count = checked_factors(model, factors)
+    if model in SEVERAL and (maturity or method or correct_bias):
+        raise UsageError(
+            f"{model.label} is estimated from the whole curve, so --maturity, --method and "
+            "--correct-bias do not go with it."
+        )
+    panel = panel or model in SEVERAL
     if panel and (maturity or method or correct_bias):
         raise UsageError("--maturity, --method and --correct-bias do not go with --panel.")
     if quotes and not panel:
@@ -171,7 +187,7 @@ def estimate(
 
     table = files.read(file, day_first=day_first, unit=unit and unit.value)
     if panel:
-        study = estimating.of_panel(table, model, period, quotes or Quotes.PAR)
+        study = estimating.of_panel(table, model, period, quotes or Quotes.PAR, count)
     else:
         method = method or Method.MLE
         study = estimating.of_series(table, model, period, maturity, method, correct_bias)

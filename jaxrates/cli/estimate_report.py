@@ -21,20 +21,19 @@ def show(study: Study, source: str) -> None:
     own = study.model.parameters
     others = [f"real_world_{name}" for name in own] + ["market_price_of_risk", "noise"]
 
-    def row(name: str) -> list[str]:
+    def row(name: str, value: float, error: float, bounded: bool) -> list[str]:
         neutral = is_panel and f"real_world_{name}" in fit.parameters
         label = ("risk-neutral " * neutral + name).replace("real_world", "real-world")
-        error = fit.standard_errors[name]
         shown = f"{error:.6f}" if np.isfinite(error) else "unknown"
-        bounded = fit.at_bound[name]
         return [
             label.replace("_", " "),
-            f"{fit.parameters[name]:z.6f}",
+            f"{value:z.6f}",
             "at bound" if bounded else shown,
         ]
 
-    names = [name for name in own + others if name in fit.parameters]
-    terminal.table(["Parameter", "Value", "Standard error"], map(row, names))
+    terminal.table(
+        ["Parameter", "Value", "Standard error"], [row(*each) for each in study.rows(own + others)]
+    )
     if is_panel:
         _show_errors(study)
     elif fit.tests is not None:
@@ -67,7 +66,8 @@ def _on_the_panel(study: Study) -> str:
     given = (
         "zero rates" if study.quotes is Quotes.ZERO else "par yields, bootstrapped to zero rates"
     )
-    return (
+    several = study.fit.model.model.factors > 1
+    return "Risk-neutral parameters, and each factor's market price of risk. " * several + (
         f"By Kalman filter, from {len(study.maturities)} maturities of {given} (--quotes). "
         f"Time counts {study.clock}."
     )
@@ -101,9 +101,12 @@ def _show_errors(study: Study) -> None:
         ),
     )
     if np.isfinite(shares).all():
+        count = fit.model.model.factors
+        left = max(1 - np.sum(study.components.shares[:count]), 0)
+        leaves = "one factor leaves" if count == 1 else f"{count} factors leave"
         terminal.line()
         terminal.paragraph(
             f"The components explain {', '.join(f'{share:.1%}' for share in shares)} of the "
             f"variance of {counted(int(study.components.observations), 'change')} in the curve, "
-            f"so one factor leaves out at least {1 - shares[0]:z.1%}."
+            f"so {leaves} out at least {left:z.1%}."
         )

@@ -1,5 +1,6 @@
 """From a table of yields to an estimate, by one of its columns or by all."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple, Self
@@ -10,13 +11,13 @@ import numpy as np
 from jaxrates.calibration.parameters import parameters_of
 from jaxrates.cli.fitting import parse_date
 from jaxrates.cli.terminal import CommandError, UsageError
-from jaxrates.cli.vocabulary import Quotes, counted, tenor
+from jaxrates.cli.vocabulary import SEVERAL, Quotes, by_factor, counted, label_of, tenor
 from jaxrates.curves.curve import Curve
 from jaxrates.estimation.components import PrincipalComponents, principal_components
 from jaxrates.estimation.estimate import estimate
 from jaxrates.estimation.history import DAYS_A_YEAR
 from jaxrates.estimation.panel import estimate_panel
-from jaxrates.estimation.unknowns import first_guess
+from jaxrates.estimation.unknowns import first_guess, starts_of
 from jaxrates.market import YieldTable
 from jaxrates.market.tenors import maturity as read_tenor
 from jaxrates.models.cir import CIR
@@ -36,23 +37,36 @@ class Dynamics(StrEnum):
     DOTHAN = "dothan"
     OGDEN = "ogden"
     CKLS = "ckls"
+    HULL_WHITE_TWO_FACTOR = "hull-white-two-factor"
+    LANGETIEG = "langetieg"
+    CHEN_SCOTT = "chen-scott"
+    LONGSTAFF_SCHWARTZ = "longstaff-schwartz"
+    RICHARD = "richard"
+    FONG_VASICEK = "fong-vasicek"
+    BDFS = "bdfs"
 
     @property
     def kind(self) -> Any:
         kinds = Vasicek, CIR, Merton, Dothan, Ogden, CKLS
-        return next(kind for kind in kinds if kind.__name__.lower() == self.value)
+        return ({kind.__name__.lower(): kind for kind in kinds} | SEVERAL)[self]
 
     @property
     def label(self) -> str:
-        return self.kind.__name__
+        return label_of(self)
 
     @property
     def parameters(self) -> list[str]:
-        return [n for n in parameters_of(first_guess(self.kind, (), np.float64)) if n != "r0"]
+        names = parameters_of(first_guess(self.kind, (), np.float64))
+        return [name for name in names if name not in starts_of(self.kind)]
 
     @property
     def is_affine(self) -> bool:
-        return self in (Dynamics.VASICEK, Dynamics.CIR, Dynamics.MERTON)
+        return self in (Dynamics.VASICEK, Dynamics.CIR, Dynamics.MERTON, *SEVERAL)
+
+    @property
+    def is_positive(self) -> bool:
+        gaussian = Dynamics.VASICEK, Dynamics.MERTON, Dynamics.HULL_WHITE_TWO_FACTOR
+        return self not in (*gaussian, Dynamics.LANGETIEG, Dynamics.FONG_VASICEK, Dynamics.BDFS)
 
 
 class Method(StrEnum):
@@ -76,6 +90,18 @@ class Study:
     corrected: bool = False
     quotes: Quotes | None = None
     components: PrincipalComponents | None = None
+
+    def rows(self, names: list[str]) -> Iterator[tuple[str, float, float, bool]]:
+        """Each number of these parameters: its name, value and error, and if it is on a bound."""
+        fit, factors = self.fit, self.fit.model.model.factors
+        for name in filter(fit.parameters.__contains__, names):
+            values, errors = (
+                by_factor(name, each[name], factors, each[name].ndim)
+                for each in (fit.parameters, fit.standard_errors)
+            )
+            for each, value in values.items():
+                bounded = fit.at_bound[name] and (len(values) == 1 or errors[each] == 0)
+                yield each, float(value), float(errors[each]), bounded
 
 
 class Period(NamedTuple):
@@ -127,7 +153,7 @@ def check_choices(
     model: Dynamics, method: Method | None, *, panel: bool, correct_bias: bool
 ) -> None:
     if panel and not model.is_affine:
-        raise UsageError(f"--panel needs an affine model (vasicek, cir or merton), not {model}.")
+        raise UsageError(f"--panel needs an affine model, such as vasicek or cir, not {model}.")
     if method is Method.OLS and model is Dynamics.CKLS:
         raise UsageError("A regression cannot estimate CKLS's gamma. Use --method mle or gmm.")
     if correct_bias and model in (Dynamics.MERTON, Dynamics.DOTHAN):
@@ -153,10 +179,18 @@ def of_series(
     return Study(model, dates, times, clock, maturities, rates, fit, method, correct_bias)
 
 
-def of_panel(table: YieldTable, model: Dynamics, period: Period, quotes: Quotes) -> Study:
+def of_panel(
+    table: YieldTable, model: Dynamics, period: Period, quotes: Quotes, factors: int = 2
+) -> Study:
     dates, yields = period.select(table.dates, table.yields, "the curve")
     quoted = np.isfinite(yields).any(axis=0)
     maturities, yields = table.maturities[quoted], yields[:, quoted]
+    guess = first_guess(model.kind, (), np.float64, factors)
+    if 1 < guess.factors >= len(maturities):
+        raise CommandError(
+            f"{model.label} has {guess.factors} factors, so it needs more maturities than that, "
+            f"but these days have only {', '.join(map(tenor, maturities))}."
+        )
     if len(maturities) < 2:
         raise CommandError(
             f"--panel needs two maturities or more, but these days have only "
@@ -166,7 +200,7 @@ def of_panel(table: YieldTable, model: Dynamics, period: Period, quotes: Quotes)
     if quotes is Quotes.PAR:
         yields = _zero_rates(dates, maturities, yields)
     times, clock = period.times(dates)
-    fit = _run(model, lambda: estimate_panel(model.kind, maturities, yields, times=times))
+    fit = _run(model, lambda: estimate_panel(guess, maturities, yields, times=times))
     # Under jit, too few whole changes give NaN and not an error, and the estimate still stands.
     components = jax.device_get(jax.jit(principal_components)(yields))
     extras: dict[str, Any] = {"quotes": quotes, "components": components}
@@ -198,11 +232,12 @@ def _check(
             f"From {dates[0]} to {dates[-1]} {name} is constant, so there is no volatility or "
             "drift to estimate. Choose other dates."
         )
-    owner = method if model in (Dynamics.VASICEK, Dynamics.MERTON) else model.label
+    owner = model.label if model.is_positive else method
     if owner and (negative := yields < 0).any():
         day, column = np.argwhere(negative)[0]
         days = dates[negative.any(axis=1)]
-        advice = "--model vasicek" if owner == model.label else "--method mle"
+        other = "--model langetieg" if model in SEVERAL else "--model vasicek"
+        advice = other if owner == model.label else "--method mle"
         raise CommandError(
             f"{owner} cannot take negative rates, but the {tenor(maturities[column])} rate is "
             f"{100 * yields[day, column]:g}% on {dates[day]} ({counted(len(days), 'such day')}, "

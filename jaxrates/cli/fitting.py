@@ -13,7 +13,7 @@ from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRate
 from jaxrates.cli import terminal, volatility
 from jaxrates.cli.blocks import in_blocks
 from jaxrates.cli.terminal import CommandError, UsageError
-from jaxrates.cli.vocabulary import Fits, Model, Quotes, counted
+from jaxrates.cli.vocabulary import Fits, Model, Quotes, by_factor, counted
 from jaxrates.curves.curve import Curve
 from jaxrates.market import YieldTable
 
@@ -27,12 +27,14 @@ def parse_date(text: str, option: str = "--date") -> np.datetime64:
     raise UsageError(f"{option} must be a date written as YYYY-MM-DD, but is {text!r}.")
 
 
-def fit_day(table: YieldTable, model: Model, quotes: Quotes, date: np.datetime64 | None) -> Fits:
+def fit_day(
+    table: YieldTable, model: Model, quotes: Quotes, date: np.datetime64 | None, factors: int = 2
+) -> Fits:
     """The fit on `date`, or on the latest day that has quotes."""
     day = _latest(table) if date is None else _find(table.dates, date)
     recent = slice(np.searchsorted(table.dates, table.dates[day] - volatility.WINDOW), day + 1)
     table = YieldTable(table.dates[recent], table.maturities, table.yields[recent])
-    markets = _Markets(table, model, quotes)
+    markets = _Markets(table, model, quotes, factors)
     last = len(table.dates) - 1
     if not markets.usable[last]:
         raise CommandError(markets.obstacle(last))
@@ -40,8 +42,8 @@ def fit_day(table: YieldTable, model: Model, quotes: Quotes, date: np.datetime64
     return markets.fit(np.array([last]))
 
 
-def fit_every_day(table: YieldTable, model: Model, quotes: Quotes) -> Fits:
-    markets = _Markets(table, model, quotes)
+def fit_every_day(table: YieldTable, model: Model, quotes: Quotes, factors: int = 2) -> Fits:
+    markets = _Markets(table, model, quotes, factors)
     if not markets.usable.any():
         raise CommandError(f"No day can be fitted. {markets.obstacle(_latest(table))}")
     _announce(model, days := int(markets.usable.sum()))
@@ -80,15 +82,20 @@ def _find(dates: np.ndarray, date: np.datetime64) -> int:
 class _Markets:
     """What the model is fitted to on each day, and which days have enough of it."""
 
-    def __init__(self, table: YieldTable, model: Model, quotes: Quotes) -> None:
+    def __init__(self, table: YieldTable, model: Model, quotes: Quotes, factors: int) -> None:
+        self.factors, self.guess, self.needed = (
+            factors,
+            model.guess(factors),
+            model.unknowns(factors),
+        )
         self.table, self.model, self.quotes = table, model, quotes
-        self.history = volatility.history(table, quotes) if model is Model.HULL_WHITE else None
+        self.history = volatility.history(table, quotes) if model.fits_volatilities else None
         self.market = table.yields if self.history is None else self.history.vols
-        self.usable = np.isfinite(self.market).sum(axis=1) >= len(model.parameters)
+        self.usable = np.isfinite(self.market).sum(axis=1) >= self.needed
 
     def obstacle(self, day: int) -> str:
         """Why a day is not usable."""
-        date, needed = self.table.dates[day], len(self.model.parameters)
+        date, needed = self.table.dates[day], self.needed
         quoted = np.isfinite(self.table.yields[day])
         if self.history is None or quoted.sum() < needed:
             return (
@@ -102,8 +109,8 @@ class _Markets:
             )
         changes = np.sort(self.history.changes[day, quoted])[-needed]
         return (
-            f"Too little history: Hull-White needs {volatility.ENOUGH}, at {needed} maturities "
-            f"or more, but the year up to {date} has {counted(changes, 'change')}."
+            f"Too little history: {self.model.label} needs {volatility.ENOUGH}, at {needed} "
+            f"maturities or more, but the year up to {date} has {counted(changes, 'change')}."
         )
 
     def fit(self, days: np.ndarray, advance: Callable[[int], None] = lambda count: None) -> Fits:
@@ -111,11 +118,12 @@ class _Markets:
         guess, quotes = self._problem(days[usable])
 
         def fit_block(block: np.ndarray) -> dict[str, Any]:
-            fit = calibrate(guess[block] if guess.batch_shape else guess, quotes[block])
+            start = guess[block] if guess.batch_shape else guess
+            fit = calibrate(start, quotes[block], fixed=self.model.held)
             return {
                 "residuals": fit.residuals,
-                "parameters": [getattr(fit.model, name) for name in self.model.parameters],
-                "at_bound": [fit.at_bound[name] for name in self.model.parameters],
+                "parameters": [getattr(fit.model, name) for name in self.guess],
+                "at_bound": [fit.at_bound[name] for name in self.guess],
                 "rmse": fit.rmse,
                 "converged": fit.converged,
             }
@@ -133,8 +141,12 @@ class _Markets:
         found = jax.tree.map(
             spread, in_blocks(fit_block, np.arange(count), size=size, done=advance)
         )
-        for key in ("parameters", "at_bound"):  # as lists, since JAX sorts a dictionary's keys
-            found[key] = dict(zip(self.model.parameters, found[key], strict=True))
+        # These came as lists, since JAX sorts a dictionary's keys.
+        columns = zip(self.guess, found["parameters"], found["at_bound"], strict=True)
+        found |= {"parameters": {}, "at_bound": {}, "factors": self.factors}
+        for name, values, reached in columns:
+            for each, column in by_factor(name, values, self.factors, values.ndim - 1).items():
+                found["parameters"][each], found["at_bound"][each] = column, reached
         dates, maturities = self.table.dates[days], self.table.maturities
         fits = Fits(self.model, self.quotes, dates, maturities, self.market[days], **found)
         if not fits.fitted.any():
@@ -148,7 +160,7 @@ class _Markets:
         maturities, market = self.table.maturities, self.market[days]
         if self.history is not None:
             curve = Curve.from_zero_rates(maturities, self.history.rates[days])
-            guess = self.model.kind(curve=curve, **self.model.guess)
+            guess = self.model.kind(curve=curve, **self.guess)
             return guess, YieldVolQuotes(maturities, market)
         quotes = ParYieldQuotes if self.quotes is Quotes.PAR else ZeroRateQuotes
-        return self.model.kind(**self.model.guess), quotes(maturities, market)
+        return self.model.kind(**self.guess), quotes(maturities, market)

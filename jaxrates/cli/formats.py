@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrates.cli.vocabulary import Fits, Model
+from jaxrates.cli.vocabulary import Fits
 
 VERSION = 1
 
@@ -51,7 +51,7 @@ def _records(fits: Fits) -> Iterator[dict[str, Any]]:
             "date": str(date),
             "model": fits.model.value,
             "quotes": fits.quotes.value,
-            "fitted_to": "volatilities" if fits.model is Model.HULL_WHITE else "yields",
+            "fitted_to": "volatilities" if fits.model.fits_volatilities else "yields",
             "parameters": {name: values[day] for name, values in parameters.items()},
             "rmse": rmse[day],
             "converged": bool(fits.converged[day]),

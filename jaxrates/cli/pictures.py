@@ -1,14 +1,15 @@
 """What `--plot` shows of a set of fits, or of an estimate."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from jaxrates import plot
 from jaxrates.cli.estimating import Study
 from jaxrates.cli.report import verdict
 from jaxrates.cli.terminal import CommandError
-from jaxrates.cli.vocabulary import Fits, Model, Quotes, tenor
+from jaxrates.cli.vocabulary import Fits, Quotes, tenor
 from jaxrates.curves.curve import Curve
-from jaxrates.models.hull_white import HullWhite
 from jaxrates.pricing.rates import par_yield, zero_rate
 from jaxrates.pricing.volatilities import yield_volatility
 
@@ -36,7 +37,7 @@ def draw(fits: Fits, source: str, suffix: str) -> bytes:
         quoted = np.isfinite(fits.market[0])
         maturities = fits.maturities[quoted]
         grid = np.linspace(maturities[0] ** 0.5, maturities[-1] ** 0.5, 120) ** 2
-        parameters = ", ".join(
+        parameters = _wrapped(
             f"{name} {values[0]:z.4f}{' (at bound)' * bool(fits.at_bound[name][0])}"
             for name, values in fits.parameters.items()
         )
@@ -56,8 +57,8 @@ def draw_study(study: Study, source: str, suffix: str) -> bytes:
     """The series and the fitted volatility, or the panel's short rate and its errors."""
     fit, title = study.fit, f"{study.model.label} estimated from {source}"
     world = "Real world" if study.components is None else "Risk-neutral"
-    subtitle = f"{study.dates[0]} to {study.dates[-1]}\n{world}: " + ", ".join(
-        f"{name} {fit.parameters[name]:z.4f}" for name in study.model.parameters
+    subtitle = f"{study.dates[0]} to {study.dates[-1]}\n{world}: " + _wrapped(
+        f"{name} {value:z.4f}" for name, value, *_ in study.rows(study.model.parameters)
     )
     words = {"title": title, "subtitle": subtitle}
     if study.components is not None:
@@ -73,9 +74,17 @@ def draw_study(study: Study, source: str, suffix: str) -> bytes:
     return plot.render(figure, suffix.removeprefix("."))
 
 
+def _wrapped(items: Iterable[str]) -> str:
+    """Five to a line."""
+    listed = list(items)
+    return ",\n".join(", ".join(listed[n : n + 5]) for n in range(0, len(listed), 5))
+
+
 def _model_curve(fits: Fits, grid: np.ndarray) -> np.ndarray:
-    parameters = {name: values[0] for name, values in fits.parameters.items()}
-    if fits.model is Model.HULL_WHITE:  # whose volatilities do not depend on its curve
-        return np.asarray(yield_volatility(HullWhite(curve=Curve.flat(0), **parameters), grid))
+    parameters = fits.values(0)
+    if fits.model.fits_volatilities:  # whose volatilities do not depend on its curve
+        return np.asarray(
+            yield_volatility(fits.model.kind(curve=Curve.flat(0), **parameters), grid)
+        )
     model = fits.model.kind(**parameters)
     return np.asarray((par_yield if fits.quotes is Quotes.PAR else zero_rate)(model, grid))

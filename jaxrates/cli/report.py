@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrates.cli import terminal, volatility
-from jaxrates.cli.vocabulary import Fits, Model, counted, tenor
+from jaxrates.cli.vocabulary import Fits, counted, tenor
 
 _QUANTILES = {"Min": 0, "5%": 0.05, "Median": 0.5, "95%": 0.95, "Max": 1}
 
@@ -23,11 +23,13 @@ def verdict(rmse: float, converged: bool) -> str:
 def show(fits: Fits, source: str, *, summary: bool) -> None:
     terminal.line(f"{fits.model.label} fitted to {terminal.printable(source)}", "bold")
     terminal.line(f"Yields taken as {fits.quotes.noun}s, with {fits.quotes.convention} (--quotes).")
-    if fits.model is Model.HULL_WHITE:
+    if fits.model.fits_volatilities:
         terminal.paragraph(
             "The model reprices the day's curve exactly. It is fitted to the volatilities of zero "
             "rates over the year up to that day, so the residuals are of volatilities."
         )
+    if fits.model.held:
+        terminal.line("One day's yields cannot show a correlation, so rho is held at zero.")
     if summary:
         _show_summary(fits)
     _show_day(fits, fits.last)
@@ -43,8 +45,8 @@ def _show_summary(fits: Fits) -> None:
         f"Fitted {fitted.sum():,} of {counted(days, 'day')}; {converged:,} converged ({share:g}%)."
     )
     if (skipped := fits.dates[~fitted]).size:
-        cause = f"fewer than {len(fits.parameters)} quotes or no finite fit"
-        if fits.model is Model.HULL_WHITE:
+        cause = f"fewer than {fits.model.unknowns(fits.factors)} quotes or no finite fit"
+        if fits.model.fits_volatilities:
             cause = f"too few quotes, no curve or too little history (under {volatility.ENOUGH})"
         dates = [str(date) for date in skipped]
         listed = ", ".join(dates if len(dates) <= 4 else [*dates[:2], "...", *dates[-2:]])
@@ -70,7 +72,7 @@ def _show_day(fits: Fits, day: int) -> None:
             for name, values in fits.parameters.items()
         ),
     )
-    unit = "vol %" if fits.model is Model.HULL_WHITE else "%"
+    unit = "vol %" if fits.model.fits_volatilities else "%"
     columns = zip(fits.maturities, fits.market[day], fits.residuals[day], strict=True)
     terminal.table(
         ["Maturity", f"Market {unit}", f"Model {unit}", "Residual bp"],

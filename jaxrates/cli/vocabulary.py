@@ -1,16 +1,23 @@
 """The models and quotes on offer, and the record of their fits."""
 
+import itertools
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
+from jaxrates.calibration.parameters import typical_values
+from jaxrates.cli.terminal import UsageError
+from jaxrates.estimation.unknowns import first_guess
 from jaxrates.models.cir import CIR
 from jaxrates.models.ckls import CKLS
 from jaxrates.models.constantinides import Constantinides
 from jaxrates.models.hull_white import HullWhite
 from jaxrates.models.lognormal import Dothan, Ogden
+from jaxrates.models.multifactor.gaussian import G2, HullWhiteTwoFactor, Langetieg
+from jaxrates.models.multifactor.square_roots import ChenScott, LongstaffSchwartz, Richard
+from jaxrates.models.multifactor.variance import BDFS, FongVasicek
 from jaxrates.models.vasicek import Vasicek
 
 
@@ -22,28 +29,46 @@ class Model(StrEnum):
     OGDEN = "ogden"
     CKLS = "ckls"
     CONSTANTINIDES = "constantinides"
+    G2 = "g2"
+    HULL_WHITE_TWO_FACTOR = "hull-white-two-factor"
+    LANGETIEG = "langetieg"
+    CHEN_SCOTT = "chen-scott"
+    LONGSTAFF_SCHWARTZ = "longstaff-schwartz"
+    RICHARD = "richard"
+    FONG_VASICEK = "fong-vasicek"
+    BDFS = "bdfs"
 
     @property
     def kind(self) -> Any:
-        return _OFFERED[self][0]
+        return SEVERAL.get(self) or _OFFERED[self][0]
 
-    @property
-    def guess(self) -> dict[str, float]:
-        return _OFFERED[self][1]
+    def guess(self, factors: int = 2) -> dict[str, Any]:
+        if self in _OFFERED:
+            return _OFFERED[self][1]
+        model = first_guess(self.kind, (), np.float64, factors)
+        return {name: np.asarray(getattr(model, name)) for name in typical_values(model)}
 
     @property
     def label(self) -> str:
-        return self.title() if self is Model.HULL_WHITE else self.kind.__name__
+        return label_of(self)
 
     @property
-    def parameters(self) -> tuple[str, ...]:
-        return tuple(self.guess)
+    def fits_volatilities(self) -> bool:
+        return self in (Model.HULL_WHITE, Model.G2)
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        """One day's yields say next to nothing about a correlation, so it stays at zero."""
+        return ("rho",) if self in SEVERAL and "rho" in self.guess() else ()
+
+    def unknowns(self, factors: int = 2) -> int:
+        return sum(np.size(v) for name, v in self.guess(factors).items() if name not in self.held)
 
     @property
     def seconds_a_day(self) -> float | None:
         """Roughly, on one core, for a model that is searched from many starting points."""
         slow = {Model.CONSTANTINIDES: 0.1, Model.DOTHAN: 0.5, Model.OGDEN: 1.0, Model.CKLS: 2.8}
-        return slow.get(self)
+        return (slow | {Model.FONG_VASICEK: 1.0, Model.BDFS: 2.0}).get(self)
 
 
 _REVERTING = {"r0": 0.03, "speed": 0.3, "level": 0.04, "sigma": 0.02}
@@ -51,6 +76,7 @@ _OFFERED: dict[Model, tuple[type, dict[str, float]]] = {
     Model.VASICEK: (Vasicek, _REVERTING),
     Model.CIR: (CIR, _REVERTING),
     Model.HULL_WHITE: (HullWhite, {"speed": 0.05, "sigma": 0.01}),
+    Model.G2: (G2, {"speed1": 0.6, "sigma1": 0.01, "speed2": 0.05, "sigma2": 0.01, "rho": -0.7}),
     Model.DOTHAN: (Dothan, {"r0": 0.03, "drift": 0.3, "sigma": 0.6}),
     Model.OGDEN: (Ogden, _REVERTING | {"sigma": 0.6}),
     Model.CKLS: (CKLS, {"r0": 0.03, "alpha": 0.002, "beta": 0.3, "sigma": 0.8, "gamma": 1.0}),
@@ -59,6 +85,45 @@ _OFFERED: dict[Model, tuple[type, dict[str, float]]] = {
         {"x0": 0.4, "g": 0.05, "speed": 0.4, "sigma": 0.3, "alpha": 0.15},
     ),
 }
+
+SEVERAL: dict[str, Any] = {
+    Model.HULL_WHITE_TWO_FACTOR: HullWhiteTwoFactor,
+    Model.LANGETIEG: Langetieg,
+    Model.CHEN_SCOTT: ChenScott,
+    Model.LONGSTAFF_SCHWARTZ: LongstaffSchwartz,
+    Model.RICHARD: Richard,
+    Model.FONG_VASICEK: FongVasicek,
+    Model.BDFS: BDFS,
+}
+"""The affine models with several factors and no curve, which both commands offer."""
+
+
+def label_of(model: Any) -> str:
+    if model == Model.HULL_WHITE_TWO_FACTOR:
+        return "Two-factor Hull-White"
+    return model.title() if "-" in model else model.kind.__name__
+
+
+def checked_factors(model: str, factors: int | None) -> int:
+    if factors is None:
+        return 2
+    if model not in (Model.LANGETIEG, Model.CHEN_SCOTT):
+        raise UsageError(f"--factors goes with langetieg or chen-scott, not with {model}.")
+    if not 2 <= factors <= 4:
+        raise UsageError(f"--factors must be 2, 3 or 4, but is {factors}.")
+    return factors
+
+
+def by_factor(name: str, values: np.ndarray, factors: int, rank: int) -> dict[str, np.ndarray]:
+    """A name for each number of a parameter that has a last axis of factors, or of their pairs.
+
+    >>> list(by_factor("rho", np.zeros(3), 3, 1))
+    ['rho_12', 'rho_13', 'rho_23']
+    """
+    if not rank:
+        return {name: values}
+    groups = itertools.combinations(range(1, factors + 1), 2 if name == "rho" else 1)
+    return {f"{name}_{''.join(map(str, g))}": values[..., n] for n, g in enumerate(groups)}
 
 
 class Quotes(StrEnum):
@@ -82,12 +147,13 @@ class Fits:
     quotes: Quotes
     dates: np.ndarray
     maturities: np.ndarray
-    market: np.ndarray  # [day, maturity]: yields, or for Hull-White their volatilities
+    market: np.ndarray  # [day, maturity]: yields, or for Hull-White and G2 their volatilities
     residuals: np.ndarray  # [day, maturity]: model − market
     parameters: dict[str, np.ndarray]
     at_bound: dict[str, np.ndarray]
     rmse: np.ndarray
     converged: np.ndarray
+    factors: int = 2  # of a model that may have any number
 
     @property
     def fitted(self) -> np.ndarray:
@@ -101,7 +167,20 @@ class Fits:
     @property
     def target(self) -> str:
         """What `market` and `residuals` measure."""
-        return "yield volatility" if self.model is Model.HULL_WHITE else self.quotes.noun
+        return "yield volatility" if self.model.fits_volatilities else self.quotes.noun
+
+    def values(self, day: int) -> dict[str, Any]:
+        """The arguments of that day's model."""
+        return {
+            name: np.reshape(
+                [
+                    self.parameters[each][day]
+                    for each in by_factor(name, v, self.factors, np.ndim(v))
+                ],
+                np.shape(v),
+            )
+            for name, v in self.model.guess(self.factors).items()
+        }
 
     def bounds_reached(self, day: int) -> list[str]:
         return [name for name, reached in self.at_bound.items() if reached[day]]

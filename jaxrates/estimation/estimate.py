@@ -90,6 +90,10 @@ def estimate(
     series, fixed = read_series(rates, dt, times), as_names(fixed)
     model = first_guess(model, fixed, series.rates.dtype)
     free, name = estimated(model, fixed), type(model).__name__
+    if model.factors > 1:
+        raise TypeError(
+            f"One series cannot show {name}'s {model.factors} factors. Use estimate_panel."
+        )
     if method != "mle" and not isinstance(model, _POWER_LAWS):
         listed = ", ".join(kind.__name__ for kind in _POWER_LAWS)
         raise TypeError(f"method={method!r} is for {listed}, but not {name}. Use method='mle'.")

@@ -92,8 +92,12 @@ def _product(a: Array, b: Array) -> Array:
     return total(jnp.expand_dims(a[..., k], range(1 - b.ndim, 0)) * b[k] for k in range(len(b)))
 
 
-def run_filter(system: StateSpace, yields: Array, gaps: Array) -> Filtered:
+def run_filter(
+    system: StateSpace, yields: Array, gaps: Array, kinds: Array | None = None
+) -> Filtered:
     """Through yields of shape (dates, m), where NaN is missing. `gaps[0]` is not used.
+
+    With `kinds`, each distinct gap is given once, and a date's kind is the index of its own.
 
     On the first date each factor is all but unknown: normal round zero, with a variance of 1.
     """
@@ -116,6 +120,8 @@ def run_filter(system: StateSpace, yields: Array, gaps: Array) -> Filtered:
         return updated, (prior, updated, added)
 
     steps = transitions(system.dynamics, gaps.at[0].set(0))
+    if kinds is not None:
+        steps = jax.tree.map(lambda each: each[kinds.astype(int)], steps)
     vague = Belief(jnp.zeros(n, yields.dtype), jnp.eye(n, dtype=yields.dtype))
     dates = steps, precisions, matmul(scores, loadings)
     predicted, updated, shared = lax.scan(advance, vague, dates)[1]

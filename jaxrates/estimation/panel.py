@@ -1,5 +1,6 @@
 """The verb that fits a model to the history of the whole curve."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterable
@@ -22,8 +23,9 @@ from jaxrates.estimation.newton import expansion_by_differences, inverse, minimi
 from jaxrates.estimation.result import AbstractEstimate, blanked
 from jaxrates.estimation.unknowns import Unknowns, estimated, first_guess, standard_errors
 from jaxrates.models.base import AbstractTransitionModel
+from jaxrates.models.multifactor.base import AbstractMultiAffineModel, consistent_correlations
 from jaxrates.models.real_world import RealWorld
-from jaxrates.numerics.batching import map_batch
+from jaxrates.numerics.batching import map_batch, nan_unless
 from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
     POSITIVE,
@@ -36,6 +38,7 @@ from jaxrates.numerics.inputs import (
 )
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.riccati import Coefficients
+from jaxrates.numerics.small_matrices import applied, dot
 from jaxrates.numerics.special import safe_sqrt
 from jaxrates.numerics.value import Row, Value, batch_shape_of, is_valid, numbers
 
@@ -43,18 +46,21 @@ _RISK = "market_price_of_risk"
 _FEWEST_DATES = 5
 _FIRST_NOISE = 0.003
 _AT_ONCE = 10_000  # dates
+_KINDS = 32
 
 
 class PanelEstimate(AbstractEstimate):
     """The result of `estimate_panel`.
 
     `parameters` has the model's risk-neutral ones, `market_price_of_risk`, `noise` if that was
-    estimated, and those of the real-world drift, such as `real_world_speed`.
+    estimated, and those of the real-world drift, such as `real_world_speed`. Several factors have a
+    market price of risk each, and their real-world drift is in `model` alone.
 
     Attributes:
-        risk_neutral: the model to price with, from the last date's filtered short rate.
+        risk_neutral: the model to price with, from the last date's filtered state.
         filtered, filtered_std: the short rate on each date, given the dates up to it.
         smoothed, smoothed_std: the same, given every date.
+        state: the smoothed `state` on each date, with a last axis if there are several factors.
         residuals: model − market at the smoothed rate, of shape `(*batch, dates, maturities)`.
         rmse: their root mean square.
     """
@@ -64,6 +70,7 @@ class PanelEstimate(AbstractEstimate):
     filtered_std: Array
     smoothed: Array
     smoothed_std: Array
+    state: Array
     residuals: Array
     rmse: Array
 
@@ -74,6 +81,7 @@ class _Panel(Value):
     yields: Row = numbers(rank=2, missing=True)
     gaps: Row = numbers(POSITIVE, rank=1, derived=True)
     noise: Any = numbers(POSITIVE, rank=1, kinds=(type(None),), derived=True)
+    kinds: Any = numbers(rank=1, kinds=(type(None),), derived=True, default=None)
 
 
 def estimate_panel(
@@ -86,15 +94,16 @@ def estimate_panel(
     fixed: str | Iterable[str] = (),
     noise: ArrayLike | None = None,
 ) -> PanelEstimate:
-    """Both worlds' parameters and the short rate, from a history of curves, by Kalman filter.
+    """Both worlds' parameters and the state, from a history of curves, by Kalman filter.
 
     Each zero rate is the model's plus an independent normal error. The curves' shape gives the
     risk-neutral drift, their movement the real-world one, and the gap the market price of risk.
-    The likelihood is exact for Vasicek and Merton, and a quasi-likelihood for CIR.
+    The likelihood is exact for Gaussian models, and a quasi-likelihood for the others.
 
     Args:
-        model: `Vasicek`, `CIR` or `Merton`: the class, or a model or a `RealWorld` that gives the
-            first guess and any fixed values.
+        model: `Vasicek`, `CIR`, `Merton` or an affine model with several factors and no curve.
+            Give the class, or a model or a `RealWorld` that holds the first guess and any fixed
+            values. The classes `Langetieg` and `ChenScott` mean two factors.
         maturities: years, of shape `(*batch, maturities)`.
         yields: continuously compounded zero rates, of shape `(*batch, dates, maturities)`, oldest
             first. NaN is a missing one. For par yields, pass `Curve.from_par_yields(...).rates`.
@@ -116,12 +125,16 @@ def estimate_panel(
     if isinstance(model, RealWorld):
         model, risk_price = model.model, model.market_price_of_risk
     model = first_guess(model, tuple(name for name in fixed if name != _RISK), panel.yields.dtype)
-    check_type("model", model, AbstractTransitionModel, "Vasicek, CIR or Merton")
+    affine = AbstractTransitionModel | AbstractMultiAffineModel
+    check_type("model", model, affine, "Vasicek, CIR or Merton, or affine in several factors")
     free = estimated(model, fixed, (_RISK,))
-    batch_shape_of((model, risk_price, panel))
+    world = RealWorld(model, risk_price)
+    batch_shape_of((world, panel))
+    if model.factors > 1:
+        panel = _with_distinct_gaps(panel)
     if not is_traced(panel.yields):
         _check_informative(np.asarray(panel.yields), model, fixed)
-    return _estimate_panel(model, risk_price, panel, free, _RISK not in fixed)
+    return _estimate_panel(world, panel, free, _RISK not in fixed)
 
 
 def _read(maturities: Any, yields: Any, dt: Any, times: Any, noise: Any) -> _Panel:
@@ -145,9 +158,27 @@ def _read(maturities: Any, yields: Any, dt: Any, times: Any, noise: Any) -> _Pan
     return _Panel(maturities, yields, read_gaps(yields.shape[-2], dt, times), noise)
 
 
+def _with_distinct_gaps(panel: _Panel) -> _Panel:
+    """Several factors make a step costly to set up, and a calendar has few kinds of step."""
+    if is_traced(panel.gaps) or panel.gaps.ndim > 1:
+        return panel
+    gaps = np.asarray(panel.gaps)
+    rounded = np.round(gaps[1:].astype(float), 11)
+    _, firsts, kinds = np.unique(rounded, return_index=True, return_inverse=True)
+    if len(firsts) >= _KINDS:
+        return panel
+    distinct = np.pad(gaps[1:][firsts], (1, _KINDS - 1 - len(firsts)), mode="edge")
+    return dataclasses.replace(panel, gaps=distinct, kinds=np.append(0, kinds + 1))
+
+
 def _check_informative(yields: np.ndarray, model: Any, fixed: tuple[str, ...]) -> None:
     check_informative(yields.mT, _FEWEST_DATES, "a panel")
-    if not fixed and np.isfinite(yields).any(axis=-2).sum(axis=-1).max() < 2:
+    count = np.isfinite(yields).any(axis=-2).sum(axis=-1).max()
+    if not fixed and 1 < model.factors >= count:
+        raise ValueError(
+            f"A panel needs more maturities than factors, but has {count} and {model.factors}."
+        )
+    if not fixed and count < 2:
         raise ValueError(
             "A panel needs yields at two maturities or more, to tell the market price of risk "
             "from the drift, but has one. For a single series, use estimate."
@@ -156,25 +187,36 @@ def _check_informative(yields: np.ndarray, model: Any, fixed: tuple[str, ...]) -
         f"{type(model).__name__} has no negative rates, but one yield is {{}}. "
         "It is put down to noise, so Vasicek may suit better"
     )
-    if model.is_bounded and (
-        complaint := Requirement(~(yields < 0), message, (yields,)).complaint()
-    ):
+    positive = model.is_bounded if model.factors == 1 else min(model.floors()) == 0
+    if positive and (complaint := Requirement(~(yields < 0), message, (yields,)).complaint()):
         warn(complaint)
 
 
 def state_space(model: Any, risk_price: Array, maturities: Array, noise: Array) -> StateSpace:
-    """That of one factor, whose drift and variance are straight lines in it."""
+    terms = jnp.maximum(maturities, INSTANT)
+    noise = jnp.broadcast_to(noise, terms.shape)
+    if model.factors > 1:
+        t, zero, own = model.today(), jnp.zeros_like(risk_price), model.coefficients()
+        added, slopes = model.risk_drift(t, zero), jax.jacfwd(model.risk_drift, 1)(t, zero)
+        dynamics = own._replace(
+            drift=own.drift + risk_price * added,
+            drift_slopes=own.drift_slopes + risk_price[:, None] * slopes,
+        )
+        constants, loadings = model.bond_terms(t, terms)
+        floors = jnp.asarray(model.floors(), t.dtype)
+        return StateSpace(dynamics, floors, -constants / terms, loadings / terms[:, None], noise)
+
+    # With one factor, the drift and the variance are straight lines in it.
     t, x = jnp.zeros_like(risk_price), jnp.array([0, 1], risk_price.dtype)
     drift, diffusion = model.dynamics(t, x)
     drift, variance = drift + risk_price * model.risk_drift(t, x), diffusion**2
     lines = drift[:1], jnp.diff(drift)[None], variance[None, :1], jnp.diff(variance)[None, None]
-    terms = jnp.maximum(maturities, INSTANT)
     return StateSpace(
         dynamics=Coefficients(*lines, t, x[1:]),
         floors=jnp.full_like(x[:1], model.lowest_state()),
         intercepts=-model.log_bond(t, t, terms) / terms,
         loadings=(model.rate_loading(t, terms) / terms)[:, None],
-        noise=jnp.broadcast_to(noise, terms.shape),
+        noise=noise,
     )
 
 
@@ -187,15 +229,16 @@ class _Problem(eqx.Module):
     fits_risk: bool = eqx.field(static=True)
 
     def start_and_box(self) -> tuple[Array, Box]:
-        more = [self.risk_price] * self.fits_risk + [math.log(_FIRST_NOISE)] * (
-            self.panel.noise is None
-        )
+        more = [*self.risk_price.ravel()] * self.fits_risk
+        more += [math.log(_FIRST_NOISE)] * (self.panel.noise is None)
         extra, box = jnp.array(more, self.risk_price.dtype), self.chart.box()
         far = jnp.full_like(extra, jnp.inf)
         return jnp.append(self.chart.start(), extra), Box(*map(jnp.append, box, (-far, far)))
 
     def parts(self, unknowns: Array) -> tuple[Any, Array, Array]:
-        risk_price = unknowns[len(self.chart.free)] if self.fits_risk else self.risk_price
+        risk_price, first = self.risk_price, self.chart.start().size
+        if self.fits_risk:
+            risk_price = unknowns[first : first + risk_price.size].reshape(risk_price.shape)
         noise = jnp.exp(unknowns[-1]) if self.panel.noise is None else self.panel.noise
         return self.chart.model(unknowns), risk_price, noise
 
@@ -204,13 +247,15 @@ class _Problem(eqx.Module):
         return state_space(model, risk_price, self.panel.maturities, noise)
 
     def losses(self, unknowns: Array) -> Array:
-        return -run_filter(
-            self.system(unknowns), self.panel.yields, self.panel.gaps
-        ).log_likelihoods
+        panel, model = self.panel, self.chart.model(unknowns)
+        filtered = run_filter(self.system(unknowns), panel.yields, panel.gaps, panel.kinds)
+        possible = [each.holds for each in consistent_correlations(model)]
+        return nan_unless(jnp.all(jnp.array(possible)), -filtered.log_likelihoods)
 
     def figures(self, unknowns: Array) -> dict[str, Array]:
         model, risk_price, noise = self.parts(unknowns)
         real = self.chart.figures(model.with_added_drift(risk_price)[0])
+        real = real if model.factors == 1 else {}
         return (
             self.chart.figures(model)
             | {f"real_world_{n}": value for n, value in real.items() if n not in model.volatilities}
@@ -219,22 +264,23 @@ class _Problem(eqx.Module):
         )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def _estimate_panel(
-    model: Any, risk_price: Array, panel: _Panel, free: tuple[str, ...], fits_risk: bool
+    world: RealWorld, panel: _Panel, free: tuple[str, ...], fits_risk: bool
 ) -> PanelEstimate:
-    def one(guess: Any, risk_price: Array, panel: _Panel) -> Any:
-        return _of_one(_Problem(Unknowns(guess, free), risk_price, panel, fits_risk))
+    def one(world: RealWorld, panel: _Panel) -> Any:
+        chart = Unknowns(world.model, free)
+        return _of_one(_Problem(chart, world.market_price_of_risk, panel, fits_risk))
 
-    chunk = max(_AT_ONCE // panel.gaps.shape[-1], 1)
-    head, states = map_batch(one, model, risk_price, panel, chunk=chunk)
+    chunk = max(_AT_ONCE // (panel.yields.shape[-2] * world.model.factors**3), 1)
+    head, states, start = map_batch(one, world, panel, chunk=chunk)
     parameters = head[0]
-    fitted = with_values(model, {"r0": states[0][..., -1]} | {n: parameters[n] for n in free})
+    fitted = with_values(world.model, start | {n: parameters[n] for n in free})
     return PanelEstimate(RealWorld(fitted, parameters[_RISK]), *(*head, fitted, *states))
 
 
 def _of_one(problem: _Problem) -> Any:
-    yields, gaps = problem.panel.yields, problem.panel.gaps
+    yields, gaps, kinds = problem.panel.yields, problem.panel.gaps, problem.panel.kinds
     start, box = problem.start_and_box()
     best = minimise(
         lambda u, problem: problem.losses(u), problem, start, box, expansion_by_differences
@@ -249,23 +295,31 @@ def _of_one(problem: _Problem) -> Any:
     at_bound = {name: jnp.any(touched.get(name, False)) for name in figures}
 
     system = problem.system(best.unknowns)
-    filtered = run_filter(system, yields, gaps)
+    filtered = run_filter(system, yields, gaps, kinds)
     smoothed, total = smooth(filtered, system.floors), filtered.log_likelihoods.sum()
     quoted = ~jnp.isnan(yields)
     misses = (
         system.intercepts + matmul(smoothed.mean, system.loadings.T) - jnp.where(quoted, yields, 0)
     )
     rmse = safe_sqrt(jnp.sum(jnp.where(quoted, misses, 0) ** 2) / quoted.sum())
+    model, slopes = problem.chart.model(best.unknowns), system.dynamics.rate_slopes
     states = [
         each
-        for belief in (filtered.updated, smoothed)
-        for each in (belief.mean[:, 0], safe_sqrt(belief.covariance[:, 0, 0]))
+        for mean, covariance in (filtered.updated, smoothed)
+        for each in (
+            system.dynamics.rate + dot(slopes, mean),
+            safe_sqrt(dot(slopes, applied(covariance, slopes))),
+        )
     ]
+    shown, last = states[2], {"r0": states[0][-1]}
+    if model.factors > 1:
+        shown = model.shown_state(model.today(), smoothed.mean)
+        last = model.start_values(filtered.updated.mean[-1])
     moves = jnp.any(jnp.nanmax(yields, axis=0) > jnp.nanmin(yields, axis=0))
     valid = is_valid((problem.chart.guess, problem.panel)) & jnp.isfinite(total) & moves
     valid &= quoted.sum(axis=0).max() >= _FEWEST_DATES
     head = figures, errors, total, best.converged, at_bound, quoted.sum()
-    return blanked(valid, (head, (*states, jnp.where(quoted, misses, jnp.nan), rmse)))
+    return blanked(valid, (head, (*states, shown, jnp.where(quoted, misses, jnp.nan), rmse), last))
 
 
 def _long_run_covariance(terms: Array) -> Array:

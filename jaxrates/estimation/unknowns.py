@@ -22,6 +22,7 @@ from jaxrates.calibration.problem import Box
 from jaxrates.curves.base import Fit
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.ckls import CKLS
+from jaxrates.models.multifactor.base import CORRELATION, AbstractMultiFactorModel
 from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement, check_choice, check_type
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.piecewise import Piecewise
@@ -29,27 +30,44 @@ from jaxrates.numerics.special import safe_sqrt
 from jaxrates.numerics.value import specs
 
 
-def first_guess(model: Any, fixed: tuple[str, ...], dtype: Any) -> AbstractModel:
-    """The model itself or, for a class, one with typical parameters."""
+def first_guess(model: Any, fixed: tuple[str, ...], dtype: Any, factors: int = 2) -> AbstractModel:
+    """The model itself or, for a class, one with typical parameters and, if it may, `factors`."""
     kind: Any = model if inspect.isclass(model) else type(model)
     if AbstractModel not in kind.__mro__:
         check_type("model", model, AbstractModel, "a model or its class, such as Vasicek")
-    fields = specs(kind)
-    if "curve" in fields or "r0" not in fields or not kind.shows_short_rate:
+    fields, several = specs(kind), issubclass(kind, AbstractMultiFactorModel)
+    has_curve = "curve" in fields and (not several or getattr(model, "curve", None) is not None)
+    if has_curve or not (kind.starts if several else "r0" in fields and kind.shows_short_rate):
         raise TypeError(
-            f"A history cannot estimate {kind.__name__}: that needs a model whose state is the "
-            "short rate, which starts at r0 and has no curve, such as Vasicek, CIR or CKLS."
+            f"A history cannot estimate {kind.__name__}: that needs a model with no curve, which "
+            "starts from a short rate or from factors of its own, such as Vasicek, CIR or CKLS."
         )
     if model is not kind:
         return model
     fits = {name: spec.role for name, spec in fields.items() if isinstance(spec.role, Fit)}
-    if set(fixed) - {"r0"} or not all(fields[name].numeric for name in fits):
+    if set(fixed) - set(starts_of(kind)) or not all(fields[name].numeric for name in fits):
         raise TypeError(
             f"The class {kind.__name__} has no values for its fixed parameters or its functions. "
             "Pass a model that holds them."
         )
-    typical = {"r0": 0.03} | {name: fit.typical for name, fit in fits.items()}
+    typical = {name: fit.typical for name, fit in fits.items()}
+    typical = typical | kind.typical_values(factors) if several else {"r0": 0.03} | typical
     return kind(**{name: np.asarray(value, dtype) for name, value in typical.items()})
+
+
+def starts_of(model: Any) -> tuple[str, ...]:
+    """The fields that hold today's state, which a history gives and does not estimate."""
+    return getattr(model, "starts", ("r0",))
+
+
+def speed_of(model: Any, name: str) -> str | None:
+    """The name of the speed at which something reverts to this parameter, if it is a level."""
+    known = parameters_of(model)
+    for speed in "level_speed" * (name == "level"), name.replace("level", "speed"):
+        if speed != name and speed in known and "speed" not in name:
+            ranks = (specs(model.__class__)[each].rank for each in (name, speed))
+            return speed if len(set(ranks)) == 1 else None
+    return None
 
 
 def estimated(model: Any, fixed: tuple[str, ...], others: tuple[str, ...] = ()) -> tuple[str, ...]:
@@ -58,7 +76,9 @@ def estimated(model: Any, fixed: tuple[str, ...], others: tuple[str, ...] = ()) 
     for name in fixed:
         check_choice(f"Each of {kind}'s fixed parameters", name, [*known, *others])
     names = [
-        n for n in known if n != "r0" and (not is_function(model, n) or weight_count(model, n))
+        n
+        for n in known
+        if n not in starts_of(model) and (not is_function(model, n) or weight_count(model, n))
     ]
     if not names:
         raise TypeError(
@@ -69,9 +89,10 @@ def estimated(model: Any, fixed: tuple[str, ...], others: tuple[str, ...] = ()) 
         raise TypeError(f"{kind}'s {steps[0]} is Piecewise, whose steps lie in the future.")
     free = tuple(name for name in names if name not in fixed)
     check_weights(model, free)
-    if "level" in free and "speed" in fixed:
-        message = "At a speed of {} the level has no effect. Fix it too, or use Merton"
-        Requirement(model.speed != 0, message, (model.speed,)).enforce()
+    for name in free:
+        if (speed := speed_of(model, name)) is not None and speed in fixed:
+            message = f"At a speed of {{}} the {name} has no effect. Fix it too, or use Merton"
+            Requirement(getattr(model, speed) != 0, message, (getattr(model, speed),)).enforce()
     return free
 
 
@@ -88,16 +109,21 @@ class Unknowns(eqx.Module):
         """The lowest rate that any of the candidates allows."""
         lowest = 0 if isinstance(self.guess, CKLS) and "gamma" in self.free else None
         lowest = self.guess.lowest_state() if lowest is None else lowest
-        return jnp.asarray(lowest, self.guess.r0.dtype)
-
-    def _is_product(self, name: str) -> bool:
-        return name == "level" and "speed" in parameters_of(self.guess)
+        return jnp.asarray(lowest, self.guess.today().dtype)
 
     def _is_logarithm(self, name: str) -> bool:
-        return name in self.guess.volatilities and not is_function(self.guess, name)
+        is_scale = name in self.guess.volatilities or name == "variance_level"
+        return is_scale and not is_function(self.guess, name)
+
+    def _speed_of(self, name: str) -> str | None:
+        """The speed by which this parameter is multiplied among the unknowns, if any."""
+        return None if self._is_logarithm(name) else speed_of(self.guess, name)
 
     def _join(self, parts: Iterable[Any]) -> Array:
-        dtype, shapes = self.guess.r0.dtype, (values_of(self.guess, n).shape for n in self.free)
+        dtype, shapes = (
+            self.guess.today().dtype,
+            (values_of(self.guess, n).shape for n in self.free),
+        )
         rows = [jnp.full(s, part, dtype).ravel() for part, s in zip(parts, shapes, strict=True)]
         return jnp.concatenate([jnp.zeros(0, dtype), *rows])
 
@@ -116,14 +142,11 @@ class Unknowns(eqx.Module):
             value = values_of(self.guess, name)
             if self._is_logarithm(name):
                 return jnp.log(jnp.where(value > 0, value, 0.01))
-            if name == "speed" and "level" in self.free:
-                return self._first_speed()
-            return value * self._first_speed() if self._is_product(name) else value
+            if name in map(self._speed_of, self.free):
+                return jnp.where(value == 0, 0.1, value)
+            return value if (speed := self._speed_of(name)) is None else value * of(speed)
 
         return self._join(map(of, self.free))
-
-    def _first_speed(self) -> Array:
-        return jnp.where(self.guess.speed == 0, 0.1, self.guess.speed)
 
     def scaled(self, unknowns: Array, factor: Array) -> Array:
         """With every volatility multiplied by a factor."""
@@ -131,31 +154,34 @@ class Unknowns(eqx.Module):
 
     def box(self) -> Box:
         """Only what the model needs, such as a drift that does not point down at its floor."""
-        fields, floored = specs(self.guess.__class__), self.floor() == 0
+        fields, floored = specs(self.guess.__class__), jnp.all(self.floor() == 0)
+        held = {self._speed_of(n): n for n in parameters_of(self.guess) if n not in self.free}
 
         def lowest(name: str) -> Any:
-            if self._is_product(name) or (name == "alpha" and isinstance(self.guess, CKLS)):
+            if self._speed_of(name) or (name == "alpha" and isinstance(self.guess, CKLS)):
                 return jnp.where(floored, 0, -jnp.inf)
-            if name == "speed" and "level" in fields and "level" not in self.free:
-                return jnp.where(floored & (self.guess.level > 0), 0, -jnp.inf)
+            if name in held:
+                return jnp.where(floored & (getattr(self.guess, held[name]) > 0), 0, -jnp.inf)
+            if CORRELATION in fields[name].rules:
+                return -1
             plain = not (self._is_logarithm(name) or is_function(self.guess, name))
             return 0 if plain and NON_NEGATIVE in fields[name].rules else -jnp.inf
 
-        lower = self._join(map(lowest, self.free))
-        return Box(lower, jnp.full_like(lower, jnp.inf))
+        highest = (1 if CORRELATION in fields[name].rules else jnp.inf for name in self.free)
+        return Box(self._join(map(lowest, self.free)), self._join(highest))
 
     def model(self, unknowns: Array) -> Any:
         values = self.split(unknowns)
         for name, part in values.items():
             if self._is_logarithm(name):
                 values[name] = jnp.exp(part)
-            elif self._is_product(name):
-                values[name] = part / values.get("speed", self.guess.speed)
+            elif (speed := self._speed_of(name)) is not None:
+                values[name] = part / values.get(speed, getattr(self.guess, speed))
         return with_values(self.guess, values) if values else self.guess
 
     def figures(self, model: Any) -> dict[str, Array]:
-        """Its parameters by name, but for r0 and any function that is held."""
-        names = (name for name in parameters_of(model) if name != "r0")
+        """Its parameters by name, but for its start and any function that is held."""
+        names = (name for name in parameters_of(model) if name not in starts_of(model))
         return {
             n: values_of(model, n) for n in names if n in self.free or not is_function(model, n)
         }

@@ -6,7 +6,7 @@ state's other axes.
 
 import abc
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -20,8 +20,10 @@ from jaxrates.numerics.linear_flow import correlation_matrix
 from jaxrates.numerics.riccati import Coefficients
 from jaxrates.numerics.small_matrices import applied, cholesky, diagonal_of, dot
 from jaxrates.numerics.special import safe_sqrt
+from jaxrates.numerics.value import specs
 
 MAX_FACTORS = 10
+_SETTLED = 10_000.0  # years
 CORRELATION = Rule("from -1 to 1", lambda x: ~(abs(x) > 1))
 
 
@@ -134,6 +136,14 @@ class AbstractTransformModel(AbstractMultiAffineModel):
         """ln E[exp(−∫r − loadings·x(end))] plus any constant, for each row of complex loadings."""
 
 
+def settling(model: Any, term: Array, bond_terms: Callable[[Array], Any]) -> tuple[Array, Array]:
+    """ln A and B at any term, from a method that only reaches so far. ln A then falls evenly."""
+    far = term > _SETTLED
+    constant, loadings = bond_terms(jnp.where(far, _SETTLED, term))
+    rate = jnp.where(far, model.long_rate(), 0)
+    return constant - rate * jnp.where(far, term - _SETTLED, 0), loadings
+
+
 def per_factor(fit: Fit, *rules: Rule) -> Any:
     """Declare a parameter that has a value for each factor, on a last axis."""
     return parameter(fit, *rules, rank=1, padding="never")
@@ -183,7 +193,11 @@ def as_pairs(model: Any) -> None:
 
 
 def consistent_correlations(model: Any) -> Iterable[Requirement]:
-    if model.factors > 2:
+    if (
+        model.factors > 2
+        and getattr(model, "rho", None) is not None
+        and specs(model.__class__)["rho"].rank
+    ):
         xp = model.rho.__array_namespace__()
         matrix = correlation_matrix(model.rho, model.factors)
         # By elimination, with a margin that lets a singular matrix pass.

@@ -157,8 +157,7 @@ class MultiFactorDiffusion(AbstractMultiFactorModel):
         for n, floor in enumerate(self.lower):
             message = f"MultiFactorDiffusion's x0[{n}] must be {floor:g} or more, but is {{}}"
             yield Requirement(self.x0[..., n] >= floor, message, (self.x0[..., n],))
-        if self.rho is not None:
-            yield from consistent_correlations(self)
+        yield from consistent_correlations(self)
 
     @property
     def factors(self) -> int:

@@ -25,6 +25,7 @@ from jaxrates.models.multifactor.base import (
     consistent_correlations,
     per_factor,
     rho_field,
+    settling,
     spread_over_factors,
 )
 from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
@@ -65,12 +66,16 @@ class AbstractMultiGaussianModel(AbstractMultiAffineModel):
 
     def bond_terms(self, t: Array, maturity: Array) -> tuple[Array, Array]:
         term, curve = maturity - t, self.fitted_curve
-        loadings = self.loadings(term)
         if curve is None:
-            return self.flow(term).area_variance / 2 - self.coefficients().rate * term, loadings
+            return settling(self, term, self._with_no_curve)
+        loadings = self.loadings(term)
         past, forward = self.flow(t), curve.log_discount(maturity) - curve.log_discount(t)
         convexity = dot(loadings, past.covariance + applied(past.variance, loadings) / 2)
         return forward - convexity, loadings
+
+    def _with_no_curve(self, term: Array) -> tuple[Array, Array]:
+        constant = self.flow(term).area_variance / 2 - self.coefficients().rate * term
+        return constant, self.loadings(term)
 
     def shift(self, t: Array) -> Array:
         if (curve := self.fitted_curve) is None:

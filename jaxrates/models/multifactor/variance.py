@@ -3,21 +3,21 @@
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
-from jaxrates.models.multifactor.base import AbstractTransformModel, rho_field
+from jaxrates.models.multifactor.base import AbstractTransformModel, rho_field, settling
 from jaxrates.models.vasicek import RATE
-from jaxrates.numerics.extremes import larger
+from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.inputs import NON_NEGATIVE, Rule
-from jaxrates.numerics.linear_flow import coupled_flow
-from jaxrates.numerics.riccati import Coefficients, solve_riccati
+from jaxrates.numerics.linear_flow import Flow, coupled_flow
+from jaxrates.numerics.riccati import Coefficients
 from jaxrates.numerics.small_matrices import applied, dot
-from jaxrates.numerics.special import decay_integral, epsilon, log1p_ratios, safe_sqrt
+from jaxrates.numerics.special import safe_sqrt
 from jaxrates.numerics.value import Number
+from jaxrates.numerics.variance_riccati import variance_loading
 
 VARIANCE = Fit(0.0, 0.01, linear=True, typical=0.0001, knee=0.00002)
 _SQUARED = Rule(
@@ -25,7 +25,7 @@ _SQUARED = Rule(
     lambda x: ~(x > 0.01),
     suspicion="It is a variance, so a volatility of 100 bp a year is 0.0001",
 )
-_STEPS = 32
+_BOND_STEPS, _TRANSFORM_STEPS = 24, 12
 
 
 class AbstractVarianceModel(AbstractTransformModel):
@@ -41,7 +41,6 @@ class AbstractVarianceModel(AbstractTransformModel):
     rho: Number = rho_field()
 
     volatilities: ClassVar[tuple[str, ...]] = ("variance_sigma",)
-    has_cheap_bonds: ClassVar[bool] = False
 
     def floors(self) -> tuple[float, ...]:
         return (-math.inf, 0.0, -math.inf)[: self.factors]
@@ -66,7 +65,24 @@ class AbstractVarianceModel(AbstractTransformModel):
         return jnp.stack(parts[: self.factors], axis=-1)
 
     def bond_terms(self, t: Array, maturity: Array) -> tuple[Array, Array]:
-        return _solve(self.coefficients(), maturity - t)
+        term = jnp.where(maturity < t - 1e-3, 0, maturity - t)
+        return settling(self, term, self._bond_terms)
+
+    def _bond_terms(self, term: Array) -> tuple[Array, Array]:
+        terms, flow, zero = self.coefficients(), self._flow(term), 0j * term
+        loading, area, sound = self._variance(term, zero, zero, _BOND_STEPS)
+        constant = flow.area_variance / 2 - dot(flow.area_response, terms.drift)
+        loadings = jnp.where(np.arange(self.factors) == 1, loading.real[..., None], flow.loading)
+        return nan_unless(sound, constant - terms.drift[1] * area.real), loadings
+
+    def _flow(self, length: Array) -> Flow:
+        """With no variance, the other factors are Gaussian."""
+        terms = self.coefficients()
+        return coupled_flow(-terms.drift_slopes, terms.covariance, terms.rate_slopes, length)
+
+    def _variance(self, length: Array, of_rate: Array, last: Array, steps: int) -> Any:
+        own = self.speed, self.variance_speed, self.variance_sigma, self.rho
+        return variance_loading(*own, length, of_rate, last, steps)
 
     def long_rate(self) -> Array:
         loading = 1 / jnp.where(self.speed > 0, self.speed, 1)
@@ -78,51 +94,12 @@ class AbstractVarianceModel(AbstractTransformModel):
         return jnp.where(settles, self.level + inflow * of_variance, -jnp.inf)
 
     def log_transform(self, t: Array, x: Array, end: Array, loadings: Array) -> Array:
-        terms, length = self.coefficients(), end - t
-        # With no variance, the other factors are Gaussian.
-        flow = coupled_flow(-terms.drift_slopes, terms.covariance, terms.rate_slopes, length)
+        terms, flow = self.coefficients(), self._flow(end - t)
         u = loadings * (np.arange(self.factors) != 1)
         mean = applied(flow.decay, x) + applied(flow.response, terms.drift) - flow.covariance
         gaussian = dot(u, applied(flow.variance, u) / 2 - mean)
-        loading, area = self._variance_loading(length, loadings[..., 0], loadings[..., 1])
+        loading, area, _ = self._variance(end - t, *loadings.T[:2], _TRANSFORM_STEPS)
         return gaussian - loading * x[1] - terms.drift[1] * area
-
-    def _variance_loading(self, length: Array, of_rate: Array, last: Array) -> tuple[Array, Array]:
-        """B and ∫B, where B′ = −½b² − (κ + ρηb)·B − ½η²B² from `last`, and b is the rate's loading.
-
-        Each half-step is exact for constant coefficients, so no frequency is too high. Their blend
-        gives the fourth order (Blanes and Moan 2006).
-        """
-        eta, speed = self.variance_sigma, larger(self.variance_speed, epsilon(length) ** 0.5)
-        edges = (1 - np.cos(np.linspace(0, np.pi, _STEPS + 1))) / 2
-        widths, root = np.diff(edges)[:, None], math.sqrt(3) / 6
-        places = np.repeat(edges[:-1, None] + widths * (0.5 + np.array([-root, root])), 2, axis=0)
-        blends = np.tile(0.5 + 2 * root * np.array([[1, -1], [-1, 1]]), (_STEPS, 1))
-        times = length * places.astype(length.dtype)
-
-        def advance(state: tuple[Array, Array], item: tuple[Array, ...]) -> Any:
-            (loading, area), (plain, decay, blend, h) = state, item
-            b = plain + decay * of_rate[..., None]
-            push, pull = -dot(b * b, blend) / 2, speed + self.rho * eta * dot(b, blend)
-            slope = push - (pull + eta**2 * loading / 2) * loading
-            g, a = jnp.sqrt(pull**2 + 2 * eta**2 * push), pull + eta**2 * loading
-            spent = -jnp.expm1(-g * h) / g
-            w = (a - g) / 2 * spent
-            added = 2 * (h - spent * log1p_ratios(w)[0]) / (g + a)
-            return (loading + slope * spent / (1 + w), area + loading * h + slope * added), None
-
-        items = (
-            decay_integral(self.speed, times),
-            jnp.exp(-self.speed * times),
-            blends.astype(length.dtype),
-            length * np.repeat(widths / 2, 2).astype(length.dtype),
-        )
-        return lax.scan(jax.checkpoint(advance, prevent_cse=False), (last, 0 * last), items)[0]
-
-
-@jax.jit
-def _solve(terms: Coefficients, length: Array) -> tuple[Array, Array]:
-    return solve_riccati(lambda *_: terms, jnp.zeros_like(length), length)
 
 
 class FongVasicek(AbstractVarianceModel):
@@ -131,13 +108,13 @@ class FongVasicek(AbstractVarianceModel):
         dr = speed (level − r) dt + √v dW₁
         dv = variance_speed (variance_level − v) dt + variance_sigma √v dW₂,    dW₁dW₂ = rho dt
 
-    The state is (r, v). Each parameter has shape `(*batch,)`. Bonds solve the Riccati equations to
-    1e-10. If the variance reverts too slowly, a long bond has no finite price, and is NaN.
+    The state is (r, v). Each parameter has shape `(*batch,)`. Bonds come from the Riccati equations.
+    If the variance reverts too slowly, a long bond has no finite price, and is NaN.
 
     >>> variance = {"variance_speed": 1, "variance_level": 0.0003, "variance_sigma": 0.02}
     >>> model = jxr.FongVasicek(r0=0.04, speed=0.3, level=0.05, v0=0.0004, **variance, rho=-0.3)
-    >>> print(f"{jxr.discount(model, 10):.11f}")
-    0.63202590485
+    >>> print(f"{jxr.discount(model, 10):.12f}")
+    0.632025904845
     """
 
     starts: ClassVar[tuple[str, ...]] = ("r0", "v0")
