@@ -13,7 +13,16 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 # These make float64 arrays.
-from benchmarks import engines, eur_fits, exercise, fitting, pricing, simulation, timing  # noqa: E402
+from benchmarks import (  # noqa: E402
+    engines,
+    eur_fits,
+    exercise,
+    fitting,
+    pricing,
+    simulation,
+    timing,
+    two_factors,
+)
 
 CASES = [
     pricing.zero_bonds,
@@ -21,10 +30,13 @@ CASES = [
     exercise.bermudans,
     exercise.differences,
     exercise.trees,
+    two_factors.g2_swaptions,
+    two_factors.g2_bermudans,
     simulation.path_steps,
     simulation.average_rate_cap,
     simulation.many_paths,
     fitting.hull_white_fit,
+    two_factors.g2_fit,
     eur_fits.euro_fits,
     eur_fits.bermudan_risk,
     fitting.treasury_fits,

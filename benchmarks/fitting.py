@@ -15,7 +15,7 @@ GUESSES = {
 }
 
 
-def _quantlib_helpers(curve, engine):
+def quantlib_helpers(curve, engine):
     index, helpers = market.quantlib_index(curve), []
     for expiry, tenor, vol in zip(market.EXPIRIES, market.TENORS, market.NORMAL_VOLS, strict=True):
         # Its helpers count a volatility's time in days/365. This gives them our market prices.
@@ -42,7 +42,7 @@ def hull_white_fit(scale):
 
     their_curve = market.quantlib_curve()
     model = ql.HullWhite(their_curve, 0.1, 0.01)
-    helpers = _quantlib_helpers(their_curve, ql.JamshidianSwaptionEngine(model))
+    helpers = quantlib_helpers(their_curve, ql.JamshidianSwaptionEngine(model))
 
     def quantlib():
         model.setParams(ql.Array([0.1, 0.01]))

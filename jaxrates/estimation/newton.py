@@ -62,19 +62,79 @@ def _slopes(terms: Terms, at: Array) -> tuple[Array, Array]:
     return jax.jacfwd(lambda at: (terms(at),) * 2, has_aux=True)(at)
 
 
-def minimise(loss: Loss, given: Any, start: Array, box: Box, expand: Expand = expansion) -> Optimum:
+def minimise(
+    loss: Loss,
+    given: Any,
+    start: Array,
+    box: Box,
+    expand: Expand = expansion,
+    steps: int = _MAX_STEPS,
+) -> Optimum:
     """The local minimum, differentiable in `given` by the implicit function theorem."""
     if not start.size:
         return Optimum(start, jnp.asarray(True), jnp.zeros(0, bool))
     held, start, box = lax.stop_gradient((given, start, box))
     unknowns, converged = _search(
-        lambda at: expand(lambda u: loss(u, held), at), box.clip(start), box
+        lambda at: expand(lambda u: loss(u, held), at), box.clip(start), box, steps
     )
     at_bound = (unknowns <= box.lower) | (unknowns >= box.upper)
     return Optimum(_implicit(loss, expand, given, unknowns, at_bound), converged, at_bound)
 
 
-def _search(expanded: Callable[[Array], Any], start: Array, box: Box) -> tuple[Array, Array]:
+def approach(loss: Loss, given: Any, start: Array, box: Box) -> Array:
+    """A point near the minimum, from gradients alone, for when a Hessian costs many of them.
+
+    The curvature starts as the scores' outer product, and learns by damped BFGS updates.
+    """
+    held, start, box = lax.stop_gradient((given, start, box))
+
+    def advance(state: Any) -> Any:
+        best, trial, damping, _, count = state
+        slopes, terms = _slopes(lambda unknowns: loss(unknowns, held), trial)
+        value, gradient, scores = terms.sum(), slopes.sum(axis=0), matmul(slopes.T, slopes)
+        accepted = jnp.isfinite(value + scores.sum()) & (value < best.value)
+        learned = _updated(best.curvature, trial - best.unknowns, gradient - best.gradient)
+        # What was learned far away no longer holds.
+        is_far = best.value - value > len(terms) / 10
+        new = _Point(trial, value, gradient, jnp.where(is_far, scores, learned))
+        best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), new, best)
+        damping = jnp.where(accepted, damping / 5, jnp.maximum(8 * damping, 1e-6))
+        lower, upper = (bound - best.unknowns for bound in box)
+        ridge = damping + 64 * epsilon(value)
+        move, fall = minimise_in_box(best.curvature, best.gradient, lower, upper, ridge)
+        return best, box.clip(best.unknowns + move), damping, fall, count + 1
+
+    def unfinished(state: Any) -> Array:
+        best, _, _, fall, count = state
+        return (count == 0) | jnp.isfinite(best.value) & (fall > 1e-5) & (count < 4 * _MAX_STEPS)
+
+    worst, zero = jnp.asarray(jnp.inf, start.dtype), jnp.zeros_like(start)
+    state = (
+        _Point(start, worst, zero, jnp.diag(zero + 1)),
+        box.clip(start),
+        0 * zero[0] + 1e-3,
+        worst,
+        0,
+    )
+    return lax.while_loop(unfinished, advance, state)[0].unknowns
+
+
+def _updated(curvature: Array, step: Array, change: Array) -> Array:
+    """So that it explains this change in the gradient, as far as it can stay definite (Powell)."""
+    expected = matmul(curvature, step)
+    bend, seen = matmul(step, expected), matmul(step, change)
+    share = jnp.where(seen < 0.2 * bend, 0.8 * bend / (bend - seen), 1)
+    change = expected + share * (change - expected)
+    return (
+        curvature
+        + jnp.outer(change, change) / matmul(step, change)
+        - jnp.outer(expected, expected) / bend
+    )
+
+
+def _search(
+    expanded: Callable[[Array], Any], start: Array, box: Box, steps: int
+) -> tuple[Array, Array]:
     rounding = epsilon(start)
 
     def step(point: _Point, damping: Any) -> tuple[Array, Array]:
@@ -103,7 +163,7 @@ def _search(expanded: Callable[[Array], Any], start: Array, box: Box) -> tuple[A
     def unfinished(state: Any) -> Array:
         best, _, fall, _, fruitless, count = state
         hopeful = jnp.isfinite(best.value) & (fruitless < jnp.where(fall < _CLOSE, 3, _PATIENCE))
-        return (count == 0) | hopeful & (fall > 1000 * rounding) & (count < _MAX_STEPS)
+        return (count == 0) | hopeful & (fall > 1000 * rounding) & (count < steps)
 
     worst, zero = jnp.asarray(jnp.inf, start.dtype), jnp.zeros_like(start)
     nothing = _Point(start, worst, zero, jnp.diag(zero + 1))

@@ -19,7 +19,7 @@ from jaxrates.curves.base import DECIMAL_RATE
 from jaxrates.curves.dates import INSTANT
 from jaxrates.estimation.history import check_informative, check_size, read_gaps
 from jaxrates.estimation.kalman import StateSpace, run_filter, smooth
-from jaxrates.estimation.newton import expansion_by_differences, inverse, minimise
+from jaxrates.estimation.newton import approach, expansion_by_differences, inverse, minimise
 from jaxrates.estimation.result import AbstractEstimate, blanked
 from jaxrates.estimation.unknowns import Unknowns, estimated, first_guess, standard_errors
 from jaxrates.models.base import AbstractTransitionModel
@@ -279,12 +279,17 @@ def _estimate_panel(
     return PanelEstimate(RealWorld(fitted, parameters[_RISK]), *(*head, fitted, *states))
 
 
+def _losses(unknowns: Array, problem: _Problem) -> Array:
+    return problem.losses(unknowns)
+
+
 def _of_one(problem: _Problem) -> Any:
     yields, gaps, kinds = problem.panel.yields, problem.panel.gaps, problem.panel.kinds
     start, box = problem.start_and_box()
-    best = minimise(
-        lambda u, problem: problem.losses(u), problem, start, box, expansion_by_differences
-    )
+    steps = 200
+    if problem.chart.guess.factors > 1 and start.size:
+        start, steps = approach(_losses, problem, start, box), 25
+    best = minimise(_losses, problem, start, box, expansion_by_differences, steps)
     covariance = jnp.outer(best.unknowns, best.unknowns)
     if best.unknowns.size:
         _, scores, hessian = expansion_by_differences(problem.losses, best.unknowns)

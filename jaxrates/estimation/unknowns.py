@@ -1,6 +1,7 @@
 """A model's free parameters as a vector, in which its likelihood is nearly a bowl."""
 
 import inspect
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -167,8 +168,15 @@ class Unknowns(eqx.Module):
             plain = not (self._is_logarithm(name) or is_function(self.guess, name))
             return 0 if plain and NON_NEGATIVE in fields[name].rules else -jnp.inf
 
-        highest = (1 if CORRELATION in fields[name].rules else jnp.inf for name in self.free)
-        return Box(self._join(map(lowest, self.free)), self._join(highest))
+        def ends(name: str) -> tuple[Any, Any]:
+            if self.guess.factors > 1 and self._is_logarithm(name):
+                # Two factors can all but cancel, and their likelihood then rises without end.
+                fit, own = fields[name].role, values_of(self.guess, name)
+                return math.log(max(fit.lower, 1e-8)), jnp.log(jnp.maximum(fit.upper, own))
+            return lowest(name), 1 if CORRELATION in fields[name].rules else jnp.inf
+
+        pairs = list(map(ends, self.free))
+        return Box(*(self._join(pair[end] for pair in pairs) for end in (0, 1)))
 
     def model(self, unknowns: Array) -> Any:
         values = self.split(unknowns)

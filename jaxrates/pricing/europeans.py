@@ -20,11 +20,11 @@ from jaxrates.numerics.laws import AbstractLaw, Normal
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.roots import exponential_sum_root
 from jaxrates.numerics.small_matrices import applied, cholesky, dot, outer, product
-from jaxrates.numerics.special import derivative, epsilon, safe_sqrt
+from jaxrates.numerics.special import derivative, safe_sqrt, stored
 
 _WIDTHS = 40.0  # no law has any weight this far from its mean
-_NODES = {2: (4, 48), 3: (4, 24), 4: (4, 12)}
-"""Along each other direction, by the number of factors: usually, and where those matter more."""
+_FEW, _NODES = 4, {2: 48, 3: 24, 4: 12}
+"""Nodes along each other direction: usually and, by the number of factors, if those matter."""
 
 
 def has_options(model: AbstractModel, flows: int = 2) -> bool:
@@ -107,23 +107,65 @@ def _over_factors(values: Array, loadings: Array, variance: Array) -> Array:
     frame, size = lax.stop_gradient(_frame(values, loadings)), len(variance)
     root = cholesky(product(product(frame, variance), frame.T))
     slopes = product(loadings, product(frame.T, root))
-    inner, others = slopes[:, 0], slopes[:, 1:]
+    inner, others = stored(slopes[:, 0]), stored(slopes[:, 1:])
     others -= lax.stop_gradient(_centres(values, others)[2])
-    unit = Normal(jnp.zeros_like(inner[0]), jnp.ones_like(inner[0]))
+    unit = _unit(inner)
 
-    def on(count: int) -> Array:
+    def on_nodes(count: int) -> tuple[Array, Array]:
         nodes, weights = (jnp.asarray(part, values.dtype) for part in _hermite(count, size - 1))
-        tilted = values * jnp.exp(-dot(nodes[:, None], others) - dot(others, others) / 2)
+        return values * jnp.exp(-dot(nodes[:, None], others) - dot(others, others) / 2), weights
+
+    def thoroughly() -> Array:
+        tilted, weights = on_nodes(_NODES[size])
         return jnp.sum(weights * jax.vmap(_positive_part, (0, None, None))(tilted, inner, unit))
 
-    # The others move the boundary by about the variance that they leave among the flows.
-    (early, late, _), shares = _centres(values, inner[:, None]), jnp.abs(values)
-    left = jnp.sum(shares * dot(others, others)) / (shares.sum() + epsilon(values))
-    matter = lax.stop_gradient(left > 0.01 * jnp.abs(late - early)[0])
-    few, many = _NODES[size]
-    usual = on(few)
-    finer = lax.cond(any_member(matter), jax.checkpoint(lambda: on(many)), lambda: usual)
+    usual, moved = _near_one_boundary(*on_nodes(_FEW), inner)
+    matter = ~(moved < 0.1) | (
+        lax.stop_gradient(jnp.max(jnp.abs(others * (values != 0)[:, None]))) > 0.2
+    )
+    finer = lax.cond(any_member(matter), jax.checkpoint(thoroughly), lambda: usual)
     return jnp.where(matter, finer, usual)
+
+
+@jax.custom_jvp
+def _near_one_boundary(rows: Array, weights: Array, slopes: Array) -> tuple[Array, Array]:
+    """The mean right to rows of flows that are nearly alike, and how far their boundaries part."""
+    critical, side, moved = _boundaries(rows, weights, slopes)
+    return _mean_exercised(rows, weights, slopes, critical, side), moved
+
+
+@_near_one_boundary.defjvp
+def _near_one_boundary_jvp(primals: Any, tangents: Any) -> Any:
+    critical, side, moved = _boundaries(*primals)  # held, as in `_positive_part`
+    held = functools.partial(_mean_exercised, critical=critical, side=side)
+    value, change = jax.jvp(held, primals, tangents)
+    return (value, moved), (change, jnp.zeros_like(moved))
+
+
+def _boundaries(rows: Array, weights: Array, slopes: Array) -> tuple[Array, Array, Array]:
+    """One search finds the mean row's, and one step of Halley's method each row's own."""
+    mean, side = _boundary(matmul(weights, rows), slopes, _unit(slopes))
+    found = jnp.abs(mean) < _WIDTHS / 4
+    at_mean = rows * jnp.exp(-slopes * (jnp.where(found, mean, 0) + slopes / 2))
+    gain, fall, bend = (jnp.sum(at_mean * power, axis=-1) for power in (1, slopes, slopes**2))
+    divisor = fall * fall - gain * bend / 2
+    found &= divisor > jnp.finfo(divisor.dtype).tiny ** 0.45
+    steps = jnp.where(found, gain * fall / jnp.where(found, divisor, 1), 0)
+    # With no boundary in reach, the rows must at least agree on whether to exercise.
+    worth = rows.sum(axis=-1)
+    agreed = found.all() | (jnp.max(worth) - jnp.min(worth) <= 0.2 * jnp.abs(worth[0]))
+    return mean + steps, side, lax.stop_gradient(jnp.where(agreed, jnp.max(jnp.abs(steps)), 1))
+
+
+def _mean_exercised(
+    rows: Array, weights: Array, slopes: Array, critical: Array, side: Array
+) -> Array:
+    chances = _unit(slopes).tilted_probability(slopes, critical[:, None], side)
+    return jnp.sum(weights[:, None] * rows * chances)
+
+
+def _unit(like: Array) -> Normal:
+    return Normal(jnp.zeros((), like.dtype), jnp.ones((), like.dtype))
 
 
 def _centres(values: Array, loadings: Array) -> tuple[Array, Array, Array]:

@@ -1,16 +1,17 @@
 """Steps of a model with several factors. Each takes a normal for each factor."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.lamperti import CEILING
 from jaxrates.numerics.rectified import rectified_square
 from jaxrates.numerics.small_matrices import applied, cholesky, diagonal_of, dot, solve_lower
-from jaxrates.numerics.special import decay_areas, decay_integral, safe_sqrt
+from jaxrates.numerics.special import decay_areas, decay_integral, safe_sqrt, stored
 from jaxrates.simulation.walk import AbstractSteppedWalk, Sample
 
 
@@ -85,23 +86,47 @@ class MultiMatchedWalk(AbstractSteppedWalk):
         lowest = self.model.lowest_state()
         return jnp.where(x < lowest, lowest, jnp.where(x > CEILING, CEILING, x))
 
+    def _shocks(self, terms: _Matched, x: Array, mean: Array, z: Array) -> Array:
+        """The factors with floors move first. The others' own noise then has the variance of the
+        state midway, which gives a random variance its skew (Andersen 2008)."""
+        floors = np.array(self.model.floors(), x.dtype)
+        order, count = np.argsort(floors == -np.inf, stable=True), np.sum(floors > -np.inf)
+
+        def root_at(x: Array) -> Array:
+            covariance = self.model.state_covariance(terms.middle, x)
+            return cholesky(_picked(_picked(covariance, order).mT, order))
+
+        def restored(shocks: Array) -> Array:
+            return _picked(shocks, np.argsort(order)) * terms.noise_span
+
+        root = stored(root_at((x + mean) / 2))
+        if not count:
+            return restored(applied(root, z))
+        own, first = root[..., :count, :count], order[:count]
+        span, room = terms.noise_span[first], _picked(mean, first) - floors[first]
+        deviation = safe_sqrt(dot(own, own))
+        normal = applied(own, z[..., :count]) / jnp.where(deviation > 0, deviation, 1)
+        moves = rectified_square(room, deviation * span, normal) - room
+        moves = stored(moves / jnp.where(span > 0, span, 1))
+        if count == len(floors):
+            return restored(moves)
+        midway = (x + mean + restored(jnp.concatenate([moves, 0 * z[..., count:]], -1))) / 2
+        others = applied(root[..., count:, :count], solve_lower(own, moves))
+        others += applied(root_at(midway)[..., count:, count:], z[..., count:])
+        return restored(jnp.concatenate([moves, others], axis=-1))
+
     def step(self, terms: _Matched, x: Array, z: Array, keys: Array | None) -> Sample:
         model, t, drift = self.model, terms.middle, self._drift(terms.middle, x)
-        mean = self._inside(x + terms.span * drift)
-        root = model.state_diffusion(t, (x + mean) / 2) * terms.noise_span[:, None]
-        shocks = applied(root, z)
-
-        def moved(n: int, floor: Any) -> Array:
-            if floor == -jnp.inf:
-                return mean[..., n] + shocks[..., n]
-            deviation = safe_sqrt(dot(root[..., n, :], root[..., n, :]))
-            normal = shocks[..., n] / jnp.where(deviation > 0, deviation, 1)
-            return floor + rectified_square(mean[..., n] - floor, deviation, normal)
-
-        guess = jnp.stack([moved(*each) for each in enumerate(model.floors())], axis=-1)
+        mean = stored(self._inside(x + terms.span * drift))
+        guess = stored(mean + self._shocks(terms, x, mean, z))
         change = self._drift(t, guess) - drift + terms.pull * (guess - x)
         new = self._inside(guess + terms.late_span * change)
         # The trapezium rule, less what it misses of the bend in the mean's path.
         early = x + (2 * terms.late_span - terms.span) * drift
         rates = model.factor_rate(t, early) + model.factor_rate(t, new)
         return Sample(new, terms.log_discount - terms.length * rates / 2)
+
+
+def _picked(array: Array, order: np.ndarray) -> Array:
+    """Along the last axis, by slices, which unlike a gather can be fused."""
+    return jnp.stack([array[..., n] for n in order], axis=-1)

@@ -98,7 +98,7 @@ class AbstractVarianceModel(AbstractTransformModel):
         u = loadings * (np.arange(self.factors) != 1)
         mean = applied(flow.decay, x) + applied(flow.response, terms.drift) - flow.covariance
         gaussian = dot(u, applied(flow.variance, u) / 2 - mean)
-        loading, area, _ = self._variance(end - t, *loadings.T[:2], _TRANSFORM_STEPS)
+        loading, area, _ = self._variance(end - t, u[..., 0], loadings[..., 1], _TRANSFORM_STEPS)
         return gaussian - loading * x[1] - terms.drift[1] * area
 
 
@@ -108,8 +108,8 @@ class FongVasicek(AbstractVarianceModel):
         dr = speed (level − r) dt + √v dW₁
         dv = variance_speed (variance_level − v) dt + variance_sigma √v dW₂,    dW₁dW₂ = rho dt
 
-    The state is (r, v). Each parameter has shape `(*batch,)`. Bonds come from the Riccati equations.
-    If the variance reverts too slowly, a long bond has no finite price, and is NaN.
+    The state is (r, v). Each parameter has shape `(*batch,)`. Bonds come from the Riccati
+    equations. If the variance reverts too slowly, a long bond is infinite, and its price NaN.
 
     >>> variance = {"variance_speed": 1, "variance_level": 0.0003, "variance_sigma": 0.02}
     >>> model = jxr.FongVasicek(r0=0.04, speed=0.3, level=0.05, v0=0.0004, **variance, rho=-0.3)

@@ -1,0 +1,128 @@
+"""G2: European and Bermudan swaptions, each with its own parameters and strike, and a fit."""
+
+from functools import cache
+
+import numpy as np
+import QuantLib as ql
+
+import jaxrates as jxr
+from benchmarks import market
+from benchmarks.fitting import quantlib_helpers
+from benchmarks.timing import Row, medians, seconds
+from benchmarks.verbs import first_and_single
+from tests.references import two_factors
+
+NAMES = "speed1", "sigma1", "speed2", "sigma2", "rho"
+SAMPLE, TOLERANCE = 8, 2e-5
+GUESS = 0.5, 0.01, 0.05, 0.008, -0.7
+
+
+def draw(count):
+    """Rows of the five parameters and a strike. The sample is the same whatever the count."""
+    bounds = (0.3, 0.007, 0.02, 0.006, -0.9, 0.035), (0.8, 0.013, 0.1, 0.01, -0.5, 0.055)
+    return np.random.default_rng(4).uniform(*bounds, (max(int(count), SAMPLE), 6))
+
+
+def our_model(parameters):
+    return jxr.G2(curve=market.our_curve(), **dict(zip(NAMES, parameters, strict=True)))
+
+
+def quantlib_pricer(rows, engine, *dates, bermudan=False):
+    """A function that prices the rows afresh. `engine` takes a model."""
+    curve, swaptions = market.quantlib_curve(), []
+    index = market.quantlib_index(curve)
+    for *parameters, strike in rows:
+        swaptions.append(market.quantlib_payer_swaption(index, *dates, strike, bermudan))
+        swaptions[-1].setPricingEngine(engine(ql.G2(curve, *parameters)))
+
+    def prices():
+        for swaption in swaptions:
+            swaption.recalculate()
+        return swaptions
+
+    return prices
+
+
+def _values(pricer):
+    return np.array([swaption.NPV() for swaption in pricer()])
+
+
+def g2_swaptions(scale):
+    """QuantLib has the cheapest rule found that is within 1e-9 of its own finest."""
+    rows = draw(1e4 * scale)
+    model, sample = our_model(rows.T[:5]), rows[:500]
+    swap = jxr.Swap.regular(start=5, end=15, fixed_rate=rows[:, 5])
+    batch = jxr.Swaption(swap, jxr.European(5))
+    quantlib, finest = (
+        quantlib_pricer(sample, lambda model, rule=rule: ql.G2SwaptionEngine(model, *rule), 5, 15)
+        for rule in ((6.5, 16), (10, 200))
+    )
+    first, single = first_and_single(jxr.price, model, batch)
+    ours, peer = medians(lambda: jxr.price(model, batch), quantlib, rounds=5)
+    found = jxr.price(model, batch)[: len(sample)], _values(quantlib)
+    errors = np.abs(np.array(found) - _values(finest)).max(axis=1)
+    assert errors[0] <= errors[1] < 1e-9, errors
+    agreement = f"{errors[0]:.0e} out; QuantLib {errors[1]:.0e}"
+    case, each = f"{len(rows):,} G2 swaptions", ours / len(rows)
+    yield Row(case, each, "QuantLib", peer / len(sample), 10, first, single, agreement)
+
+
+@cache
+def reference():
+    logs = np.append(0, -market.ZERO_RATES * market.PILLARS)
+
+    def discount(t):
+        return np.exp(np.interp(t, [0, *market.PILLARS], logs))
+
+    return [
+        two_factors.swaption(two_factors.G2(discount, *own), range(1, 11), strike, range(1, 10))
+        for *own, strike in draw(SAMPLE)
+    ]
+
+
+def quantlib_bermudans(grid=(50, 30, 30, 0, 1e-5)):
+    """The default is the cheapest grid found that prices the sample to 0.2 bp."""
+    rows = draw(SAMPLE)
+    return quantlib_pricer(rows, lambda m: ql.FdG2SwaptionEngine(m, *grid), 1, 10, bermudan=True)
+
+
+def g2_bermudans(scale):
+    rows, quantlib = draw(100 * scale), quantlib_bermudans()
+    model, swap = our_model(rows.T[:5]), jxr.Swap.regular(start=1, end=10, fixed_rate=rows[:, 5])
+    batch = jxr.Swaption(swap, jxr.Bermudan(list(range(1, 10))))
+    first, single = first_and_single(jxr.price, model, batch)
+    rounds = 2 if scale >= 1 else 1
+    ours, peer = medians(lambda: jxr.price(model, batch), quantlib, rounds=rounds, burst=1)
+    found = jxr.price(model, batch)[:SAMPLE], _values(quantlib)
+    errors = np.abs(np.array(found) - reference()).max(axis=1)
+    assert errors[0] <= errors[1] < TOLERANCE, errors
+    agreement = f"{1e4 * errors[0]:.2g} bp out; QuantLib {1e4 * errors[1]:.2g} bp"
+    case, each = f"{len(rows):,} G2 Bermudans to 0.2 bp", ours / len(rows)
+    yield Row(case, each, "QuantLib", peer / SAMPLE, 50, first, single, agreement)
+
+
+def g2_fit(scale):
+    """Both sides minimise relative price errors, from the same guess."""
+    curve, swaptions = market.our_curve(), market.our_swaption_grid()
+    prices = jxr.price_from_volatility(curve, swaptions, market.NORMAL_VOLS, kind="normal")
+    quotes, guess = jxr.PriceQuotes(swaptions, prices, weights=prices**-2), our_model(GUESS)
+
+    their_curve = market.quantlib_curve()
+    model = ql.G2(their_curve, *GUESS)
+    helpers = quantlib_helpers(their_curve, ql.G2SwaptionEngine(model, 6, 12))
+
+    def quantlib():
+        model.setParams(ql.Array(list(GUESS)))
+        loose = 1e-4  # so that it stops early
+        method = ql.LevenbergMarquardt(1e-8, loose, loose)
+        model.calibrate(helpers, method, ql.EndCriteria(400, 100, loose, loose, loose))
+
+    first = seconds(lambda: jxr.calibrate(guess, quotes))
+    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), quantlib, rounds=3, burst=3)
+    fit = jxr.calibrate(guess, quotes)
+    fitted = fit.model, our_model(model.params())
+    errors = [np.sqrt(np.mean((jxr.price(each, swaptions) / prices - 1) ** 2)) for each in fitted]
+    assert fit.converged
+    assert errors[0] <= errors[1] * (1 + 1e-6), errors
+    agreement = f"RMSE {errors[0]:.3%}; QuantLib {errors[1]:.3%}"
+    yield Row("one G2 fit to 30 swaptions", ours, "QuantLib", peer, 10, first, ours, agreement)
