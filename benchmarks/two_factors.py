@@ -80,7 +80,7 @@ def reference():
     ]
 
 
-def quantlib_bermudans(grid=(50, 30, 30, 0, 1e-5)):
+def quantlib_bermudans(grid=(200, 40, 40, 0, 1e-3)):
     """The default is the cheapest grid found that prices the sample to 0.2 bp."""
     rows = draw(SAMPLE)
     return quantlib_pricer(rows, lambda m: ql.FdG2SwaptionEngine(m, *grid), 1, 10, bermudan=True)

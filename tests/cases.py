@@ -5,6 +5,7 @@ A source or an instrument has tags, and a verb names the tags that it needs.
 
 # ruff: noqa: E501 (the table of verbs keeps one to a line)
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrates as jxr
+from tests.multifactor.models import MODELS as SEVERAL
 
 INTERPOLATIONS = ("log_linear", "linear_zero", "cubic", "monotone_convex")
 PILLARS, RATES = (0.5, 2.0, 5.0, 10.0), (0.025, 0.031, 0.036, 0.038)
@@ -52,6 +54,8 @@ _OWN = {
     "diffusion": jax.tree_util.Partial(_power, np.array(0.14)),
 }
 _AFFINE = {"alpha": -0.3, "beta": jxr.Piecewise([2.4], [0.012, 0.015]), "gamma": 0.004}
+_AFFINE_PAIRS = "ChenScott", "LongstaffSchwartz", "Richard", "FongVasicek"
+_NUMERICAL_PAIRS = "TwoFactorCIR", "BrennanSchwartz", "MultiFactorDiffusion"
 SOURCES = {
     "Vasicek": Entry(jxr.Vasicek(r0=0.03, speed=0.2, level=0.045, sigma=0.012), f"{_FREE} reverts"),
     "CIR": Entry(jxr.CIR(**_ROOT), f"{_FREE} reverts root"),
@@ -78,6 +82,14 @@ SOURCES = {
     "Constantinides": Entry(
         jxr.Constantinides(x0=0.35, g=0.05, speed=0.3, sigma=0.06, alpha=0.4), _SOLVED
     ),
+    "G2": Entry(
+        dataclasses.replace(SEVERAL["G2"], curve=curve()), "several closed pillars settles"
+    ),
+    "HullWhiteTwoFactor": Entry(SEVERAL["Hull"], "several closed"),
+    "Langetieg": Entry(SEVERAL["Langetieg"], "several closed deep"),
+    "BDFS": Entry(SEVERAL["BDFS"], "several closed deep"),
+    **{name: Entry(SEVERAL[name], "several closed settles") for name in _AFFINE_PAIRS},
+    **{name: Entry(SEVERAL[name], "several") for name in _NUMERICAL_PAIRS},
     "NelsonSiegel": Entry(jxr.NelsonSiegel(0.04, -0.015, 0.01, 2.0), "curve settles"),
     "Svensson": Entry(jxr.Svensson(0.04, -0.015, 0.01, -0.012, 2.0, 7.0), "curve settles"),
     **{name: Entry(curve(name), "curve pillars settles") for name in INTERPOLATIONS},
@@ -102,6 +114,7 @@ def _on_the_slope(rates, margin):
 
 
 _AT_EXPIRY = jxr.EuropeanPayoff(_on_the_slope, 1.3, terms={"margin": 0.5}, tenors=[0.6, 2.1])
+_SPREAD = jxr.YieldSpreadOption(expiry=1.3, long_tenor=6.1, short_tenor=0.6, strike=0.004)
 INSTRUMENTS = {
     "ZeroBond": Entry(jxr.ZeroBond(6.3), "linear bond debt"),
     "Bond": Entry(_BOND, "linear bond debt"),
@@ -117,6 +130,7 @@ INSTRUMENTS = {
     "CallableBond": Entry(jxr.CallableBond(_BOND, **_REDEMPTIONS, notice=0.13), "early debt"),
     "PathPayoff": Entry(_ON_THE_PATH, "path"),
     "EuropeanPayoff": Entry(_AT_EXPIRY, "custom"),
+    "YieldSpreadOption": Entry(_SPREAD, "spread"),
 }
 
 
@@ -127,9 +141,13 @@ def _tags(entry):
         return {"custom", "smooth", "gridded"}
     tags = {"any", *entry.tags.split()}
     implied = {"reverts": "settles", "early": "right", "option": "right"}
-    tags |= {"finite"} if "perpetual" not in tags else set()
-    tags |= {"gridded"} if "finite" in tags else set()
+    tags |= {"finite"} if not {"perpetual", "spread"} & tags else set()
+    tags |= {"gridded"} if "perpetual" not in tags else set()
+    tags |= {"dynamics"} if {"model", "several"} & tags else set()
+    tags |= {"planar"} if "dynamics" in tags and "deep" not in tags else set()
     tags |= {"loading"} if {"affine", "riccati"} & tags else set()
+    tags |= {"loadings"} if {"loading", "closed"} & tags else set()
+    tags |= {"two"} if {"several", "planar"} <= tags else set()
     tags |= {"smooth"} if {"linear", "finite"} <= tags else set()
     tags |= {"gaussian"} if "affine" in tags and "root" not in tags else set()
     return tags | {implied[tag] for tag in implied if tag in tags}
@@ -240,16 +258,19 @@ VERBS = {
     "price": Verb(jxr.price, "any any", "Vasicek BondOption"),
     "valuation": Verb(jxr.valuation, "any any", "NelsonSiegel Consol"),
     "greeks": Verb(jxr.greeks, "any any", "Merton Floater"),
-    "expected_return": Verb(jxr.expected_return, "model any", "Merton Bond", (-0.2,)),
+    "expected_return": Verb(jxr.expected_return, "dynamics any", "Merton Bond", (-0.2,)),
     "par_key_rates": Verb(_with(jxr.par_key_rates, maturities=PILLARS), "pillars any", "linear_zero ZeroBond"),
     "discount": Verb(jxr.discount, "any -", "ShiftedCIR -", (6.3,)),
-    "discount later": Verb(_later(jxr.discount), "model -", "Steps -", (6.3, 1.1, 0.035)),
+    "discount later": Verb(_later(jxr.discount), "dynamics -", "Steps -", (6.3, 1.1, 0.035)),
+    "discount later of two": Verb(_later(jxr.discount), "two -", None, (6.3, 1.1, (0.035, 0.0002)), grid="G2 -"),
+    "yield_covariance": Verb(jxr.yield_covariance, "dynamics -", "Merton -", ((0.6, 6.3),)),
+    "yield_correlation": Verb(jxr.yield_correlation, "dynamics -", None, ((0.6, 6.3),), grid="G2 -"),
     "zero_rate": Verb(_with(jxr.zero_rate, compounding="annual"), "any -", "Svensson -", (6.3,)),
     "forward_rate": Verb(jxr.forward_rate, "any -", "NelsonSiegel -", (6.3,)),
     "par_yield": Verb(_with(jxr.par_yield, 3.3), "any -", "Vasicek -"),
     "swap_rate": Verb(jxr.swap_rate, "any swap", "Merton Swap"),
     "long_rate": Verb(jxr.long_rate, "settles -", "CIR -"),
-    "affine_coefficients": Verb(jxr.affine_coefficients, "loading -", "HoLee -", (6.3,)),
+    "affine_coefficients": Verb(jxr.affine_coefficients, "loadings -", "HoLee -", (6.3,)),
     "curve_shape": Verb(jxr.curve_shape, "any -", "Vasicek -", smooth=False),
     "feller_condition": Verb(jxr.feller_condition, "root -", "CIR -", smooth=False),
     "drift_theta": Verb(jxr.drift_theta, "loading -", "HullWhite -", (3.3,)),
@@ -258,10 +279,10 @@ VERBS = {
     "stationary_law": Verb(lambda m: _summary(jxr.stationary_law(m)), "reverts -", "Vasicek -"),
     "to_real_world": Verb(lambda *a: jxr.short_rate_law(jxr.to_real_world(*a), 3.3).mean, "affine -", "Merton -", (-0.2,)),
     "to_risk_neutral": Verb(lambda m, k: jxr.to_risk_neutral(jxr.RealWorld(m), k), "equilibrium -", "CIR -", (-0.2,)),
-    "bond_volatility": Verb(jxr.bond_volatility, "model -", "Vasicek -", (6.3,)),
-    "yield_volatility": Verb(jxr.yield_volatility, "model -", "HoLee -", (6.3,)),
-    "forward_volatility": Verb(jxr.forward_volatility, "model -", "Merton -", (6.3,)),
-    "forward_drift": Verb(jxr.forward_drift, "model -", "Merton -", (6.3,)),
+    "bond_volatility": Verb(jxr.bond_volatility, "dynamics -", "Vasicek -", (6.3,)),
+    "yield_volatility": Verb(jxr.yield_volatility, "dynamics -", "HoLee -", (6.3,)),
+    "forward_volatility": Verb(jxr.forward_volatility, "dynamics -", "Merton -", (6.3,)),
+    "forward_drift": Verb(jxr.forward_drift, "dynamics -", "Merton -", (6.3,)),
     "implied_volatility": Verb(_with(jxr.implied_volatility, kind="black"), "any option", "log_linear Swaption", (0.025,)),
     "price_from_volatility": Verb(_with(jxr.price_from_volatility, kind="normal"), "any option", "NelsonSiegel Floor", (0.009,)),
     "yield_to_maturity": Verb(jxr.yield_to_maturity, "- bond", "- Bond", (0.9,)),
@@ -271,14 +292,14 @@ VERBS = {
     "price binomial": _on(jxr.BinomialTree(steps=29), "model finite", "Vasicek Bermudan"),
     "price trinomial": _on(jxr.TrinomialTree(steps=29), "model finite", "CIR Cap"),
     "price quadrature": _on(jxr.Quadrature(points=64, dates=16), "gaussian finite", "HoLee Bermudan"),
-    "price finitedifference": _on(jxr.FiniteDifference(points=64, steps=32), "model gridded", "CIR EuropeanPayoff"),
-    "price montecarlo": Verb(_sampled(steps=8), "model smooth", None, grid="HullWhite PathPayoff"),
+    "price finitedifference": _on(jxr.FiniteDifference(points=64, steps=32), "planar gridded", "CIR EuropeanPayoff"),
+    "price montecarlo": Verb(_sampled(steps=8), "dynamics smooth", None, grid="HullWhite PathPayoff"),
     "simulate": Verb(lambda m: (_paths(m).short_rate, _paths(m).discount), "model -", "Vasicek -"),
-    "yield_curves": Verb(lambda m: jxr.yield_curves(m, _paths(m), [0.6, 4.1]), "model -", None, grid="HoLee -"),
+    "yield_curves": Verb(lambda m: jxr.yield_curves(m, _paths(m), [0.6, 4.1]), "dynamics -", None, grid="HoLee -"),
     "exposure": Verb(lambda *a: (_profile(*a).potential, _profile(*a).discounted), "model bond", None, grid="Vasicek Bond"),
     "cva": Verb(lambda m, b, hazard: jxr.cva(_profile(m, b), hazard), "model bond", None, (0.02,), grid="HullWhite ZeroBond"),
     "lattice": Verb(_tree, "model -", None, (1.7,), grid="BlackKarasinski -"),
-    "exercise_probabilities": Verb(jxr.exercise_probabilities, "model right", None, grid="Vasicek Swaption"),
+    "exercise_probabilities": Verb(jxr.exercise_probabilities, "planar right", None, grid="Vasicek Swaption"),
     "price_at_spread": Verb(jxr.price_at_spread, "any debt", "Merton Floater", (0.01,)),
     "option_adjusted_spread": Verb(jxr.option_adjusted_spread, "any debt", "NelsonSiegel ZeroBond", (0.9,)),
     "effective_duration": Verb(jxr.effective_duration, "any debt", "Merton Bond"),
@@ -314,11 +335,13 @@ class Case(NamedTuple):
 
 
 def _has_a_value(case):
-    """A curve cannot price an option, and a consol needs a positive long rate."""
+    """A curve cannot price an option, a consol needs a positive long rate, and grids two factors."""
     if VERBS[case.verb].needs.split()[1] not in ("any", "debt") or case.source == "-":
         return True
     source, instrument = _tags(SOURCES[case.source]), _tags(INSTRUMENTS[case.instrument])
-    needed = {"right": "model", "perpetual": "settles"}
+    needed = {"right": "dynamics", "spread": "dynamics", "early": "planar", "perpetual": "settles"}
+    if case.source == "BDFS" and case.instrument in ("Swaption", "BondOption"):
+        return False
     return all(needed[tag] in source for tag in needed if tag in instrument)
 
 
@@ -336,7 +359,9 @@ def _needs_a_grid(case):
         for table, name in zip((SOURCES, INSTRUMENTS), case[1:], strict=True)
         if name != "-"
     ]
-    return bool(VERBS[case.verb].grid or {"factor", "solved", "early"} & set().union(*tags))
+    return bool(
+        VERBS[case.verb].grid or {"factor", "solved", "early", "several"} & set().union(*tags)
+    )
 
 
 def _quick():
@@ -354,6 +379,10 @@ def _grids():
     cases = [Case(name, *verb.grid.split()) for name, verb in VERBS.items() if verb.grid]
     cases += [Case("price", name, "Swaption") for name in tagged(SOURCES, "factor")]
     cases += [Case("price", name, "Swaption") for name in tagged(SOURCES, "solved")]
+    cases += [Case("price", name, "Cap") for name in tagged(SOURCES, "closed") if name != "G2"]
+    cases += [Case("price", "G2", name) for name in ("Swaption", "Bermudan")]
+    cases += [Case("price finitedifference", name, "Swaption") for name in _NUMERICAL_PAIRS]
+    cases += [Case("simulate", name, "-") for name in ("G2", "FongVasicek")]
     return cases + [Case("price", "HullWhite", name) for name in tagged(INSTRUMENTS, "early")]
 
 
@@ -367,6 +396,8 @@ def _pairs(cases, known):
         model = case.source if case.source in tagged(SOURCES, "model") else "a curve"
         if _needs_a_grid(case) and case.source in tagged(SOURCES, "model"):
             model = min({"factor", "gaussian", "root", "solved"} & _tags(SOURCES[case.source]))
+        if case.source in tagged(SOURCES, "several"):
+            model = "several"
         return {(case.verb, model), (model, case.instrument)}
 
     seen = set().union(*map(pairs, known))

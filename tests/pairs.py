@@ -21,12 +21,15 @@ ENGINES = {
 KINDS = {
     "L": "Bond",
     "C": "Consol",
+    "Z": "Cap",
+    "S": "YieldSpreadOption",
     "E": "Swaption",
     "B": "Bermudan",
     "X": "EuropeanPayoff",
     "P": "PathPayoff",
 }
 MODELS = {type(model).__name__: model for model in reversed(tagged(SOURCES, "model").values())}
+SEVERAL = tagged(SOURCES, "several")
 
 
 def kinds(model, engine):
@@ -37,7 +40,7 @@ def kinds(model, engine):
 
 def table():
     rows = [["Model", *ENGINES], ["---"] * (1 + len(ENGINES))]
-    for name, model in sorted(MODELS.items(), key=lambda item: item[0].lower()):
+    for name, model in sorted((MODELS | SEVERAL).items(), key=lambda item: item[0].lower()):
         rows.append([name, *(" ".join(kinds(model, each)) or "–" for each in ENGINES.values())])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 

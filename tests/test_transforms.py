@@ -47,6 +47,8 @@ ALIKE = {
     for name in (*tagged(SOURCES, "solved"), "BlackDermanToy", "DiscreteHoLee")
     if name != "Diffusion"
 }
+ALIKE |= {f"price-{name}-Cap" for name in ("LongstaffSchwartz", "Richard", "BDFS", "Langetieg")}
+ALIKE |= {f"price_finitedifference-{name}-Swaption" for name in ("TwoFactorCIR", "BrennanSchwartz")}
 CHECKS = ("vmap", "derivatives", "float32", "export")
 # Dates sit on one another by design, and flags are ±1, so neither can be moved a little.
 HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call", "start", "end", "notice"}

@@ -116,7 +116,7 @@ def run_filter(
             carried + step.spread + _product(step.spread_slopes, last.mean),
         )
         (mean, covariance), added = _update(prior, precision, evidence)
-        updated = Belief(larger(mean, system.floors), covariance)
+        updated = Belief(_lifted(Belief(mean, covariance), system.floors), covariance)
         return updated, (prior, updated, added)
 
     steps = transitions(system.dynamics, gaps.at[0].set(0))
@@ -129,6 +129,16 @@ def run_filter(
     own = surprises**2 + math.log(2 * math.pi) + 2 * jnp.log(system.noise)
     terms = -(shared + jnp.sum(jnp.where(quoted, own, 0), axis=-1)) / 2
     return Filtered(terms, predicted, updated, steps.decay)
+
+
+def _lifted(belief: Belief, floors: Array) -> Array:
+    """The mean, with any factor that is below its floor put on it, and the others making way."""
+    mean, covariance = belief
+    for k in range(len(mean)) if len(mean) > 1 else ():
+        moves = (mean[k] < floors[k]) & (covariance[k, k] > jnp.finfo(mean.dtype).tiny ** 0.4)
+        gap = jnp.where(moves, floors[k], mean[k]) - mean[k]
+        mean += covariance[k] * gap / jnp.where(moves, covariance[k, k], 1)
+    return larger(mean, floors)
 
 
 def _update(prior: Belief, precision: Array, evidence: Array) -> tuple[Belief, Array]:
@@ -162,9 +172,9 @@ def smooth(filtered: Filtered, floors: Array) -> Belief:
 
     def retreat(later: Belief, date: tuple[Belief, Belief, Array]) -> tuple[Belief, Belief]:
         own, expected, gain = date
-        mean = larger(own.mean + _product(gain, later.mean - expected.mean), floors)
         change = _product(_product(gain, later.covariance - expected.covariance), gain.T)
-        return (Belief(mean, own.covariance + change),) * 2
+        new = Belief(own.mean + _product(gain, later.mean - expected.mean), own.covariance + change)
+        return (new._replace(mean=_lifted(new, floors)),) * 2
 
     own = jax.tree.map(lambda each: each[:-1], filtered.updated)
     expected, decay = jax.tree.map(lambda each: each[1:], (filtered.predicted, filtered.decay))

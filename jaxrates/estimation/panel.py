@@ -221,7 +221,12 @@ def state_space(model: Any, risk_price: Array, maturities: Array, noise: Array) 
 
 
 class _Problem(eqx.Module):
-    """The unknowns are the model's, then the market price of risk, then the noise's logarithm."""
+    """The unknowns are the model's, then the market price of risk, then the noise's logarithm.
+
+    Where one of several factors has a floor, its real-world speed stands in for its price of risk,
+    and is not negative. The filter could otherwise use a factor that explodes from its floor as
+    free noise.
+    """
 
     chart: Unknowns
     risk_price: Array
@@ -229,18 +234,37 @@ class _Problem(eqx.Module):
     fits_risk: bool = eqx.field(static=True)
 
     def start_and_box(self) -> tuple[Array, Box]:
-        more = [*self.risk_price.ravel()] * self.fits_risk
-        more += [math.log(_FIRST_NOISE)] * (self.panel.noise is None)
-        extra, box = jnp.array(more, self.risk_price.dtype), self.chart.box()
-        far = jnp.full_like(extra, jnp.inf)
-        return jnp.append(self.chart.start(), extra), Box(*map(jnp.append, box, (-far, far)))
+        offset, scale, lowest = self._risk_chart(self.chart.guess)
+        more = [
+            *zip(offset + scale * self.risk_price.ravel(), lowest, strict=True)
+        ] * self.fits_risk
+        more += [(math.log(_FIRST_NOISE), -math.inf)] * (self.panel.noise is None)
+        extra, lower = jnp.array(more, self.risk_price.dtype).reshape(-1, 2).T
+        box = Box(*map(jnp.append, self.chart.box(), (lower, jnp.full_like(extra, jnp.inf))))
+        return jnp.append(self.chart.start(), extra), box
+
+    def _risk_chart(self, model: Any) -> tuple[Array, Array, Array]:
+        """Each price of risk's unknown is offset + scale × that price, and has a lowest value."""
+        zero = jnp.zeros_like(self.risk_price).ravel()
+        if model.factors == 1:
+            return zero, zero + 1, zero - jnp.inf
+        floored = np.isfinite(model.floors())
+        slopes = jnp.diag(jax.jacfwd(model.risk_drift, 1)(model.today(), zero))
+        speeds = -jnp.diag(model.coefficients().drift_slopes)
+        scale = jnp.where(floored & (slopes != 0), -slopes, 1)
+        return floored * speeds, scale, jnp.where(floored, zero, -jnp.inf)
+
+    def risk_part(self, vector: Array) -> Array:
+        first = self.chart.start().size
+        return vector[first : first + self.risk_price.size * self.fits_risk]
 
     def parts(self, unknowns: Array) -> tuple[Any, Array, Array]:
-        risk_price, first = self.risk_price, self.chart.start().size
+        risk_price, model = self.risk_price, self.chart.model(unknowns)
         if self.fits_risk:
-            risk_price = unknowns[first : first + risk_price.size].reshape(risk_price.shape)
+            offset, scale, _ = self._risk_chart(model)
+            risk_price = ((self.risk_part(unknowns) - offset) / scale).reshape(risk_price.shape)
         noise = jnp.exp(unknowns[-1]) if self.panel.noise is None else self.panel.noise
-        return self.chart.model(unknowns), risk_price, noise
+        return model, risk_price, noise
 
     def system(self, unknowns: Array) -> StateSpace:
         model, risk_price, noise = self.parts(unknowns)
@@ -296,7 +320,7 @@ def _of_one(problem: _Problem) -> Any:
         covariance = _long_run_covariance(matmul(scores, inverse(hessian, best.at_bound)))
     figures = problem.figures(best.unknowns)
     errors = standard_errors(problem.figures, best.unknowns, covariance)
-    touched = problem.chart.split(best.at_bound)
+    touched = problem.chart.split(best.at_bound) | {_RISK: problem.risk_part(best.at_bound)}
     at_bound = {name: jnp.any(touched.get(name, False)) for name in figures}
 
     system = problem.system(best.unknowns)

@@ -113,3 +113,33 @@ def test_what_cannot_be_estimated_gets_one_line(yields, options, code, message, 
     result = run("estimate", "rates.csv", "--unit", "percent", *options.split())
     assert (result.code, result.out, result.err.count("\n")) == (code, "", 1)
     assert re.match(f"error: .*{message}", result.err)
+
+
+@pytest.mark.slow
+def test_several_factors_are_estimated_from_the_whole_curve_with_a_row_for_each(run, write):
+    slow = histories.vasicek(np.full(299, 1 / 250), 1, speed=0.05, level=0.03, sigma=0.01)[0]
+    write(CURVES + np.outer(slow[::-1] - 0.03, [1, 1, 0.95, 0.9, 0.8, 0.5]), DAYS)
+    result = run(
+        "estimate", "rates.csv", "--model", "langetieg", "--quotes", "zero", "--plot", "a.svg"
+    )
+    assert result.code == 0
+    assert figure(result.out, "speed 1") > figure(result.out, "speed 2")
+    assert abs(figure(result.out, "rho 12")) <= 1
+    assert figure(result.out, "noise") < 4e-4
+    assert "2 factors leave out" in " ".join(result.out.split())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--model bdfs --maturity 1Y", "BDFS is estimated from the whole curve"),
+        ("--model richard --factors 3", "--factors goes with langetieg or chen-scott"),
+        ("--model langetieg --factors 9", "--factors must be 2, 3 or 4, but is 9"),
+        ("--model chen-scott", "Chen-Scott cannot take negative rates"),
+    ],
+)
+def test_what_several_factors_cannot_take_is_refused(run, write, options, message):
+    write(CURVES - 0.035, DAYS)
+    result = run("estimate", "rates.csv", *options.split())
+    assert result.code
+    assert message in result.err

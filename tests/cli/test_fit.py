@@ -195,3 +195,20 @@ def test_thirty_four_years(fit, market_data, model):
     history = [day["date"] for day in days[:20]] if model == "hull-white" else []
     assert skipped == [*history, "2010-10-11"]
     assert np.mean([day["converged"] for day in days]) > 0.99
+
+
+@pytest.mark.slow
+def test_a_model_with_several_factors_holds_its_correlation(fit, write, textbook):
+    write(textbook("vasicek", "zero", r0=0.02, speed=0.3, level=0.05, sigma=0.01) + 0.001)
+    result = fit("--model", "hull-white-two-factor", "--quotes", "zero", "--plot", "fit.svg")
+    (day,) = result.days
+    assert day["model"] == "hull-white-two-factor"
+    assert day["parameters"]["rho"] == 0
+    assert day["rmse"] < 1e-5
+    assert "rho is held at zero" in result.out
+
+
+def test_a_model_with_more_parameters_than_quotes_is_refused(refusal, write):
+    write(np.full(6, 0.03))
+    message = refusal("rates.csv", "--model", "chen-scott", "--factors", "3")
+    assert "has 6 quotes, but Chen-Scott needs 12" in message

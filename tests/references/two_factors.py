@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 
 class G2(NamedTuple):
@@ -72,3 +72,21 @@ def swaption(model, times, strike, exercises, sign=1, points=640):
         expected = ndimage.map_coordinates(blurred, means, mode="nearest")
         value = model.bond(start, *here, date) * expected
     return value.item()
+
+
+def european(model, times, strike, sign=1):
+    """By the trapezium rule in the first factor, and the normal law's formula in the second."""
+    expiry, coupons = times[0], strike * np.diff(times) + (times[1:] == times[-1])
+    (xx, xy), (_, yy) = model.variance(expiry)
+    z, (mean_x, mean_y) = np.linspace(-10, 10, 1201), model.forward_drift(expiry)
+    x, centre = mean_x + xx**0.5 * z, mean_y + xy / xx**0.5 * z
+    bonds = coupons * np.array([model.bond(expiry, x, centre, each) for each in times[1:]]).T
+    slopes = _loading(model.b, times[1:] - expiry) * (yy - xy * xy / xx) ** 0.5
+    low, high = np.full((len(z), 1), -60.0), np.full((len(z), 1), 60.0)
+    for _ in range(70):
+        root = (low + high) / 2
+        above = np.sum(bonds * np.exp(-slopes * root), axis=1, keepdims=True) > 1
+        low, high = np.where(above, root, low), np.where(above, high, root)
+    paid = bonds * np.exp(slopes**2 / 2) * special.ndtr(-sign * (root + slopes))
+    values = sign * (special.ndtr(-sign * root[:, 0]) - paid.sum(axis=1))
+    return model.discount(expiry) * np.average(values, weights=np.exp(-z * z / 2))
