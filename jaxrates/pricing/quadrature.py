@@ -39,7 +39,8 @@ class Quadrature(AbstractGridEngine):
     If `points` is left out, it follows from the number of dates, and a contract with dates that
     lie close together is valued again on more. A window is valued on about `dates`, half and a
     quarter as many, and extrapolated. The price is NaN if the logarithm of a zero bond has a
-    standard deviation above about 6 on an exercise date.
+    standard deviation above about 6 on an exercise date. With two factors, `points` lie along the
+    direction in which bonds move, and about 4·√points across it.
 
     >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.03, sigma=0.01)
     >>> bond = jxr.Bond.fixed_rate(maturity=5, coupon=0.05, frequency=4)
