@@ -3,8 +3,8 @@
 As with one factor, there is one numeraire for all dates, and the state is scaled to a standard
 normal z at each. A step then has z′ = R·z + noise, for a matrix R that need not be diagonal. Times
 the root of the normal density a value dies away at the edges, and its Fourier transform after the
-step is a sum over the nodes before it. The first axis of z is that along which bonds move, so the
-second needs fewer nodes.
+step is a sum over the nodes before it. The first axis of z is that along which bonds move, so a
+kink crosses it, and the second needs few nodes.
 """
 
 import copy
@@ -21,7 +21,6 @@ from jaxrates.lattices.tree import following
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.kink import plane_correction
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.small_matrices import applied, dot, inverse_of_two, product
 from jaxrates.numerics.special import epsilon, normal_cdf, stored
@@ -98,7 +97,7 @@ class PlaneMehlerGrid(AbstractGrid):
 
     @staticmethod
     def _shape(count: int) -> tuple[int, int]:
-        return max(int(4 * count**0.5) // 2 * 2 + 1, 17), count // 2 * 2 + 1
+        return max(int(2.4 * count**0.5) // 2 * 2 + 1, 17), count // 2 * 2 + 1
 
     def resized(self, count: int) -> Self:
         grid = copy.copy(self)
@@ -159,9 +158,6 @@ class PlaneMehlerGrid(AbstractGrid):
     def diffusion(self, point: _Point) -> Array:
         kept = dot(point.correlation[0], point.correlation[0])
         return -jnp.log(larger(kept, 1e-30)) * ((self.shape[1] - 1) / (2 * EDGE)) ** 2
-
-    def kink_correction(self, advantage: Array) -> Array:
-        return plane_correction(advantage)
 
     def condense(self, point: _Point, times: Array, amounts: Array) -> tuple[Array, Array]:
         loadings = self.origin.model.loadings(times - point.time) - point.numeraire_loading

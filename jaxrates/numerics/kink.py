@@ -125,7 +125,7 @@ def _zero_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return root, jnp.sum(tangents[0] * (_powers(root)[:6] / -_slope(primals[0], root)))
 
 
-_WIDTH = 0.8  # in nodes
+_WIDTH = 0.87  # in nodes
 
 
 def plane_correction(f: Array) -> Array:

@@ -40,7 +40,7 @@ class Quadrature(AbstractGridEngine):
     lie close together is valued again on more. A window is valued on about `dates`, half and a
     quarter as many, and extrapolated. The price is NaN if the logarithm of a zero bond has a
     standard deviation above about 6 on an exercise date. With two factors, `points` lie along the
-    direction in which bonds move, and about 4·√points across it.
+    direction in which bonds move, and about 2.4·√points across it.
 
     >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.03, sigma=0.01)
     >>> bond = jxr.Bond.fixed_rate(maturity=5, coupon=0.05, frequency=4)
@@ -73,14 +73,14 @@ class Quadrature(AbstractGridEngine):
                 )
             return self.points, self.points
         if windows.has_window(schedule):
-            return (320, 320) if model.factors == 1 else (160, 160)
+            return (320, 320) if model.factors == 1 else (192, 192)
         count = sum(len(rights.times) for rights in schedule.rights)
         room = 1.5 if isinstance(getattr(model, "sigma", None), Piecewise) else 1
         usual = min(16 * math.ceil(room * max(math.sqrt(count) + 1, 4)), 384)
         interact = count > 1 and schedule.rights[0].exclusive
         if model.factors > 1:
-            usual = min(usual, 160)
-        return usual, max(usual, 256 if model.factors == 1 else 160) if interact else usual
+            usual = min(usual * 5 // 4, 192)
+        return usual, max(usual, 256 if model.factors == 1 else 192) if interact else usual
 
     def _dates(self, model: AbstractModel) -> int:
         return self.dates or (_DATES if model.factors == 1 else _DATES // 4)

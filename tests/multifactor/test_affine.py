@@ -52,6 +52,7 @@ def test_bonds_and_the_long_rate_solve_the_riccati_equations(name):
 def test_fong_vasicek_bonds_hold_over_wide_parameters_and_are_nan_past_a_pole():
     rng, count = np.random.default_rng(0), 80
     speed, pull, sigma = np.exp(rng.uniform([-4, -3, -6], [1.6, 2, -2.5], (count, 3))).T
+    speed[:8], pull[:8], sigma[:8] = 0.02, 0.3, 0.06
     terms = {"speed": speed, "variance_speed": pull, "variance_sigma": sigma}
     model = jxr.FongVasicek(**SHORT_RATE | VARIANCE | terms, rho=rng.uniform(-1, 1, count))
     maturity = rng.choice([1, 5, 10, 30, 50], count)
@@ -60,7 +61,8 @@ def test_fong_vasicek_bonds_hold_over_wide_parameters_and_are_nan_past_a_pole():
     logs, burst = np.log(jxr.discount(model, maturity)), solutions[:, 2] < -1e9
     assert burst.any()
     assert np.isnan(logs[burst]).all()
-    assert_close(logs[expected < 0], expected[expected < 0], atol=3e-8)
+    usual = (expected < 0) & ~burst
+    assert_close(logs[usual], expected[usual], atol=3e-8)
 
 
 OPTIONS = jxr.BondOption(

@@ -145,7 +145,8 @@ def mapped_to_g2(speed1, sigma1, speed2, sigma2, rho):
 def test_hulls_model_is_the_g2_that_it_maps_to(contract):
     terms = PAIR | {"sigma2": 0.003}
     expected = jxr.price(mapped_to_g2(**terms), contract)
-    assert_close(jxr.price(MODELS["HullWhiteTwoFactor"], contract), expected, atol=1e-10)
+    error = 1e-8 if contract is BERMUDAN else 1e-13  # quadrature adds 1e-8 to each variance
+    assert_close(jxr.price(MODELS["HullWhiteTwoFactor"], contract), expected, atol=error)
 
 
 @pytest.mark.parametrize(
