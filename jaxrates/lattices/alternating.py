@@ -64,7 +64,7 @@ class PlaneStencil(NamedTuple):
     covariance: Array
 
     def _weights(self, axis: int, end: int) -> tuple[_Weights, _Weights]:
-        """Those of this factor's terms, and of its first derivative alone.
+        """Those of this factor's terms, and of its one-sided first derivatives.
 
         The outermost nodes have only such drift as points inward. That is the equation itself on a
         floor where the diffusion vanishes.
@@ -81,18 +81,21 @@ class PlaneStencil(NamedTuple):
         inverse, inside = 1 / (below + above), ~(first | last)
         down = jnp.where(last, -shift * (shift <= 0), (variance - shift * above) * inverse)
         up = jnp.where(first, shift * (shift >= 0), (variance + shift * below) * inverse)
-        slope = _Weights(
-            -inside.astype(x.dtype) * inverse * above / below, inside * inverse * below / above
-        )
-        return _Weights(down * ~first / below, up * ~last / above), slope
+        slopes = _Weights(-inside.astype(x.dtype) / below, inside / above)
+        return _Weights(down * ~first / below, up * ~last / above), slopes
 
     def back(self, values: Array) -> Array:
         early, late = ([self._weights(axis, end) for axis in (0, 1)] for end in (0, 1))
 
         def terms(weights: list[tuple[_Weights, _Weights]], v: Array) -> list[Array]:
-            (first, first_slope), (second, second_slope) = weights
-            cross = self.covariance[..., 0, 1] * first_slope(second_slope(v, 1), 0)
-            return [first(v, 0), second(v, 1), cross]
+            (first, one), (second, other) = weights
+            # Differences along the diagonal on which rates keep still. Where the factors all but
+            # cancel in a rate, their errors then cancel too.
+            below, above = _gaps(v, 1)
+            cross = (
+                one.up * _gaps(other.down * below, 0)[1] + one.down * _gaps(other.up * above, 0)[0]
+            )
+            return [first(v, 0), second(v, 1), self.covariance[..., 0, 1] / 2 * cross]
 
         before = terms(late, values)
         moved = [_THETA * (early[axis][0](values, axis) - before[axis]) for axis in (0, 1)]

@@ -45,8 +45,11 @@ class AbstractGrid(abc.ABC):
     def read(self, values: Array) -> Array:
         """The worth at the origin of `values` at the first point."""
 
-    def kink_correction(self, advantage: Array) -> Array:
-        """What to add to its positive part at each node, for the sake of the kink."""
+    def kink_correction(self, advantage: Array, age: Array | float = 1.0) -> Array:
+        """What to add to its positive part at each node, for the sake of the kink.
+
+        `age` is the `diffusion` until the next kink.
+        """
         return kink_correction(advantage)
 
     def condense(self, point: Any, times: Array, amounts: Array) -> Any:

@@ -21,7 +21,7 @@ from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.interpolation import lagrange_weights
 from jaxrates.numerics.kink import plane_correction
 from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.small_matrices import applied, diagonal_of, dot
+from jaxrates.numerics.small_matrices import applied, dot
 
 
 class _Point(NamedTuple):
@@ -98,15 +98,19 @@ class PlaneGrid(AbstractDifferenceGrid):
         return lax.scan(step, values, jnp.arange(self.parts, dtype=length.dtype), reverse=True)[0]
 
     def diffusion(self, point: _Point) -> Array:
-        """The factors count by how much each spreads the short rate."""
+        """That of the short rate, in units of the reach of the kink's correction."""
         (t, later), model = point.times, self.model
         centre, spread = (jnp.stack([mesh[n] for mesh in point.mesh]) for n in (0, 1))
-        weights = (jax.grad(model.factor_rate, 1)(t, centre) * spread) ** 2 + 1e-16
-        own = diagonal_of(model.state_covariance(t, centre)) * (self.shape[0] / 10 / spread) ** 2
-        return dot(weights, own) / weights.sum() * (later - t)
+        slopes = jax.grad(model.factor_rate, 1)(t, centre)
+        reach = slopes * spread * 16 / self.shape[0]
+        variance = dot(slopes, applied(model.state_covariance(t, centre), slopes))
+        return variance * (later - t) / (dot(reach, reach) + 1e-18)
 
-    def kink_correction(self, advantage: Array) -> Array:
-        return plane_correction(advantage)
+    def kink_correction(self, advantage: Array, age: Array | float = 1.0) -> Array:
+        """Close rights leave slight kinks in a layer that the nodes cannot resolve. Correcting
+        those would add a bias at each date, so they are left as they are."""
+        share = clamped((age - 0.4) / 0.6, 0, 1)
+        return share * share * (3 - 2 * share) * plane_correction(advantage)
 
     def worth(self, point: _Point, flows: tuple[Array, Array]) -> Array:
         (times, amounts), t = flows, point.times[0]

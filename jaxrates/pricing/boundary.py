@@ -41,7 +41,7 @@ class Kink(NamedTuple):
         return Kink(hold(self.advantage), hold(self.correction), self.age + variance)
 
     def followed_by(
-        self, advantage: Array, exclusive: bool, kink_correction: Callable[[Array], Array]
+        self, advantage: Array, exclusive: bool, kink_correction: Callable[..., Array]
     ) -> tuple[Array, "Kink"]:
         """What an earlier right with this advantage adds to the value, and the kink after it."""
         if not exclusive:
@@ -51,7 +51,9 @@ class Kink(NamedTuple):
             better = positive_part(self.advantage) + advantage
             joint = jnp.where(better > self.advantage, better, self.advantage)
             kinked = jnp.where(twin, joint, advantage)
-            whole = kink_correction(kinked)
+            whole = kink_correction(
+                kinked, jnp.where(twin & jnp.any(self.correction != 0), 1, self.age)
+            )
             added = jnp.where(twin, whole - self.unsettled, whole * (1 - self.freshness))
         latest = Kink(kinked, self.unsettled + added, jnp.zeros_like(self.age))
         return positive_part(advantage) + added, latest
