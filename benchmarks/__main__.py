@@ -36,7 +36,7 @@ CASES = [
     simulation.average_rate_cap,
     simulation.many_paths,
     fitting.hull_white_fit,
-    two_factors.g2_fit,
+    two_factors.g2_fits,
     eur_fits.euro_fits,
     eur_fits.bermudan_risk,
     fitting.treasury_fits,

@@ -2,11 +2,12 @@
 
 from functools import cache
 
+import jax
 import numpy as np
 import QuantLib as ql
 
 import jaxrates as jxr
-from benchmarks import market
+from benchmarks import eur_fits, eur_market, market
 from benchmarks.fitting import quantlib_helpers
 from benchmarks.timing import Row, medians, seconds
 from benchmarks.verbs import first_and_single
@@ -23,8 +24,8 @@ def draw(count):
     return np.random.default_rng(4).uniform(*bounds, (max(int(count), SAMPLE), 6))
 
 
-def our_model(parameters):
-    return jxr.G2(curve=market.our_curve(), **dict(zip(NAMES, parameters, strict=True)))
+def our_model(parameters, curve=None):
+    return jxr.G2(curve=curve or market.our_curve(), **dict(zip(NAMES, parameters, strict=True)))
 
 
 def quantlib_pricer(rows, engine, *dates, bermudan=False):
@@ -55,7 +56,7 @@ def g2_swaptions(scale):
     batch = jxr.Swaption(swap, jxr.European(5))
     quantlib, finest = (
         quantlib_pricer(sample, lambda model, rule=rule: ql.G2SwaptionEngine(model, *rule), 5, 15)
-        for rule in ((6.5, 16), (10, 200))
+        for rule in ((6.5, 18), (10, 200))
     )
     first, single = first_and_single(jxr.price, model, batch)
     ours, peer = medians(lambda: jxr.price(model, batch), quantlib, rounds=5)
@@ -101,15 +102,27 @@ def g2_bermudans(scale):
     yield Row(case, each, "QuantLib", peer / SAMPLE, 50, first, single, agreement)
 
 
-def g2_fit(scale):
-    """Both sides minimise relative price errors, from the same guess."""
+def g2_fits(scale):
+    """To a real grid, and to a made-up one that has next to no use for a second factor."""
+    if folder := market.data_folder(eur_market.FILE):
+        euro = eur_market.read(folder)
+        grid, curve = (
+            eur_fits.GridFit(euro, "price"),
+            eur_market.quantlib_curve(euro.swaps, euro.deposits)[0],
+        )
+        yield _fit("euro swaptions", grid.curve, grid.quotes, curve, grid.helpers, scale)
     curve, swaptions = market.our_curve(), market.our_swaption_grid()
     prices = jxr.price_from_volatility(curve, swaptions, market.NORMAL_VOLS, kind="normal")
-    quotes, guess = jxr.PriceQuotes(swaptions, prices, weights=prices**-2), our_model(GUESS)
+    quotes, theirs = jxr.PriceQuotes(swaptions, prices, weights=prices**-2), market.quantlib_curve()
+    helpers = quantlib_helpers(theirs, ql.JamshidianSwaptionEngine(ql.HullWhite(theirs)))
+    yield _fit("swaptions that one factor fits", curve, quotes, theirs, helpers, scale)
 
-    their_curve = market.quantlib_curve()
-    model = ql.G2(their_curve, *GUESS)
-    helpers = quantlib_helpers(their_curve, ql.G2SwaptionEngine(model, 6, 12))
+
+def _fit(name, curve, quotes, their_curve, helpers, scale):
+    """Both sides minimise relative price errors, from the same guess."""
+    guess, model = our_model(GUESS, curve), ql.G2(their_curve, *GUESS)
+    for helper in helpers:
+        helper.setPricingEngine(ql.G2SwaptionEngine(model, 6, 12))
 
     def quantlib():
         model.setParams(ql.Array(list(GUESS)))
@@ -117,12 +130,17 @@ def g2_fit(scale):
         method = ql.LevenbergMarquardt(1e-8, loose, loose)
         model.calibrate(helpers, method, ql.EndCriteria(400, 100, loose, loose, loose))
 
-    first = seconds(lambda: jxr.calibrate(guess, quotes))
-    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), quantlib, rounds=3, burst=3)
+    first, rounds = seconds(lambda: jxr.calibrate(guess, quotes)), max(int(3 * scale), 1)
+    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), quantlib, rounds=rounds, burst=3)
     fit = jxr.calibrate(guess, quotes)
-    fitted = fit.model, our_model(model.params())
-    errors = [np.sqrt(np.mean((jxr.price(each, swaptions) / prices - 1) ** 2)) for each in fitted]
+    theirs = (
+        jax.jit(lambda m: quotes.implied_by(m, None))(our_model(model.params(), curve))
+        - quotes.prices
+    )
+    errors = [np.sqrt(np.mean((each / quotes.prices) ** 2)) for each in (fit.residuals, theirs)]
     assert fit.converged
-    assert errors[0] <= errors[1] * (1 + 1e-6), errors
+    assert errors[0] <= errors[1], errors
     agreement = f"RMSE {errors[0]:.3%}; QuantLib {errors[1]:.3%}"
-    yield Row("one G2 fit to 30 swaptions", ours, "QuantLib", peer, 10, first, ours, agreement)
+    return Row(
+        f"G2 fit to {len(helpers)} {name}", ours, "QuantLib", peer, 10, first, ours, agreement
+    )

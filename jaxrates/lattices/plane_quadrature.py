@@ -23,7 +23,7 @@ from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.small_matrices import applied, dot, inverse_of_two, product
-from jaxrates.numerics.special import epsilon, normal_cdf, stored
+from jaxrates.numerics.special import epsilon, normal_cdf, powers, stored
 
 EDGE = 7.0
 """The nodes span this many standard deviations to either side."""
@@ -45,6 +45,10 @@ class _Axis(NamedTuple):
     frequencies: Any
     cosines: Any  # from each frequency to each node
     sines: Any
+
+    @property
+    def lowest(self) -> Any:
+        return self.frequencies[1] - self.frequencies[0]
 
 
 @functools.cache
@@ -139,16 +143,30 @@ class PlaneMehlerGrid(AbstractGrid):
         damping = share[..., 0] * share[..., 1] * jnp.exp(-dot(omega, applied(left, omega)) / 2)
 
         def waves(row: int, nodes: Any) -> tuple[Array, Array]:
-            nodes = nodes if drift is None else nodes - drift[row]
-            a = (slopes[row, 0] * first.frequencies)[:, None] * nodes
-            b = (slopes[row, 1] * second.frequencies)[:, None, None] * nodes
-            ca, sa, cb, sb = (stored(f(angle)) for angle in (a, b) for f in (jnp.cos, jnp.sin))
+            """Each frequency is a multiple of the lowest, so its wave is a power of that one's."""
+            along, across = (
+                jnp.exp(1j * slopes[row, n] * axis.lowest * nodes)
+                for n, axis in enumerate((first, second))
+            )
+            a, b = (
+                powers(along, len(first.frequencies)).T,
+                powers(across, len(second.nodes) // 2 + 1).T,
+            )
+            b = jnp.concatenate([b[:0:-1].conj(), b])[:, None]
+            ca, sa, cb, sb = map(stored, (a.real, a.imag, b.real, b.imag))
             return ca * cb - sa * sb, sa * cb + ca * sb
 
-        cos, sin = (matmul(wave, weighted.T) for wave in waves(0, first.nodes))
+        # Cosines see only the even part along the first axis, and sines the odd.
+        middle = self.shape[1] // 2
+        right, mirrored = weighted[:, middle:], weighted[:, middle::-1]
+        parts = (right + mirrored * (np.arange(middle + 1) > 0)).T, (right - mirrored).T
+        cos, sin = map(matmul, waves(0, first.nodes[middle:]), parts)
         cos2, sin2 = waves(1, second.nodes)
         real = damping * jnp.sum(cos * cos2 - sin * sin2, axis=-1)
         imaginary = -damping * jnp.sum(sin * cos2 + cos * sin2, axis=-1)
+        if drift is not None:
+            turned = lax.complex(real, imaginary) * jnp.exp(1j * dot(k, drift))
+            real, imaginary = turned.real, turned.imag
 
         even = matmul(second.cosines.T, real) - matmul(second.sines.T, imaginary)
         odd = matmul(second.sines.T, real) + matmul(second.cosines.T, imaginary)
