@@ -40,6 +40,14 @@ def is_function(model: Any, name: str) -> bool:
     return isinstance(getattr(model, name), Function)
 
 
+def on_bounds(model: Any, name: str, touched: dict[str, Array]) -> Array:
+    """One flag for this parameter, or one for each of its factors, from those of the free ones."""
+    spec = specs(model.__class__).get(name)
+    if spec is not None and spec.rank:
+        return jnp.broadcast_to(touched.get(name, False), getattr(model, name).shape)
+    return jnp.any(touched.get(name, False))
+
+
 def weight_count(model: Any, name: str) -> int:
     """In one member of a batch. Only a function has weights."""
     item = getattr(model, name)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrates.calibration.parameters import is_function, parameters_of, values_of
+from jaxrates.calibration.parameters import is_function, on_bounds, parameters_of, values_of
 from jaxrates.calibration.problem import Problem
 from jaxrates.calibration.solve import Solution
 from jaxrates.numerics.display import Readable, data_frame
@@ -30,7 +30,8 @@ class Calibration(Readable):
         rmse: their root mean square, unweighted, over the quotes that have any weight.
         converged: whether a further step could no longer improve the fit.
         steps: the optimiser's steps from the starting point that won.
-        at_bound: for each parameter by name, whether the fit left any of it on a bound.
+        at_bound: for each parameter by name, whether the fit left any of it on a bound. One
+            that has a last axis of factors has a flag for each.
         undetermined: for each parameter by name, and each of its values, whether the
             quotes fail to pin it down: it can change by its own size, with the others refitted,
             and move them by under 0.1%.
@@ -77,7 +78,9 @@ class Calibration(Readable):
             yield "Nothing was fitted: there are too few quotes, or an input is invalid."
         elif not of(self.converged):
             yield "The fit did not converge."
-        yield from (f"{name} is on a bound." for name, flag in self.at_bound.items() if of(flag))
+        yield from (
+            f"{name} is on a bound." for name, flag in self.at_bound.items() if of(flag).any()
+        )
         for name, flags in self.undetermined.items():
             if isinstance(getattr(self.model, name), Piecewise):
                 edges = [0, *getattr(self.model.broadcast()[market], name).times.tolist(), np.inf]
@@ -140,7 +143,7 @@ def report(
         blank(safe_sqrt(square)),
         solution.converged & valid,
         solution.steps,
-        {name: valid & jnp.any(touched.get(name, False)) for name in names},
+        {name: valid & on_bounds(guess, name, touched) for name in names},
         loose,
         valid & weighted & (jnp.abs(residuals) > allowed),
         lax.stop_gradient(jnp.column_stack([spans, market])),

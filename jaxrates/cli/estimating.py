@@ -95,13 +95,12 @@ class Study:
         """Each number of these parameters: its name, value and error, and if it is on a bound."""
         fit, factors = self.fit, self.fit.model.model.factors
         for name in filter(fit.parameters.__contains__, names):
-            values, errors = (
+            values, errors, bounded = (
                 by_factor(name, each[name], factors, each[name].ndim)
-                for each in (fit.parameters, fit.standard_errors)
+                for each in (fit.parameters, fit.standard_errors, fit.at_bound)
             )
             for each, value in values.items():
-                bounded = fit.at_bound[name] and (len(values) == 1 or errors[each] == 0)
-                yield each, float(value), float(errors[each]), bounded
+                yield each, float(value), float(errors[each]), bool(bounded[each])
 
 
 class Period(NamedTuple):

@@ -144,9 +144,9 @@ class _Markets:
         # These came as lists, since JAX sorts a dictionary's keys.
         columns = zip(self.guess, found["parameters"], found["at_bound"], strict=True)
         found |= {"parameters": {}, "at_bound": {}, "factors": self.factors}
-        for name, values, reached in columns:
-            for each, column in by_factor(name, values, self.factors, values.ndim - 1).items():
-                found["parameters"][each], found["at_bound"][each] = column, reached
+        for name, *arrays in columns:
+            for key, array in zip(("parameters", "at_bound"), arrays, strict=True):
+                found[key] |= by_factor(name, array, self.factors, array.ndim - 1)
         dates, maturities = self.table.dates[days], self.table.maturities
         fits = Fits(self.model, self.quotes, dates, maturities, self.market[days], **found)
         if not fits.fitted.any():

@@ -1,5 +1,6 @@
 """What `--plot` shows of a set of fits, or of an estimate."""
 
+import textwrap
 from collections.abc import Iterable
 
 import numpy as np
@@ -75,9 +76,9 @@ def draw_study(study: Study, source: str, suffix: str) -> bytes:
 
 
 def _wrapped(items: Iterable[str]) -> str:
-    """Five to a line."""
-    listed = list(items)
-    return ",\n".join(", ".join(listed[n : n + 5]) for n in range(0, len(listed), 5))
+    """In lines that fit the picture, none of which ends inside an item."""
+    whole = ", ".join(item.replace(" ", "~") for item in items)
+    return textwrap.fill(whole, 90).replace("~", " ")
 
 
 def _model_curve(fits: Fits, grid: np.ndarray) -> np.ndarray:

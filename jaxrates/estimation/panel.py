@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxrates.calibration.checks import as_names
-from jaxrates.calibration.parameters import with_values
+from jaxrates.calibration.parameters import on_bounds, with_values
 from jaxrates.calibration.problem import Box
 from jaxrates.curves.base import DECIMAL_RATE
 from jaxrates.curves.dates import INSTANT
@@ -256,7 +256,7 @@ class _Problem(eqx.Module):
 
     def risk_part(self, vector: Array) -> Array:
         first = self.chart.start().size
-        return vector[first : first + self.risk_price.size * self.fits_risk]
+        return vector[first : first + self.risk_price.size]
 
     def parts(self, unknowns: Array) -> tuple[Any, Array, Array]:
         risk_price, model = self.risk_price, self.chart.model(unknowns)
@@ -320,8 +320,11 @@ def _of_one(problem: _Problem) -> Any:
         covariance = _long_run_covariance(matmul(scores, inverse(hessian, best.at_bound)))
     figures = problem.figures(best.unknowns)
     errors = standard_errors(problem.figures, best.unknowns, covariance)
-    touched = problem.chart.split(best.at_bound) | {_RISK: problem.risk_part(best.at_bound)}
-    at_bound = {name: jnp.any(touched.get(name, False)) for name in figures}
+    touched = problem.chart.split(best.at_bound)
+    at_bound = {name: on_bounds(problem.chart.guess, name, touched) for name in figures}
+    at_bound[_RISK] = jnp.zeros_like(problem.risk_price, bool)
+    if problem.fits_risk:
+        at_bound[_RISK] = problem.risk_part(best.at_bound).reshape(problem.risk_price.shape)
 
     system = problem.system(best.unknowns)
     filtered = run_filter(system, yields, gaps, kinds)

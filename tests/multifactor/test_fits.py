@@ -94,6 +94,14 @@ def test_caps_give_back_the_parameters_that_they_depend_on(name, free, engine):
         assert_close(found, wanted, rtol=1e-4)
 
 
+def test_each_factor_has_its_own_flag_for_a_bound():
+    true = MODELS["ChenScott"]
+    quotes = jxr.PriceQuotes(CAPS, jxr.price(true, CAPS))
+    fit = jxr.calibrate(true, quotes, fixed=all_but(true, "sigma"), bounds={"sigma": (0.01, 0.09)})
+    assert fit.at_bound["sigma"].tolist() == [True, False]
+    assert "sigma is on a bound." in fit.notes()
+
+
 def history(true, prices, dates=400):
     paths = jxr.simulate(
         jxr.to_real_world(true, prices), np.arange(dates) / 12, key=KEY, paths=1, steps=8 * dates
