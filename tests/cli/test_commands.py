@@ -13,7 +13,7 @@ def test_version(run):
 
 
 def test_an_unknown_model_lists_the_known_ones(run):
-    result = run("fit", "rates.csv", "--model", "g2")
+    result = run("fit", "rates.csv", "--model", "libor")
     assert result.code == 2
     assert "hull-white" in result.err
 

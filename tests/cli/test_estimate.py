@@ -139,7 +139,7 @@ def test_several_factors_are_estimated_from_the_whole_curve_with_a_row_for_each(
     ],
 )
 def test_what_several_factors_cannot_take_is_refused(run, write, options, message):
-    write(CURVES - 0.035, DAYS)
+    write(CURVES - 0.05, DAYS)
     result = run("estimate", "rates.csv", *options.split())
     assert result.code
     assert message in result.err

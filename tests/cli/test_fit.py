@@ -118,7 +118,7 @@ def test_the_other_models_in_every_mode(fit, run, write, kind, known):
     [(1, [], "1 day takes roughly half a minute"), (250, ["--all"], r"250 days .* \d+ minutes")],
 )
 def test_a_long_run_says_first_what_to_expect(run, write, monkeypatch, days, options, wait):
-    def stop(*_):
+    def stop(*_, **options):
         raise CommandError("stopped")
 
     monkeypatch.setattr(fitting, "calibrate", stop)
