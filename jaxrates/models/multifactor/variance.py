@@ -25,7 +25,7 @@ _SQUARED = Rule(
     lambda x: ~(x > 0.01),
     suspicion="It is a variance, so a volatility of 100 bp a year is 0.0001",
 )
-_BOND_STEPS, _TRANSFORM_STEPS = 24, 12
+_BOND_STEPS, _TRANSFORM_STEPS = 32, 12
 
 
 class AbstractVarianceModel(AbstractTransformModel):
