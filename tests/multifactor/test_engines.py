@@ -29,6 +29,8 @@ from tests.support import assert_close, assert_within_errors, quick, tuned
 
 GRID, PROMISE = jxr.FiniteDifference(), 1e-5
 BOND = jxr.Bond.fixed_rate(maturity=6, coupon=0.045, frequency=2)
+THIRD = {"r0": 0.01, "speed": 1.2, "level": 0.005, "sigma": 0.08}
+THREE_ROOTS = {name: [*row, THIRD[name]] for name, row in ROOTS.items()}
 price, valuation = tuned(jxr.price), tuned(jxr.valuation)
 
 
@@ -260,11 +262,7 @@ def test_real_world_paths_have_each_factors_price_of_risk():
 
 @pytest.mark.slow
 def test_three_factors_of_ones_own_are_priced_by_sampling_alone():
-    terms = {
-        name: [*row, extra]
-        for (name, row), extra in zip(ROOTS.items(), (0.01, 1.2, 0.005, 0.08), strict=True)
-    }
-    own, exact = own_roots(**terms), jxr.ChenScott(**terms)
+    own, exact = own_roots(**THREE_ROOTS), jxr.ChenScott(**THREE_ROOTS)
     assert_sampled(own, CAP, jxr.price(exact, CAP), bias=1e-5)
     assert_sampled(own, SPREAD, jxr.price(exact, SPREAD), bias=2e-6)
     later = {"t": 1, "state": [0.03, 0.0, 0.02]}
@@ -287,3 +285,19 @@ def test_a_payoff_of_ones_own_sees_the_state():
 
     model, claim = MODELS["LongstaffSchwartz"], jxr.EuropeanPayoff(digital, 2)
     assert_sampled(model, claim, price(model, claim), bias=2e-4)
+
+
+@pytest.mark.slow
+def test_sampling_also_gives_their_greeks_covariance_and_fit():
+    own, exact = own_roots(**THREE_ROOTS), jxr.ChenScott(**THREE_ROOTS)
+    engine, zero = jxr.MonteCarlo(KEY, 2**10, steps=40), jxr.ZeroBond(4)
+    found = jxr.greeks(own, zero, engine, order=1)
+    assert_close(found.delta, jxr.greeks(exact, zero, order=1).delta, rtol=0.005)
+    expected = jxr.yield_covariance(exact, [1, 4])
+    assert_close(jxr.yield_covariance(own, [1, 4], engine=engine), expected, rtol=0.01)
+
+    zeros = jxr.ZeroBond([0.5, 2, 4, 8])
+    quotes = jxr.PriceQuotes(zeros, jxr.price(own, zeros, engine))
+    guess = own_roots(**THREE_ROOTS | {"r0": [0.03, 0.01, 0.02]})
+    fit = jxr.calibrate(guess, quotes, fixed=["drift", "diffusion"], engine=engine)
+    assert_close(fit.model.x0, own.x0, rtol=1e-4)
