@@ -3,6 +3,10 @@
 The names below are the whole public API. The submodules are private.
 """
 
+from jaxrates.book.book import Book
+from jaxrates.book.risk import book_risk
+from jaxrates.book.scenarios import profit_and_loss
+from jaxrates.book.value_at_risk import value_at_risk
 from jaxrates.calibration.bootstrap import bootstrap_bdt, bootstrap_ho_lee
 from jaxrates.calibration.calibrate import calibrate
 from jaxrates.calibration.coterminal import bootstrap_hull_white, coterminal_swaptions
@@ -20,11 +24,17 @@ from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.caps import Cap, Floor
 from jaxrates.instruments.european_payoff import EuropeanPayoff
 from jaxrates.instruments.exercise import American, Bermudan, European
-from jaxrates.instruments.floating import Floater, Swap
+from jaxrates.instruments.floating import Floater
 from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.instruments.path_payoff import PathPayoff
+from jaxrates.instruments.swap import Swap
 from jaxrates.instruments.yield_spread import YieldSpreadOption
 from jaxrates.market import read_yields
+from jaxrates.market.dated.bonds import DatedBond, DatedCallableBond
+from jaxrates.market.dated.calendar import Calendar
+from jaxrates.market.dated.day_counts import year_fraction
+from jaxrates.market.dated.leg import Leg
+from jaxrates.market.dated.swaps import DatedCap, DatedFloor, DatedSwap, DatedSwaption
 from jaxrates.models.affine import Affine
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.black_derman_toy import BlackDermanToy
@@ -120,7 +130,9 @@ __all__ = [
     "BlackVolQuotes",
     "Bond",
     "BondOption",
+    "Book",
     "BrennanSchwartz",
+    "Calendar",
     "CallableBond",
     "Cap",
     "ChenScott",
@@ -128,6 +140,12 @@ __all__ = [
     "Consol",
     "Constantinides",
     "Curve",
+    "DatedBond",
+    "DatedCallableBond",
+    "DatedCap",
+    "DatedFloor",
+    "DatedSwap",
+    "DatedSwaption",
     "Diffusion",
     "DiscreteHoLee",
     "Dothan",
@@ -142,6 +160,7 @@ __all__ = [
     "HullWhite",
     "HullWhiteTwoFactor",
     "Langetieg",
+    "Leg",
     "LongstaffSchwartz",
     "Merton",
     "MonteCarlo",
@@ -170,6 +189,7 @@ __all__ = [
     "accrued_interest",
     "affine_coefficients",
     "bond_volatility",
+    "book_risk",
     "bootstrap_bdt",
     "bootstrap_ho_lee",
     "bootstrap_hull_white",
@@ -208,6 +228,7 @@ __all__ = [
     "price_at_spread",
     "price_from_volatility",
     "principal_components",
+    "profit_and_loss",
     "read_yields",
     "short_rate_law",
     "simulate",
@@ -217,6 +238,8 @@ __all__ = [
     "to_real_world",
     "to_risk_neutral",
     "valuation",
+    "value_at_risk",
+    "year_fraction",
     "yield_correlation",
     "yield_covariance",
     "yield_curves",

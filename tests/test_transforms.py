@@ -54,7 +54,10 @@ CHECKS = ("vmap", "derivatives", "float32", "export")
 HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call", "start", "end", "notice"}
 # Fits compile slowly, so tests/calibration and tests/estimation put them through the same checks.
 FITS = {"calibrate", "fit_market_price_of_risk"} | {n for n in jxr.__all__ if "estimate" in n}
-NOT_IN_THE_MATRIX = FITS | {"parameter", "read_yields", "plot_paths", "plot_exposure"}
+# So does tests/book, for verbs whose loop runs on the host unless they are transformed.
+OF_BOOKS = {"book_risk", "profit_and_loss", "value_at_risk"}
+ON_THE_HOST = {"read_yields", "read_book", "load_model", "save_model", "year_fraction"}
+NOT_IN_THE_MATRIX = FITS | OF_BOOKS | ON_THE_HOST | {"parameter", "plot_paths", "plot_exposure"}
 
 
 def cases_for(check):

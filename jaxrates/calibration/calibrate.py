@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxrates.calibration.bounds import Bounds, Moving
 from jaxrates.calibration.checks import as_names, check_quotes, checked_bounds, free_parameters
@@ -22,6 +23,7 @@ from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.deterministic import Source
 from jaxrates.numerics.batching import map_batch
 from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
+from jaxrates.numerics.sharding import check_mesh
 from jaxrates.numerics.value import is_valid
 from jaxrates.pricing.arguments import check_engine, check_source
 from jaxrates.pricing.engine import AbstractEngine
@@ -40,6 +42,7 @@ def calibrate(
     engine: AbstractEngine | None = None,
     smoothing: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
+    mesh: Mesh | None = None,
 ) -> Calibration:
     """Minimise Σ weight·(model − market)² over the model's parameters, for each market.
 
@@ -63,6 +66,7 @@ def calibrate(
         smoothing: adds this weight times the squared steps of each fitted `Piecewise` to the sum.
         tolerance: a quote that is missed by more is `unmatched`. By default it is 1% of each
             quote, and at least 1e-5. This and `smoothing` have shape `(*batch,)`.
+        mesh: its devices share the markets.
 
     >>> true = jxr.Vasicek(r0=0.02, speed=0.3, level=0.05, sigma=0.02)
     >>> maturities = [0.5, 1, 2, 5, 10, 30]
@@ -73,6 +77,7 @@ def calibrate(
     """
     check_source(model, (AbstractCurve, AbstractModel))
     check_engine(engine)
+    check_mesh(mesh)
     listed: tuple[Any, ...] = tuple(quotes) if isinstance(quotes, list | tuple) else (quotes,)
     check_quotes(model, listed)
     free = free_parameters(model, as_names(fixed))
@@ -88,10 +93,10 @@ def calibrate(
     if tolerance is not None:
         tolerance = checked("tolerance", tolerance, NON_NEGATIVE)
     settings = limits, engine, penalty, tolerance
-    return _calibrate(model, listed, *settings, free, optimizer, int(max_steps))
+    return _calibrate(model, listed, *settings, free, optimizer, int(max_steps), mesh)
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+@functools.partial(jax.jit, static_argnums=(6, 7, 8, 9))
 def _calibrate(
     model: Source,
     quotes: tuple[AbstractQuotes, ...],
@@ -102,6 +107,7 @@ def _calibrate(
     free: tuple[str, ...],
     optimizer: Any,
     max_steps: int,
+    mesh: Mesh | None,
 ) -> Calibration:
     def one_market(
         guess: Any, quotes: Any, bounds: Bounds, engine: Any, penalty: Any, tolerance: Any
@@ -115,5 +121,5 @@ def _calibrate(
     on_grid = isinstance(model, AbstractModel) and not isinstance(model, AbstractBondModel)
     chunk = 1 if on_grid and repriced_curve(model) is None else _CHUNK
     arguments = model, quotes, bounds, engine, penalty, tolerance
-    values, *rest = map_batch(one_market, *arguments, chunk=chunk)
+    values, *rest = map_batch(one_market, *arguments, chunk=chunk, mesh=mesh)
     return Calibration(with_values(model, values), *rest)

@@ -18,8 +18,8 @@ from jaxrates.calibration.instrument_quotes import (
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.exercise import European
-from jaxrates.instruments.floating import Swap
 from jaxrates.instruments.options import BondOption, Swaption
+from jaxrates.instruments.swap import Swap
 from jaxrates.models.gaussian import moments
 from jaxrates.models.hull_white import HullWhite
 from jaxrates.numerics.batching import batched, nan_unless
@@ -60,7 +60,7 @@ def coterminal_swaptions(
             "Swaption(swap, Bermudan(dates))."
         )
     dates, last = bermudan.exercise.dates(), bermudan.swap.times[..., -1:]
-    starts = _first_entered(dates, bermudan.swap.times)
+    starts = _first_entered(dates, bermudan.swap)
     message = "The swap ends at {}, so no period is left to enter at {}. Leave that date out"
     Requirement(starts < last, message, (last, dates)).enforce()
 
@@ -70,18 +70,16 @@ def coterminal_swaptions(
         )
 
     # Periods before the first that is entered become empty, so that all swaps have one shape.
-    swap: Swap = with_an_axis(bermudan.swap)
-    edges = jnp.where(swap.times < starts[..., None], starts[..., None], swap.times)
-    swap = eqx.tree_at(lambda swap: swap.times, swap, edges)
+    swap: Swap = with_an_axis(bermudan.swap).from_date(starts)
     if at_the_money:
         swap = eqx.tree_at(lambda swap: swap.fixed_rate, swap, swap_rate(with_an_axis(curve), swap))
     return Swaption(swap, European(dates))
 
 
 @jax.jit
-def _first_entered(dates: Array, edges: Array) -> Array:
-    later = edges[..., None, :] >= dates[..., None] - SAME_TIME
-    return jnp.min(jnp.where(later, edges[..., None, :], edges[..., None, -1:]), axis=-1)
+def _first_entered(dates: Array, swap: Swap) -> Array:
+    entries, last = swap.entries()[..., None, :], swap.times[..., None, -1:]
+    return jnp.min(jnp.where(entries >= dates[..., None] - SAME_TIME, entries, last), axis=-1)
 
 
 def bootstrap_hull_white(

@@ -11,11 +11,11 @@ import numpy as np
 from jaxrates.calibration.calibrate import calibrate
 from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
 from jaxrates.cli import terminal, volatility
-from jaxrates.cli.blocks import in_blocks
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Fits, Model, Quotes, by_factor, counted
 from jaxrates.curves.curve import Curve
 from jaxrates.market import YieldTable
+from jaxrates.numerics.blocks import in_blocks
 
 _SECONDS_TO_COMPILE = 30
 

@@ -1,20 +1,15 @@
 """Zero rates and their recent volatilities, from a history of yields."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxrates.cli.blocks import in_blocks
 from jaxrates.cli.vocabulary import Quotes
-from jaxrates.curves.curve import Curve
 from jaxrates.market import YieldTable
+from jaxrates.market.history import changes_between, zero_rates
 
 WINDOW = np.timedelta64(366, "D")  # so that even a leap year holds twelve monthly changes
 _YEAR = np.timedelta64(8766, "h")  # 365.25 days
-_BLOCK = 128  # a bootstrap costs less than compiling it, so one size serves every file
 ENOUGH = "20 changes, or 10 that span half a year"
 
 
@@ -28,20 +23,10 @@ class History(NamedTuple):
 
 def history(table: YieldTable, quotes: Quotes) -> History:
     """Each day's zero rates, and their volatilities over the `WINDOW` that ends on that day."""
-    rates = _zero_rates(table.maturities, table.yields, quotes)
+    rates = zero_rates(table.maturities, table.yields, quotes)
     vols, counts = np.full_like(rates, np.nan), np.zeros(rates.shape, int)
     days = np.flatnonzero(np.isfinite(rates).any(axis=1))
-    changes = np.diff(rates[days], axis=0)
-
-    # A tenor that comes or goes moves the bootstrapped rates beyond it, though the market stood
-    # still. Across such a day, compare the curves through the tenors that both days have.
-    missing = np.isnan(rates[days])
-    if (steps := np.flatnonzero((missing[1:] != missing[:-1]).any(axis=1))).size:
-        pairs = table.yields[np.stack([days[steps], days[steps + 1]])]
-        pairs[:, missing[steps] | missing[steps + 1]] = np.nan
-        shared = _zero_rates(table.maturities, np.concatenate(pairs), quotes)
-        changes[steps] = shared[steps.size :] - shared[: steps.size]
-
+    changes = changes_between(table, rates, quotes, days[:-1], days[1:])
     if days.size:
         vols[days], counts[days] = trailing_volatility(table.dates[days], changes)
     return History(rates, np.where(np.isnan(rates), np.nan, vols), counts)
@@ -65,16 +50,3 @@ def trailing_volatility(dates: np.ndarray, changes: np.ndarray) -> tuple[np.ndar
     n = np.where(enough, count, np.nan)
     variance = np.maximum(squares - total**2 / n, 0) / (n - 1)
     return np.sqrt(variance / (years / n)), count
-
-
-def _zero_rates(maturities: np.ndarray, yields: np.ndarray, quotes: Quotes) -> np.ndarray:
-    if quotes is Quotes.ZERO:
-        return yields
-    rates = in_blocks(functools.partial(_bootstrap, tuple(maturities)), yields, size=_BLOCK)
-    return np.where(np.isinf(rates).any(axis=1, keepdims=True), np.nan, rates)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _bootstrap(maturities: tuple[float, ...], yields: Array) -> Array:
-    # Compiled, a day that no curve reprices gets infinite rates, where a bare call would raise.
-    return Curve.from_par_yields(maturities, yields).rates

@@ -107,4 +107,4 @@ class CallableBond(AbstractInstrument):
         sides = (self.calls, self.call_price, -1), (self.puts, self.put_price, 1)
         granted = tuple(rights(when, price, who) for when, price, who in sides if when is not None)
         schedule = Schedule(flows, granted, flows)
-        return schedule if spread is None else schedule.discounted(spread)
+        return schedule if spread is None else schedule.discounted(lambda t: -spread * t)

@@ -1,13 +1,19 @@
 """Caps and floors."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount
-from jaxrates.curves.dates import regular_edges
-from jaxrates.instruments.floating import AbstractFloating
+from jaxrates.curves.dates import SAME_TIME, regular_edges
+from jaxrates.instruments.floating import (
+    AbstractFloating,
+    accruals_field,
+    fixed_already,
+    fixings_field,
+)
 from jaxrates.instruments.schedule import (
     AbstractQuotedOption,
     Flows,
@@ -16,14 +22,23 @@ from jaxrates.instruments.schedule import (
     Rights,
     Schedule,
 )
-from jaxrates.numerics.inputs import ArrayLike
-from jaxrates.numerics.value import Number, numbers
+from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement
+from jaxrates.numerics.value import Number, Row, numbers
 
 
 class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
-    """An independent option on each period's simple rate, set at its start and paid at its end."""
+    """An independent option on each period's simple rate, set at its start and paid at its end.
+
+    `DatedCap` and `DatedFloor` fill in `accruals`, each period's year fraction; `expiries`, if the
+    rates are set before the periods start; and `fixings`, the first rates or NaN if not yet set.
+    """
 
     strike: Number = numbers(DECIMAL_RATE)
+    accruals: Row = accruals_field()
+    expiries: Row = numbers(
+        NON_NEGATIVE, SORTED, rank=1, kinds=(type(None),), default=None, kw_only=True
+    )
+    fixings: Row = fixings_field()
     sign: eqx.AbstractClassVar[float]
 
     @classmethod
@@ -44,24 +59,58 @@ class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
         times = regular_edges(cls.__name__, start, end, frequency)
         return cls(times, strike, projection=projection)
 
+    def complete(self) -> None:
+        super().complete()
+        self.check_one_for_each_period("accruals", "expiries")
+
+    def requirements(self) -> list[Requirement]:
+        required = super().requirements()
+        if self.expiries is not None:
+            name, starts = type(self).__name__, self.times[..., :-1]
+            message = f"{name}'s rates must be set by their periods' starts, not at {{}} for {{}}"
+            early = self.expiries <= starts + SAME_TIME
+            required.append(Requirement(early, message, (self.expiries, starts)))
+        return required
+
+    def _periods(self) -> tuple[Array, Array, Any, Any]:
+        """Each one's expiry and year fraction, whether its rate is set, and that rate."""
+        expiries = self.times[:-1] if self.expiries is None else self.expiries
+        accruals = jnp.diff(self.times) if self.accruals is None else self.accruals
+        return expiries, accruals, *fixed_already(self.fixings, jnp.arange(len(expiries)))
+
     def schedule(self, today: LogDiscount) -> Schedule:
         starts, ends = self.times[:-1], self.times[1:]
-        amounts = jnp.stack([self.growth(today), -1 - self.strike * (ends - starts)], axis=-1)
+        expiries, accruals, known, rates = self._periods()
+        amounts = jnp.stack([self.growth(today), -1 - self.strike * accruals], axis=-1)
+        if self.fixings is not None:
+            certain = jnp.stack([0 * rates, (rates - self.strike) * accruals], axis=-1)
+            amounts = jnp.where(known[:, None], certain, amounts)
         amounts = jnp.where((ends > starts)[:, None], self.sign * amounts, 0)
         times = jnp.stack([starts, ends], axis=-1)
-        rights = Rights(starts, lambda index, _: Flows(times[index], amounts[index]), share=0.0)
+        rights = Rights(
+            expiries,
+            lambda index, _: Flows(times[index], amounts[index]),
+            share=0.0,
+            defers=self.expiries is not None,
+        )
         return Schedule(rights=(rights,), underlying=Flows(self.times, jnp.zeros_like(self.times)))
 
     def resets(self, today: LogDiscount) -> Resets:
-        starts, ends, amounts = (column[:, None] for column in super().resets(today))
-        return Resets(starts, ends, self.sign * amounts)
+        starts, ends, amounts = super().resets(today)
+        amounts = jnp.where(self._periods()[2], 0, self.sign * amounts)
+        return Resets(starts[:, None], ends[:, None], amounts[:, None])
 
     def forwards(self, today: LogDiscount) -> Forwards:
-        lengths, logs = jnp.diff(self.times), today(self.times)
+        (expiries, accruals, known, fixed), logs = self._periods(), today(self.times)
         projected = logs if self.projection is None else self.projection.log_discount(self.times)
-        rates = jnp.expm1(-jnp.diff(projected)) / jnp.where(lengths > 0, lengths, 1)
-        sign = jnp.full_like(self.strike, self.sign)
-        return Forwards(self.times[:-1], lengths * jnp.exp(logs[1:]), rates, self.strike, sign)
+        rates = jnp.expm1(-jnp.diff(projected)) / jnp.where(accruals > 0, accruals, 1)
+        return Forwards(
+            jnp.where(known, 0, expiries),
+            accruals * jnp.exp(logs[1:]),
+            jnp.where(known, fixed, rates),
+            self.strike,
+            jnp.full_like(self.strike, self.sign),
+        )
 
 
 class Cap(AbstractCapFloor):

@@ -1,4 +1,4 @@
-"""Floating-rate periods, and the linear contracts made of them."""
+"""Floating-rate periods, and a note made of them."""
 
 from dataclasses import KW_ONLY
 from typing import Any, Self
@@ -14,6 +14,13 @@ from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Sch
 from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement, Rule, as_floats
 from jaxrates.numerics.value import Number, Row, numbers
 
+_OPTIONAL_ROW: dict[str, Any] = {
+    "rank": 1,
+    "kinds": (type(None),),
+    "default": None,
+    "kw_only": True,
+}
+
 
 def _to_sign(name: str, flag: ArrayLike) -> Any:
     array = as_floats(name, flag)
@@ -24,6 +31,24 @@ def sign_field() -> Any:
     """A flag kept as ±1, so that one batch can mix both sides."""
     rule = Rule("True or False (or ±1)", lambda x: abs(x) == 1)
     return numbers(rule, convert=_to_sign, default=True, kw_only=True)
+
+
+def accruals_field() -> Any:
+    """A year fraction for each period, where a day count makes it other than the length."""
+    return numbers(NON_NEGATIVE, padding="zero", **_OPTIONAL_ROW)
+
+
+def fixings_field() -> Any:
+    """The rates of the first few floating coupons. NaN is one that is not yet set."""
+    return numbers(DECIMAL_RATE, missing=True, padding="nan", **_OPTIONAL_ROW)
+
+
+def fixed_already(fixings: Array | None, coupons: Array) -> tuple[Any, Any]:
+    """Whether each of these coupons, by its number, has its rate set, and that rate or zero."""
+    if fixings is None:
+        return np.False_, 0.0
+    known = (coupons[:, None] == jnp.arange(len(fixings))) & ~jnp.isnan(fixings)
+    return known.any(axis=1), jnp.where(known, fixings, 0).sum(axis=1)
 
 
 class AbstractFloating(AbstractInstrument):
@@ -49,6 +74,15 @@ class AbstractFloating(AbstractInstrument):
         message = f"{type(self).__name__} must end after it starts, but runs from {{}} to {{}}"
         return [Requirement(end > start, message, (start, end))]
 
+    def check_one_for_each_period(self, *names: str) -> None:
+        periods = self.times.shape[-1] - 1
+        for name in names:
+            if (row := getattr(self, name)) is not None and row.shape[-1] != periods:
+                raise ValueError(
+                    f"{type(self).__name__} needs one of {name} for each of its {periods} periods, "
+                    f"but has {row.shape[-1]}."
+                )
+
     def growth(self, today: LogDiscount) -> Array:
         if self.projection is None:
             return jnp.ones_like(self.times[1:])
@@ -68,53 +102,6 @@ class AbstractFloating(AbstractInstrument):
         """What is left on `date`, if the running period starts afresh. Past ones are empty."""
         edges = jnp.where(self.times <= date + SAME_TIME, date, self.times)
         return eqx.tree_at(lambda leg: leg.times, self, edges)
-
-
-class Swap(AbstractFloating):
-    """Pays (if `payer`) or receives `fixed_rate` against the floating rate.
-
-    `times`, of shape `(*batch, periods + 1)`, holds the edges of both legs' periods. `projection`
-    is a curve for the floating rate, which stays at a fixed spread to the model's own.
-
-    >>> swap = jxr.Swap.regular(start=1, end=6, fixed_rate=0.02, frequency=1)
-    >>> print(f"{jxr.swap_rate(jxr.Curve.flat(0.03, compounding='annual'), swap):.6f}")
-    0.030000
-    """
-
-    fixed_rate: Number = numbers(DECIMAL_RATE)
-    payer: Number = sign_field()
-
-    @classmethod
-    def regular(
-        cls,
-        *,
-        start: ArrayLike = 0.0,
-        end: ArrayLike,
-        fixed_rate: ArrayLike,
-        frequency: ArrayLike = 1,
-        payer: ArrayLike = True,
-        projection: AbstractCurve | None = None,
-    ) -> Self:
-        """Periods count back from `end`, so any short one is first. Dates must be concrete."""
-        times = regular_edges("Swap", start, end, frequency)
-        return cls(times, fixed_rate, payer=payer, projection=projection)
-
-    def flows(self, today: LogDiscount, included: Any = np.True_) -> Flows:
-        floating, fixed = self.legs(today, included)
-        return Flows(self.times, self.payer * (floating - self.fixed_rate * fixed))
-
-    def resets(self, today: LogDiscount) -> Resets:
-        starts, ends, amounts = super().resets(today)
-        return Resets(starts, ends, self.payer * amounts)
-
-    def rate_and_annuity(self, today: LogDiscount, included: Any = np.True_) -> tuple[Array, Array]:
-        floating, annuity = (
-            Flows(self.times, leg).value(today) for leg in self.legs(today, included)
-        )
-        return floating / jnp.where(annuity == 0, 1, annuity), annuity
-
-    def schedule(self, today: LogDiscount) -> Schedule:
-        return Schedule(flows=self.flows(today))
 
 
 class Floater(AbstractFloating):

@@ -10,7 +10,7 @@ from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.bonds import AbstractBond
 from jaxrates.instruments.exercise import AbstractExercise, European, exercise_field
-from jaxrates.instruments.floating import Swap, sign_field
+from jaxrates.instruments.floating import sign_field
 from jaxrates.instruments.schedule import (
     AbstractQuotedOption,
     Flows,
@@ -19,6 +19,7 @@ from jaxrates.instruments.schedule import (
     Rights,
     Schedule,
 )
+from jaxrates.instruments.swap import Swap
 from jaxrates.numerics.inputs import Requirement, Rule, check_choice
 from jaxrates.numerics.value import Number, nested, numbers
 
@@ -75,6 +76,7 @@ class BondOption(AbstractQuotedOption):
 class Swaption(AbstractQuotedOption):
     """The right to enter the periods of `swap` that start on or after the exercise date.
 
+    If the legs' coupons differ, it enters from the first date on which both begin one.
     An `American` one also enters the rest of the running period, at the floating rate of that day.
 
     >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.02), speed=0.05, sigma=0)
@@ -95,7 +97,7 @@ class Swaption(AbstractQuotedOption):
         )
 
     def _entered(self, date: Array) -> Array:
-        return self.swap.times[:-1] >= date - SAME_TIME
+        return self.swap.entries() >= date - SAME_TIME
 
     def schedule(self, today: LogDiscount) -> Schedule:
         def payoff(date: Array) -> Flows:
@@ -103,7 +105,7 @@ class Swaption(AbstractQuotedOption):
                 return self.swap.from_date(date).flows(today)
             return self.swap.flows(today, self._entered(date))
 
-        rights = Rights.of(self.exercise, payoff)
+        rights = Rights.of(self.exercise, payoff, defers=not self.swap.is_plain)
         return Schedule(rights=(rights,), underlying=self.swap.flows(today))
 
     def resets(self, today: LogDiscount) -> Resets:

@@ -55,6 +55,8 @@ class Rights(NamedTuple):
         notice: how long after a decision it is settled, if not at once.
         share: how much of the schedule's `underlying` a payoff holds. The rest of it falls on the
             date itself, on the underlying's next date, or within the notice and just after it.
+        defers: whether that rest may fall on the date after that, or a little of it on others of
+            the coming year, even with no notice.
     """
 
     times: Array
@@ -65,6 +67,7 @@ class Rights(NamedTuple):
     jumps: Array | None = None
     notice: Array | None = None
     share: Array | float = 1.0
+    defers: bool = False
 
     @classmethod
     def of(cls, exercise: AbstractExercise, payoff: Callable[[Array], Flows], **rest: Any) -> Self:
@@ -150,11 +153,11 @@ class Schedule(NamedTuple):
         """The flows that a grid rolls back, if it must."""
         return cast(Flows, self.underlying or self.flows)
 
-    def discounted(self, spread: Array) -> "Schedule":
-        """The same schedule, as it is worth if every rate is `spread` higher."""
+    def discounted(self, further: LogDiscount) -> "Schedule":
+        """The same schedule, as it is worth if every payment bears a `further` discount."""
 
         def shrink(flows: Any) -> Any:
-            return flows and Flows(flows.times, flows.amounts * jnp.exp(-spread * flows.times))
+            return flows and Flows(flows.times, flows.amounts * jnp.exp(further(flows.times)))
 
         def of_rights(rights: Rights) -> Rights:
             return rights._replace(payoff=lambda *right: shrink(rights.payoff(*right)))

@@ -10,18 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxrates.numerics.inputs import check_type, is_key, is_traced, to_device, warn_of_float32
+from jaxrates.numerics.sharding import device_count, over_devices
 from jaxrates.numerics.value import Spec, Value, batch_shape_of, is_valid, leaf_specs
 
 ValueT = TypeVar("ValueT", bound=Value)
 
 
-def map_batch(kernel: Callable[..., Any], *arguments: Any, chunk: int | None = None) -> Any:
+def map_batch(
+    kernel: Callable[..., Any], *arguments: Any, chunk: int | None = None, mesh: Mesh | None = None
+) -> Any:
     """Call `kernel` on each case of the broadcast batch. Results have the batch axes first.
 
     A leaf is mapped only along the axes that it has, so work on a shared one is done once. A batch
-    larger than `chunk` runs that many cases at a time, which bounds its memory.
+    larger than `chunk` runs that many cases at a time, which bounds its memory. The devices of
+    a `mesh` share the chunks.
     """
     shape = batch_shape_of(arguments)
     leaves, structure = jax.tree.flatten(arguments)
@@ -37,8 +42,9 @@ def map_batch(kernel: Callable[..., Any], *arguments: Any, chunk: int | None = N
     def call(*leaves: Array) -> Any:
         return kernel(*jax.tree.unflatten(structure, leaves))
 
-    if chunk is not None and math.prod(shape) > chunk:
-        return _map_in_chunks(call, squeezed, mapped_axes, shape, chunk)
+    size = math.prod(shape)
+    if size > (chunk or size) or (mesh is not None and size > 1):
+        return _map_in_chunks(call, squeezed, mapped_axes, shape, chunk or size, mesh)
     for axis in reversed(range(len(shape))):
         in_axes = tuple(0 if mapped[axis] else None for mapped in mapped_axes)
         call = jax.vmap(call, in_axes, axis_size=shape[axis])
@@ -51,9 +57,10 @@ def _map_in_chunks(
     mapped_axes: list[list[bool]],
     shape: tuple[int, ...],
     chunk: int,
+    mesh: Mesh | None,
 ) -> Any:
-    size = math.prod(shape)
-    chunks = -(-size // chunk)
+    size, devices = math.prod(shape), device_count(mesh)
+    chunks = -(-size // (chunk * devices)) * devices
     chunk = -(-size // chunks)
 
     def split(leaf: Array, mapped: list[bool]) -> Array:
@@ -67,13 +74,16 @@ def _map_in_chunks(
     def one_case(own: dict[int, Array]) -> Any:
         return call(*(own.get(index, leaf) for index, leaf in enumerate(leaves)))
 
+    def each_chunk(own: dict[int, Array]) -> Any:
+        return jax.lax.map(jax.vmap(one_case), own)
+
     def join(result: Array) -> Array:
         core = result.shape[2:]
         return result.reshape(chunks * chunk, *core)[:size].reshape(shape + core)
 
     pairs = enumerate(zip(leaves, mapped_axes, strict=True))
     own = {index: split(leaf, mapped) for index, (leaf, mapped) in pairs if any(mapped)}
-    return jax.tree.map(join, jax.lax.map(jax.vmap(one_case), own))
+    return jax.tree.map(join, over_devices(each_chunk, own, mesh))
 
 
 def _precision(arguments: tuple[Any, ...]) -> Any:
@@ -165,24 +175,26 @@ def _stack_leaves(leaves: tuple[Any, ...], name: str, spec: Spec, shape: tuple[i
     arrays = [xp.asarray(leaf) for leaf in leaves]
     core = tuple(map(max, zip(*(a.shape[a.ndim - spec.rank :] for a in arrays), strict=True)))
 
-    def pad(array: Any) -> Any:
-        own = array.shape[array.ndim - spec.rank :]
-        if own != core and spec.padding == "never":
-            raise ValueError(
-                f"stack cannot pad {name} from {own[-1]} to {core[-1]}, since that would change "
-                "the contract."
-            )
-        if own != core:
-            widths = [(0, 0)] * (array.ndim - spec.rank)
-            widths += [(0, wanted - size) for wanted, size in zip(core, own, strict=True)]
-            if spec.padding in ("zero", "nan"):
-                array = xp.pad(
-                    array, widths, constant_values=np.nan if spec.padding == "nan" else 0
-                )
-            else:
-                array = xp.pad(array, widths, mode="edge")
-            if spec.padding == "extend":
-                array = array + np.maximum(np.arange(1, core[-1] + 1) - own[-1], 0).astype("f4")
-        return xp.broadcast_to(array, shape + core)
+    whole = [xp.broadcast_to(padded(array, name, spec, core), shape + core) for array in arrays]
+    return to_device(xp.stack(whole))
 
-    return to_device(xp.stack([pad(array) for array in arrays]))
+
+def padded(array: Any, name: str, spec: Spec, core: tuple[int, ...]) -> Any:
+    """A leaf with its core axes lengthened, in the way that leaves its meaning as it was."""
+    own = array.shape[array.ndim - spec.rank :]
+    if own == core:
+        return array
+    if spec.padding == "never":
+        raise ValueError(
+            f"stack cannot pad {name} from {own[-1]} to {core[-1]}, since that would change "
+            "the contract."
+        )
+    xp = array.__array_namespace__()
+    widths = [(0, 0)] * (array.ndim - spec.rank)
+    widths += [(0, wanted - size) for wanted, size in zip(core, own, strict=True)]
+    if spec.padding in ("zero", "nan"):
+        return xp.pad(array, widths, constant_values=np.nan if spec.padding == "nan" else 0)
+    array = xp.pad(array, widths, mode="edge")
+    if spec.padding == "extend":
+        return array + np.maximum(np.arange(1, core[-1] + 1) - own[-1], 0).astype("f4")
+    return array

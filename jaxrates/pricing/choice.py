@@ -80,15 +80,22 @@ def prepare_today(
     return Origin.today(model), schedule, engine
 
 
+def engine_for(source: Source, instrument: Any, engine: Any, prepare: Any) -> AbstractEngine:
+    """The one that `prepare` takes for a batch, without its leaves. Nothing is computed."""
+    return _engines.eval_shape((source, instrument, engine), prepare)
+
+
+@jax.jit(static_argnums=1)
+def _engines(arguments: tuple[Any, ...], prepare: Callable[..., Any]) -> AbstractEngine:
+    return map_batch(lambda *case: prepare(*case)[2], *arguments)
+
+
 def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any] = prepare) -> Any:
     """`batched`, in the engine's chunks. A source, an instrument and an engine come first."""
 
-    def engine_of(*arguments: Any) -> AbstractEngine:
-        return map_batch(lambda *case: prepare(*case)[2], *arguments)
-
     def chunk(source: Any, *arguments: Any) -> int | None:
         factors = source.factors if isinstance(source, AbstractModel) else 1
-        return jax.eval_shape(engine_of, source, *arguments[:2]).chunk(factors)
+        return engine_for(source, arguments[0], arguments[1], prepare).chunk(factors)
 
     return batched(kernel, chunk)
 

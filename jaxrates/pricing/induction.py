@@ -21,7 +21,7 @@ class _Rolled(NamedTuple):
     """The underlying, for a model that cannot value it in closed form."""
 
     value: Array  # of the flows from index `first` on
-    unit: Array  # the zero bond that matures with that flow
+    units: tuple[Array, ...]  # zero bonds that mature with that flow, and perhaps the next
     first: Array
 
 
@@ -91,8 +91,9 @@ class Induction(NamedTuple):
         option = jnp.zeros((len(self.strides), *self.grid.shape), dtype)
         ages = jnp.ones((len(self.strides),) + (1,) * zero.ndim, dtype)
         kinks = (Kink(option, option, ages),) * len(rights) * self.smooths
+        units = (zero,) * (1 + any(each.defers for each in rights))
         rolled = (
-            _Rolled(zero, zero, jnp.int32(len(self.schedule.basis.times))) if self.rolls else None
+            _Rolled(zero, units, jnp.int32(len(self.schedule.basis.times))) if self.rolls else None
         )
         state = _State(option, kinks, rolled, None if marks is None else zero)
         items = _Visit(self.grid.points, self.agenda, self.payoffs, marks)
@@ -129,8 +130,12 @@ class Induction(NamedTuple):
         if rolled is None:
             option = rows(grid.back, option)
         elif self.schedule.rights:  # as one stack, so that the step is set up and compiled once
-            stack = rows(grid.back, jnp.concatenate([option, jnp.stack(rolled[:2])]))
-            option, rolled = stack[:-2], _Rolled(stack[-2], stack[-1], rolled.first)
+            count, others = len(option), jnp.stack([rolled.value, *rolled.units])
+            stack = rows(grid.back, jnp.concatenate([option, others]))
+            option, rolled = (
+                stack[:count],
+                _Rolled(stack[count], tuple(stack[count + 1 :]), rolled.first),
+            )
         else:
             rolled = rolled._replace(value=grid.back(point, rolled.value))
         age = grid.diffusion(point)
@@ -142,7 +147,10 @@ class Induction(NamedTuple):
         amount = jnp.where(due, self.schedule.basis.amounts.at[stop.number].get(mode="clip"), 0)
         return _Rolled(
             rolled.value + amount * cash,
-            jnp.where(due, cash, rolled.unit),
+            tuple(
+                jnp.where(due, sooner, unit)
+                for sooner, unit in zip((cash, *rolled.units), rolled.units, strict=False)
+            ),
             jnp.where(due, stop.number, rolled.first),
         )
 
@@ -163,14 +171,15 @@ class Induction(NamedTuple):
             jnp.concatenate([payoff.amounts, -held]),
         )
         now = times <= stop.time + SAME_TIME
-        soon = ~now & (jnp.abs(times - dates.at[rolled.first].get(mode="clip")) <= SAME_TIME)
-        value = rights.share * rolled.value + jnp.sum(rest * soon) * rolled.unit
+        value, valued = rights.share * rolled.value, now
+        for later, unit in enumerate(rolled.units):
+            date = dates.at[rolled.first + later].get(mode="clip")
+            soon = ~valued & (jnp.abs(times - date) <= SAME_TIME)
+            value, valued = value + jnp.sum(rest * soon) * unit, valued | soon
         value += jnp.sum(rest * now) * self.grid.cash(point).astype(value.dtype)
-        if rights.notice is None:
+        if rights.notice is None and not rights.defers:
             return value
-        return value + grid.worth(
-            point, grid.condense(point, times, jnp.where(now | soon, 0, rest))
-        )
+        return value + grid.worth(point, grid.condense(point, times, jnp.where(valued, 0, rest)))
 
     def _exercise(self, state: _State, visit: _Visit, group: int) -> _State:
         rights, kinks = self.schedule.rights[group], list(state.kinks)

@@ -5,12 +5,14 @@ from typing import Any, get_args
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxrates.instruments.schedule import Flows, Schedule
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Deterministic
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.inputs import as_key, check_choice, check_count, optional_count
+from jaxrates.numerics.sharding import check_mesh
 from jaxrates.numerics.value import nested
 from jaxrates.pricing.claims import AbstractClaim, OfThePath, Payments, brought_forward
 from jaxrates.pricing.controls import controlled
@@ -38,6 +40,7 @@ class MonteCarlo(AbstractEngine):
         controls: whether to use zero bonds, and options on them, as control variates.
         scheme, steps: as for `simulate`. "binomial" samples a `BinomialTree` of so many steps.
         dates: on how many an `American` window is open.
+        mesh: its devices share the paths, which stay the same ones.
 
     >>> model = jxr.Vasicek(r0=0.1, speed=0.1, level=0.1, sigma=0.02)
     >>> bond = jxr.Bond([3.5, 4, 4.5, 5], [0.05, 0.05, 0.05, 1.05])
@@ -53,6 +56,7 @@ class MonteCarlo(AbstractEngine):
     scheme: Scheme | None = eqx.field(static=True, default=None, kw_only=True)
     steps: int | None = eqx.field(static=True, default=None, kw_only=True)
     dates: int = eqx.field(static=True, default=128, kw_only=True)
+    mesh: Mesh | None = eqx.field(static=True, default=None, kw_only=True)
 
     def complete(self) -> None:
         self.paths = check_count("MonteCarlo's paths", self.paths, 4, MAX_PATHS)
@@ -61,6 +65,7 @@ class MonteCarlo(AbstractEngine):
         check_choice("MonteCarlo's sampling", self.sampling, get_args(Sampling))
         check_choice("MonteCarlo's controls", self.controls, (True, False))
         check_scheme(self.scheme)
+        check_mesh(self.mesh)
         if self.controls and self.scheme == "binomial":
             raise ValueError(
                 "MonteCarlo's controls cannot go with scheme='binomial', since a tree's own "
@@ -78,9 +83,8 @@ class MonteCarlo(AbstractEngine):
         return plan.walk(origin, dates, risk_price)
 
     def sampler(self, walk: AbstractWalk) -> Sampler:
-        return Sampler(
-            stream(self.key), self.sampling, self.paths, walk.lengths, walk.model.factors
-        )
+        key, factors = stream(self.key), walk.model.factors
+        return Sampler(key, self.sampling, self.paths, walk.lengths, factors, self.mesh)
 
     def _pilot(self, walk: AbstractWalk) -> Sampler:
         """Separate paths, few enough to be stored."""

@@ -12,7 +12,7 @@ from jax import Array
 from jaxrates.curves.base import instantaneous_forward
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
-from jaxrates.instruments.floating import Swap
+from jaxrates.instruments.swap import Swap
 from jaxrates.lattices import term_structure
 from jaxrates.models.base import AbstractAffineModel
 from jaxrates.models.deterministic import Source, as_model

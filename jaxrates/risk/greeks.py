@@ -21,6 +21,7 @@ from jaxrates.numerics.special import derivative
 from jaxrates.pricing.arguments import Factors, check_priceable, check_source
 from jaxrates.pricing.choice import over_batch, prepare
 from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.shift import shifted
 
 
 class Greeks(Readable):
@@ -100,6 +101,7 @@ def _moved_value(
     source: Source,
     bump: Array,
     t: Array,
+    shift: Curve | None,
     instrument: AbstractInstrument,
     engine: AbstractEngine | None,
 ) -> Array:
@@ -109,29 +111,39 @@ def _moved_value(
     moved = model.moved_state(t, bump)
     # It is the start, without the rounding error of the way there and back.
     x = jax.lax.stop_gradient(start) + (moved - jax.lax.stop_gradient(moved))
-    return engine.value(Origin(model, t, x, "nearby"), schedule)
+    origin = Origin(model, t, x, "nearby")
+    if shift is not None:
+        origin, schedule = shifted(origin, schedule, shift)
+    return engine.value(origin, schedule)
 
 
 def greeks_of_one(
-    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None, *, order: int
+    source: Source,
+    instrument: AbstractInstrument,
+    engine: AbstractEngine | None,
+    *,
+    order: int,
+    shift: Curve | None = None,
 ) -> Greeks:
+    """With a `shift` of nothing, the key rates are to its pillars."""
     model = as_model(source)
     zero, now = jnp.zeros_like(model.initial_state()), model.today()
-    price, (gradient, delta, theta) = jax.value_and_grad(_moved_value, (0, 1, 2))(
-        source, zero, now, instrument, engine
+    price, (gradient, delta, theta, to_shift) = jax.value_and_grad(_moved_value, (0, 1, 2, 3))(
+        source, zero, now, shift, instrument, engine
     )
 
     def along(function: Any, bump: Array) -> Array:
         return jax.jacfwd(function)(bump) if bump.ndim else derivative(function, bump)
 
     def slope(bump: Array) -> Array:
-        return along(lambda bump: _moved_value(source, bump, now, instrument, engine), bump)
+        return along(lambda bump: _moved_value(source, bump, now, None, instrument, engine), bump)
 
     def relative(change: Array) -> Array:
         return jnp.where(price == 0, 0, change / jnp.where(price == 0, 1, price))
 
     gamma = along(slope, zero) if order == 2 else None
     curve = getattr(gradient, "curve", None) if isinstance(gradient, AbstractModel) else gradient
+    curve = to_shift or curve
     names = getattr(gradient, "volatilities", ())
     volatilities = [getattr(gradient, name) for name in names if hasattr(gradient, name)]
     vegas = [(each.values if isinstance(each, Piecewise) else each).sum() for each in volatilities]

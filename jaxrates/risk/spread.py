@@ -6,18 +6,16 @@ volatility, nor a floater's coupons. It is continuously compounded.
 
 from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, curve_field
+from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
 from jaxrates.instruments.bonds import AbstractBond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.floating import Floater
 from jaxrates.instruments.options import PER_UNIT
 from jaxrates.models.deterministic import Source
-from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_choice, check_type, checked
 from jaxrates.numerics.roots import find_root
@@ -26,6 +24,7 @@ from jaxrates.numerics.value import Number, numbers
 from jaxrates.pricing.arguments import check_priceable
 from jaxrates.pricing.choice import over_batch, prepare_today, today
 from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.shift import shifted
 
 AnyBond: TypeAlias = AbstractBond | Floater | CallableBond
 _LOWEST, _HIGHEST = -0.5, 2.0
@@ -102,18 +101,14 @@ def _spread(spread: ArrayLike) -> Array:
     return checked("spread", spread, DECIMAL_RATE, missing=True)
 
 
-class _Shifted(AbstractCurve):
-    curve: AbstractCurve = curve_field()
-    shift: Number = numbers()
+class _Parallel(AbstractCurve):
+    rate: Number = numbers()
 
     def log_discount(self, maturity: Array) -> Array:
-        return self.curve.log_discount(maturity) - self.shift * maturity
+        return -self.rate * maturity
 
     def long_rate(self) -> Array:
-        return self.curve.long_rate() + self.shift
-
-    def kinks(self) -> Array:
-        return self.curve.kinks()
+        return self.rate
 
 
 def _value(
@@ -124,10 +119,7 @@ def _value(
     schedule = bond.schedule(today(model), spread)
     if shift is None:
         return engine.value(origin, schedule)
-    if not isinstance(model, AbstractFactorModel):  # its shifted bonds are just discounted further
-        return engine.value(origin, schedule.discounted(shift))
-    moved = eqx.tree_at(lambda m: m.curve, model, _Shifted(curve=model.curve, shift=shift))
-    return engine.value(origin._replace(model=moved), schedule)
+    return engine.value(*shifted(origin, schedule, _Parallel(shift)))
 
 
 def _implied_spread(

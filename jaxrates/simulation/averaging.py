@@ -26,7 +26,8 @@ def average(
         return sums + sums_of(block), None
 
     zeros = sampler.by_group(jnp.zeros_like(zero, shape=sampler.block))
-    return _summary(lax.scan(add, zeros, jnp.arange(sampler.blocks))[0], sampler)
+    sums = sampler.each_block(lambda blocks: lax.scan(add, zeros, blocks)[0][None])
+    return _summary(sums.sum(axis=0), sampler)
 
 
 def mean_and_error(values: Array, sampler: Sampler) -> tuple[Array, Array]:
@@ -57,4 +58,4 @@ def collect(function: Callable[[Draws], Any], sampler: Sampler) -> Any:
     def join(blocks: Array) -> Array:
         return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., : sampler.paths]
 
-    return jax.tree.map(join, lax.map(one, jnp.arange(sampler.blocks)))
+    return jax.tree.map(join, sampler.each_block(lambda blocks: lax.map(one, blocks)))

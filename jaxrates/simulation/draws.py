@@ -1,12 +1,15 @@
 """The random numbers of each path, which depend on the key and the path's number alone."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
+from jaxrates.numerics.sharding import device_count, over_devices
 from jaxrates.simulation import sobol
 from jaxrates.simulation.bridge import Bridge
 
@@ -75,18 +78,32 @@ def _normals(bits: Array) -> Array:
 
 
 class Sampler:
-    """The draws of `paths` paths, a block at a time, for steps of these `lengths`."""
+    """The draws of `paths` paths, a block at a time, for steps of these `lengths`.
+
+    The devices of a `mesh` share the blocks.
+    """
 
     def __init__(
-        self, key: Array, sampling: Sampling, paths: int, lengths: Array, factors: int = 1
+        self,
+        key: Array,
+        sampling: Sampling,
+        paths: int,
+        lengths: Array,
+        factors: int = 1,
+        mesh: Mesh | None = None,
     ) -> None:
         self.key, self.sampling, self.paths, self.steps = key, sampling, paths, len(lengths)
         self.factors, self.block = factors, block_size(paths, self.steps * factors)
-        self.blocks = -(-paths // self.block)
+        self.blocks, self.mesh = -(-paths // self.block), mesh
         if sampling == "sobol":
             dimensions = min(self.steps * factors, sobol.MAX_DIMENSIONS)
             self._points = sobol.Scrambled(stream(key), dimensions, COPIES, self.block, self.blocks)
             self._bridge = Bridge.over(lengths)
+
+    def each_block(self, function: Callable[[Array], Any]) -> Any:
+        """Join what `function` makes of each device's blocks. Any beyond the last are spare."""
+        spare = -self.blocks % device_count(self.mesh)
+        return over_devices(function, jnp.arange(self.blocks + spare), self.mesh)
 
     def numbers(self, block: Array) -> Array:
         """Of its paths. The last block runs on past the paths that were asked for."""

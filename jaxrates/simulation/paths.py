@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
@@ -26,6 +27,7 @@ from jaxrates.numerics.inputs import (
     optional_count,
 )
 from jaxrates.numerics.memory import check_room
+from jaxrates.numerics.sharding import check_mesh, device_count, on_each_device
 from jaxrates.numerics.value import Row, Value, batch_shape_of, check_same_length, is_valid, numbers
 from jaxrates.simulation.draws import MAX_PATHS, Draws, block_size, independent, path_keys, stream
 from jaxrates.simulation.schemes import MAX_STEPS, Plan, Scheme, check_scheme
@@ -76,6 +78,7 @@ def simulate(
     scheme: Scheme | None = None,
     first_path: int | Array = 0,
     normals: ArrayLike | None = None,
+    mesh: Mesh | None = None,
 ) -> Paths:
     """Independent paths of the short rate and its discount factor, at ascending `times` in years.
 
@@ -91,6 +94,7 @@ def simulate(
         first_path: the number of the first, for drawing the same paths in several parts.
         normals: standard normals of shape `(*batch, paths, steps)`, to use in place of the key's.
             Several factors need one more axis.
+        mesh: each of its devices draws an equal share of the paths, and keeps them.
 
     >>> model = jxr.Vasicek(r0=0.03, speed=0.1, level=0.05, sigma=0.01)
     >>> paths = jxr.simulate(model, [1, 30], key=jax.random.key(0), paths=100_000)
@@ -99,6 +103,7 @@ def simulate(
     """
     check_type("model", model, AbstractModel | RealWorld, "a model or a RealWorld")
     check_scheme(scheme)
+    check_mesh(mesh)
     if scheme == "binomial":
         raise ValueError("scheme='binomial' is for MonteCarlo alone. To see a tree, use lattice.")
     inner = model.model if isinstance(model, RealWorld) else model
@@ -109,6 +114,10 @@ def simulate(
     if steps is not None and steps < dates:
         raise ValueError(f"Each of the {dates} times needs a step, but there are {steps} steps.")
     paths = check_count("paths", paths, 1, 2**62)
+    if paths % (devices := device_count(mesh)):
+        raise ValueError(
+            f"paths must be a multiple of the mesh's {devices} devices, but is {paths}."
+        )
     plan = Plan.of(inner, scheme, dates, steps)
     if key is not None or normals is None or (scheme == "exact" and inner.is_bounded):
         key = as_key("key", key)
@@ -124,9 +133,8 @@ def simulate(
     if not is_traced(first_path):
         first_path = np.asarray(first_path).item() if np.ndim(first_path) == 0 else first_path
         check_count("first_path", first_path, 0, MAX_PATHS - paths)
-    rates, discounts, *states = _simulate(
-        model, request, key, np.uint32(0) + first_path, plan, paths
-    )
+    first = np.uint32(0) + first_path
+    rates, discounts, *states = _shared_out(model, request, key, first, plan, paths, mesh)
     return Paths(request.times, rates, discounts, states[0] if states else rates)
 
 
@@ -144,7 +152,28 @@ def _size_of(
     return own[:2]
 
 
-@jax.jit(static_argnums=(4, 5))
+@jax.jit(static_argnums=(4, 5, 6))
+def _shared_out(
+    dynamics: Any, request: _Request, key: Any, first: Array, plan: Plan, paths: int, mesh: Any
+) -> tuple[Array, ...]:
+    if mesh is None:
+        return _simulate(dynamics, request, key, first, plan, paths)
+    share, batch = paths // mesh.size, batch_shape_of((dynamics, request, key))
+
+    def local(device: Array, shared: Any) -> tuple[Array, ...]:
+        dynamics, request, key, first = shared
+        if request.normals is not None:
+            own = lax.dynamic_slice_in_dim(
+                request.normals, device * share, share, request.normals.ndim - 2 - request.several
+            )
+            request = eqx.tree_at(lambda request: request.normals, request, own)
+        first = first.astype(jnp.uint32) + device.astype(jnp.uint32) * share
+        return _simulate(dynamics, request, key, first, plan, share)
+
+    layout = PartitionSpec(*[None] * len(batch), mesh.axis_names)
+    return on_each_device(local, (dynamics, request, key, first), mesh, layout)
+
+
 def _simulate(
     dynamics: Any, request: _Request, key: Array | None, first: Array, plan: Plan, paths: int
 ) -> tuple[Array, ...]:

@@ -6,8 +6,8 @@ import pytest
 
 import jaxrates as jxr
 from jaxrates.cli import fitting
-from jaxrates.cli.blocks import in_blocks
 from jaxrates.cli.terminal import CommandError
+from jaxrates.numerics.blocks import in_blocks
 
 KNOWN = {"r0": 0.02, "speed": 0.3, "level": 0.05, "sigma": 0.03}
 

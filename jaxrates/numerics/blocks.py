@@ -1,4 +1,4 @@
-"""Many days through one compiled program."""
+"""Many rows through one compiled program."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,0 +1,1 @@
+"""Many trades: grouping, chunking and sharding."""

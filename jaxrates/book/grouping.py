@@ -1,0 +1,172 @@
+"""Many instruments into a few batches, each of one compiled shape.
+
+Instruments of one kind are sorted into classes by the lengths of their schedules, without any
+padding that they came with, so that short trades do not pay for long ones.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.numerics.batching import padded
+from jaxrates.numerics.inputs import check_type, is_traced
+from jaxrates.numerics.value import Spec, leaf_specs
+
+MAX_TRADES = 10_000_000
+_WORTH_COMPILING = 4e6  # padded cells that take about as long to value as a shape does to compile
+_MOST_PADDING = 256
+
+
+class Group(NamedTuple):
+    """A batch of instruments along a first axis, and their places in the book."""
+
+    trades: Any
+    places: np.ndarray
+
+
+class _Kind(NamedTuple):
+    """What instruments must share to be batched."""
+
+    structure: Any
+    specs: tuple[tuple[str, Spec], ...]
+
+    def schedules(self) -> list[list[int]]:
+        """The leaves of each part whose length can change, as a bond's and its calls' can."""
+        parts: dict[str, list[int]] = {}
+        for index, (name, spec) in enumerate(self.specs):
+            if spec.rank == 1 and not spec.derived and spec.padding not in ("nan", "never"):
+                parts.setdefault(name.rpartition(".")[0], []).append(index)
+        return [
+            part
+            for part in parts.values()
+            if any(self.specs[index][1].padding != "extend" for index in part)
+        ]
+
+
+def grouped(instruments: Iterable[Any]) -> list[Group]:
+    alike: dict[Any, list[Group]] = {}
+    for kind, batch in _batches(instruments):
+        free = {index for part in kind.schedules() for index in part}
+        rigid = tuple(leaf.shape[1:] for n, leaf in enumerate(batch.trades) if n not in free)
+        alike.setdefault((kind, rigid), []).append(batch)
+    return [group for (kind, _), batches in alike.items() for group in _by_length(kind, batches)]
+
+
+def _batches(instruments: Iterable[Any]) -> Iterator[tuple[_Kind, Group]]:
+    """Flat lists of leaves, each with one batch axis. Items of the same shapes are joined."""
+    same: dict[Any, tuple[_Kind, tuple[int, ...], list[Any], list[int]]] = {}
+    count = 0
+    for number, item in enumerate(instruments):
+        expected = "an instrument, such as a dated trade's .resolve(today)"
+        check_type(f"Item {number} of a Book", item, AbstractInstrument, expected)
+        leaves, structure = jax.tree.flatten(item)
+        if (key := (structure, *(leaf.shape for leaf in leaves))) not in same:
+            same[key] = _Kind(structure, tuple(leaf_specs(item))), item.batch_shape, [], []
+        _, shape, items, starts = same[key]
+        items.append(leaves)
+        starts.append(count)
+        if (count := count + math.prod(shape)) > MAX_TRADES:
+            raise ValueError(f"A Book may have at most {MAX_TRADES:,} trades. Split it.")
+    for kind, shape, items, starts in same.values():
+        places = np.add.outer(starts, np.arange(math.prod(shape))).ravel()
+        if places.size:
+            columns = zip(zip(*items, strict=True), kind.specs, strict=True)
+            flat = [_flat(column, spec.rank, shape) for column, (_, spec) in columns]
+            yield kind, Group(flat, places)
+
+
+def _flat(column: tuple[Any, ...], rank: int, shape: tuple[int, ...]) -> Any:
+    xp: Any = jnp if is_traced(column) else np
+    core = column[0].shape[column[0].ndim - rank :]
+    whole = [xp.broadcast_to(xp.asarray(leaf), shape + core) for leaf in column]
+    return (xp.stack(whole) if whole[1:] else whole[0]).reshape(
+        len(whole) * math.prod(shape), *core
+    )
+
+
+def _by_length(kind: _Kind, batches: list[Group]) -> Iterator[Group]:
+    parts = kind.schedules()
+    lengths = [_lengths(kind, parts, batch) for batch in batches]
+    ends = np.cumsum([len(each) for each in lengths])[:-1]
+    every = np.concatenate(lengths)
+    for members in _classes(every):
+        wanted = _rounded(every[members].max(axis=0))
+        pieces = [
+            _resized(
+                kind, batch, np.flatnonzero(own), dict(zip(map(tuple, parts), wanted, strict=True))
+            )
+            for batch, own in zip(batches, np.split(members, ends), strict=True)
+            if own.any()
+        ]
+        leaves = [
+            (jnp if is_traced(column) else np).concatenate(column) if column[1:] else column[0]
+            for column in zip(*(piece.trades for piece in pieces), strict=True)
+        ]
+        places = np.concatenate([piece.places for piece in pieces])
+        yield Group(jax.tree.unflatten(kind.structure, leaves), places)
+
+
+def _lengths(kind: _Kind, parts: list[list[int]], batch: Group) -> np.ndarray:
+    """That of the shortest leaf of each part, less the padding, for each trade."""
+    lengths = np.ones((len(batch.places), len(parts)), int)
+    for number, part in enumerate(parts):
+        spare = [_spare(batch.trades[index], kind.specs[index][1]) for index in part]
+        shortest = min(batch.trades[index].shape[-1] for index in part)
+        lengths[:, number] = np.maximum(shortest - np.min(spare, axis=0), min(shortest, 1))
+    return lengths
+
+
+def _spare(rows: Any, spec: Spec) -> np.ndarray:
+    """How many items at the end of each row could be padding."""
+    if is_traced(rows) or spec.padding == "extend":
+        return np.full(len(rows), rows.shape[-1] * (spec.padding == "extend"))
+    counts = rows[:, 1:] != (0 if spec.padding == "zero" else rows[:, :-1])
+    return np.pad(counts, [(0, 0), (1, 0)], constant_values=True)[:, ::-1].argmax(axis=-1)
+
+
+def _cells(lengths: np.ndarray) -> np.ndarray:
+    """A measure of the work: the flows, times any dates of exercise."""
+    return np.maximum(np.sort(lengths, axis=-1)[..., -2:], 1).prod(axis=-1)
+
+
+def _classes(lengths: np.ndarray) -> Iterator[np.ndarray]:
+    """Lengths within a factor of two go together, and so does any class too small to compile."""
+    sizes = np.ceil(np.log2(_cells(lengths)) / np.clip(lengths.shape[-1], 1, 2))
+    members, widest = np.zeros(len(lengths), bool), lengths[0] * 0
+    for size in np.unique(sizes)[::-1]:
+        new = sizes == size
+        own = lengths[new].max(axis=0)
+        alone, joined = _cells(own), _cells(np.maximum(own, widest))
+        waste = new.sum() * (joined - alone) + members.sum() * (joined - _cells(widest))
+        if members.any() and (waste > _WORTH_COMPILING or joined > _MOST_PADDING * alone):
+            yield members
+            members, widest = new, own
+        else:
+            members, widest = members | new, np.maximum(own, widest)
+    yield members
+
+
+def _rounded(lengths: np.ndarray) -> list[int]:
+    """Up to one of four in each octave, so that tomorrow's book has today's shapes."""
+    return [n + -n % 2 ** max(n.bit_length() - 3, 0) for n in lengths.tolist()]
+
+
+def _resized(kind: _Kind, batch: Group, rows: np.ndarray, wanted: dict[Any, int]) -> Group:
+    leaves = list(batch.trades)
+    changes = {
+        index: length - min(leaves[other].shape[-1] for other in part)
+        for part, length in wanted.items()
+        for index in part
+    }
+    for index, leaf in enumerate(leaves):
+        if index in changes:
+            length = leaf.shape[-1] + changes[index]
+            leaves[index] = padded(leaf[rows, :length], *kind.specs[index], (length,))
+        else:
+            leaves[index] = leaf[rows]
+    return Group(leaves, batch.places[rows])

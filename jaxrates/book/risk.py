@@ -1,0 +1,114 @@
+"""A book's value, Greeks and key-rate risk."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxrates.book.book import Book
+from jaxrates.book.tally import AbstractOfABook, Job, Progress, check_arguments, times_notionals
+from jaxrates.book.tiles import Market
+from jaxrates.curves.curve import Curve
+from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.models.deterministic import Source
+from jaxrates.numerics.display import Readable
+from jaxrates.numerics.inputs import INCREASING, POSITIVE, ArrayLike, check_choice, checked
+from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.pricing.price import value_one
+from jaxrates.risk.greeks import greeks_of_one
+
+
+class Totals(Readable):
+    """The sums of `BookRisk`'s figures over the trades that did not fail."""
+
+    value: Array
+    delta: Array | None = None
+    gamma: Array | None = None
+    vega: Array | None = None
+    theta: Array | None = None
+    key_rates: Array | None = None
+
+
+FIGURES = tuple(field.name for field in dataclasses.fields(Totals))
+
+
+class BookRisk(AbstractOfABook):
+    """Figures of shape `(*batch, trades)`, in the order of `.ids`, and their `total`.
+
+    `price` is per unit notional. The others are `Greeks`' times the notional, and None if they do
+    not apply. `key_rates` has a last axis of `maturities`. `.failed` says why any trade has NaN.
+    """
+
+    total: Totals
+    maturities: Array | None
+    price: Array
+    value: Array
+    delta: Array | None
+    gamma: Array | None
+    vega: Array | None
+    theta: Array | None
+    key_rates: Array | None
+
+    def to_pandas(self) -> Any:
+        """A row for each trade, by id, and a column for each Greek and key rate."""
+        columns = {name: getattr(self, name) for name in ("price", *FIGURES)}
+        return self._by_id(self.price.shape, {k: v for k, v in columns.items() if v is not None})
+
+
+def book_risk(
+    model: Source,
+    book: Book,
+    engine: AbstractEngine | None = None,
+    *,
+    order: int = 2,
+    maturities: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+    progress: Progress = None,
+) -> BookRisk:
+    """Each trade's value and `greeks`, and their totals, under each member of the model's batch.
+
+    A trade that cannot be valued is left out of the totals, with a warning.
+
+    Args:
+        order: 0 for values alone, and 1 to leave out gamma.
+        maturities: of the key rates, if not the pillars of the model's `Curve`. Each is then the
+            risk to a pillar of `profit_and_loss`'s `shifts`, which any model has.
+        mesh: its devices share the trades, or the models if those are more.
+        progress: called with the number of trades that each step has finished.
+
+    >>> book = jxr.Book(jxr.ZeroBond([1, 2]), notionals=[100, -50])
+    >>> risk = jxr.book_risk(jxr.Curve.from_zero_rates([1, 2], [0, 0]), book, order=1)
+    >>> print(risk.total.value, risk.total.key_rates)
+    50.0 [-100.  100.]
+    """
+    check_arguments(model, book, engine, mesh, progress)
+    check_choice("order", order, (0, 1, 2))
+    shift: Curve | None = None
+    curve: Any = None
+    if order and maturities is not None:
+        maturities = checked("maturities", maturities, POSITIVE)
+        if maturities.ndim != 1:
+            raise ValueError(f"maturities must have one axis, but has shape {maturities.shape}.")
+        INCREASING.check("maturities", maturities)
+        pillars = maturities.astype(jnp.result_type(*jax.tree.leaves(model)))
+        shift = curve = Curve(pillars, 0 * pillars)
+    elif order:
+        curve = getattr(model, "curve", model)
+
+    job = Job(_figures, int(order), Market(model, engine, shift))
+    total, by_trade, ledger = job.run(book, mesh, progress)
+    axis = total.value.ndim
+    scaled = jax.tree.map(lambda leaf: times_notionals(leaf, book.notionals, axis), by_trade)
+    pillars = curve.maturities if isinstance(curve, Curve) else None
+    figures = (getattr(scaled, name) for name in FIGURES)
+    return BookRisk(total, pillars, by_trade.value, *figures, _ledger=ledger)
+
+
+def _figures(market: Market, trade: AbstractInstrument, order: int) -> Totals:
+    if not order:
+        return Totals(value_one(market.source, trade, market.engine))
+    found = greeks_of_one(market.source, trade, market.engine, order=order, shift=market.shift)
+    return Totals(found.price, *(getattr(found, name) for name in FIGURES[1:]))

@@ -1,0 +1,176 @@
+"""A book's figures by trade and in total, and the trades that have none."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxrates.book.book import Book, Ledger, groups_of
+from jaxrates.book.grouping import Group
+from jaxrates.book.tiles import Market, Markets, Tiling, in_turn, namespace, take
+from jaxrates.numerics.display import Readable, data_frame
+from jaxrates.numerics.inputs import check_type, to_device, warn
+from jaxrates.numerics.memory import check_room
+from jaxrates.numerics.sharding import check_mesh
+from jaxrates.numerics.value import batch_shape_of
+from jaxrates.pricing.arguments import check_engine, check_source
+
+Progress: TypeAlias = Callable[[int], Any] | None
+
+
+class AbstractOfABook(Readable):
+    """Figures that say which trades they are of."""
+
+    _ledger: Ledger = eqx.field(static=True, kw_only=True)
+
+    @property
+    def ids(self) -> np.ndarray:
+        return self._ledger.ids
+
+    @property
+    def failed(self) -> dict[Any, str]:
+        """Why each trade that is left out of the totals is, by id."""
+        return dict(self._ledger.reasons)
+
+    def _by_id(self, shape: tuple[int, ...], columns: dict[str, Any]) -> Any:
+        frame = data_frame(shape, {"id": np.broadcast_to(self.ids, shape), **columns})
+        frame = frame.set_index("id", append=True)
+        return frame.droplevel(len(shape) - 1)
+
+
+class Tally(NamedTuple):
+    """Figures have the markets' batch axes first. Those `by_trade` are per unit notional."""
+
+    total: Any
+    by_trade: Any
+    ledger: Ledger
+
+
+def check_arguments(model: Any, book: Any, engine: Any, mesh: Any, progress: Any) -> None:
+    check_source(model)
+    check_type("book", book, Book, "a Book")
+    check_engine(engine)
+    check_mesh(mesh)
+    check_type("progress", progress, Callable | None, "a function of a number of trades, or None")
+
+
+class Job(NamedTuple):
+    """The kernel's figures in each `market`, less those in any `base` that broadcasts to it."""
+
+    kernel: Callable[..., Any]
+    order: int
+    market: Market
+    base: Market | None = None
+    keeps_trades: bool = True
+
+    def run(self, book: Book, mesh: Mesh | None, progress: Progress) -> Tally:
+        shape, xp = batch_shape_of(self.market), namespace(self.market, self.base, book)
+        if not math.prod(shape):
+            raise ValueError(f"There is nothing to value the book in: the batch has shape {shape}.")
+        markets = Markets.of(self.market, xp)
+        valid = xp.asarray(markets.valid())
+        progress = progress if progress is not None and xp is np else lambda count: None
+
+        reasons = np.full(len(book), None, object)
+        parts, places, errors = [], [], []
+        for group in groups_of(book):
+            try:
+                tiling = Tiling.of(self.kernel, self.order, markets, group.trades, mesh)
+            except (TypeError, ValueError) as error:
+                reasons[group.places] = str(error)
+                errors.append(error)
+                progress(len(group.places))
+                continue
+            parts.append(self._group(tiling, markets, valid, group, book, progress, xp))
+            places.append(group.places)
+        if not parts:
+            raise errors[0]
+
+        totals, figures, sound = zip(*parts, strict=True)
+        done, counted = np.concatenate(places), xp.concatenate(sound)
+        if xp is np:
+            reasons[done[~counted]] = "It has no finite value under this model."
+            reasons[~np.isfinite(book.notionals)] = "Its notional is not a finite number."
+        rows = np.full(len(book), len(done))
+        rows[done] = np.arange(len(done))
+
+        def summed(*leaves: Any) -> Any:
+            total = _where(xp, valid & counted.any(), sum(leaves), np.nan)
+            return to_device(xp.asarray(total.reshape(shape + total.shape[1:])))
+
+        def in_order(*leaves: Any) -> Any:
+            every = xp.concatenate([*leaves, leaves[0][:, :1] * np.nan], axis=1)[:, rows]
+            return to_device(every.reshape(shape + every.shape[1:]))
+
+        ledger = _ledger(book, reasons)
+        return Tally(jax.tree.map(summed, *totals), jax.tree.map(in_order, *figures), ledger)
+
+    def _group(
+        self,
+        tiling: Tiling,
+        markets: Markets,
+        valid: Any,
+        group: Group,
+        book: Book,
+        progress: Any,
+        xp: Any,
+    ) -> tuple[Any, Any, Any]:
+        count, notionals = len(group.places), book.notionals[group.places]
+        if self.keeps_trades:
+            what = f"The figures of {len(book):,} trades in {len(valid):,} markets"
+            check_room(what, 24 * len(book) * len(valid), "Ask for totals, or split the book.")
+        if self.base is not None:
+            bases = Markets.of(self.base, xp)
+            numbers = np.arange(len(bases.numbers)).reshape(batch_shape_of(self.base))
+            matching = np.broadcast_to(numbers, batch_shape_of(self.market)).ravel()
+
+        def block(rows: Any) -> tuple[Any, Any, Any]:
+            trades, amounts = take((group.trades, notionals), rows)
+            figures = tiling.figures(markets, trades, xp)
+            if self.base is not None:
+                figures = figures - tiling.figures(bases, trades, xp)[matching]
+            sound = rows < count
+            if xp is np:
+                progress(int(sound.sum()))
+                sound = sound & np.isfinite(amounts)
+                for leaf in jax.tree.leaves(figures):
+                    sound &= np.isfinite(leaf[valid]).all(axis=(0, *range(2, leaf.ndim)))
+
+            def summed(leaf: Any) -> Any:
+                scaled = times_notionals(leaf, amounts, 1)
+                return _where(xp, sound[None], scaled, 0).sum(axis=1)
+
+            return jax.tree.map(summed, figures), figures if self.keeps_trades else None, sound
+
+        def joined(leaf: Any) -> Any:
+            return leaf.swapaxes(0, 1).reshape(len(valid), -1, *leaf.shape[3:])[:, :count]
+
+        with np.errstate(invalid="ignore"):
+            totals, figures, sound = in_turn(block, count, tiling.trades, xp)
+        totals = jax.tree.map(lambda leaf: leaf.sum(axis=0), totals)
+        return totals, jax.tree.map(joined, figures), sound.ravel()[:count]
+
+
+def times_notionals(figures: Any, notionals: Any, axis: int) -> Any:
+    """`axis` runs over the trades."""
+    return figures * notionals.astype(figures.dtype).reshape(-1, *[1] * (figures.ndim - axis - 1))
+
+
+def _where(xp: Any, leading: Any, leaf: Any, otherwise: float) -> Any:
+    return xp.where(
+        leading.reshape(leading.shape + (1,) * (leaf.ndim - leading.ndim)), leaf, otherwise
+    )
+
+
+def _ledger(book: Book, reasons: np.ndarray) -> Ledger:
+    left_out = reasons.astype(bool)
+    failed = book.rejected | dict(zip(book.ids[left_out].tolist(), reasons[left_out], strict=True))
+    if failed:
+        name, reason = next(iter(failed.items()))
+        count = "1 trade is" if len(failed) == 1 else f"{len(failed):,} trades are"
+        warn(f"{count} left out of the totals: see .failed. Trade {name!r:.60}: {reason}")
+    return Ledger(book.ids, failed)

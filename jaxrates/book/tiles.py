@@ -1,0 +1,158 @@
+"""Running a kernel over markets × trades, one tile of bounded size at a time.
+
+Called bare, the loop over tiles is on the host, which alone holds the whole book. Under a JAX
+transformation it is part of the program.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxrates.numerics.batching import map_batch, nan_unless
+from jaxrates.numerics.inputs import is_key, is_traced
+from jaxrates.numerics.sharding import device_count, over_devices
+from jaxrates.numerics.value import batch_shape_of, is_valid, map_leaves
+from jaxrates.pricing.choice import engine_for, prepare, prepare_today
+from jaxrates.pricing.closed_form import ClosedForm
+
+_NUMBERS = 2**17  # of the trades in a tile, so that it stays near the processor's cache
+_ON_A_GRID = 256  # cases in a tile, where the engine has no view
+_MARKETS = 16
+_ACCELERATED = 64  # times as many on a GPU, which needs them to be kept busy
+
+
+class Market(NamedTuple):
+    """A source and an engine, and perhaps a curve of changes to the source's zero rates."""
+
+    source: Any
+    engine: Any
+    shift: Any = None
+
+
+class Markets(NamedTuple):
+    """A batch of markets along one axis. A leaf that they all share has none."""
+
+    market: Market
+    numbers: Any
+
+    @classmethod
+    def of(cls, market: Market, xp: Any) -> "Markets":
+        shape = batch_shape_of(market)
+
+        def flat(leaf: Any, rank: int) -> Any:
+            own, core = jnp if is_key(leaf) else xp, leaf.shape[leaf.ndim - rank :]
+            if leaf.ndim == rank:
+                return leaf
+            return own.broadcast_to(leaf, shape + core).reshape(math.prod(shape), *core)
+
+        return cls(map_leaves(flat, market), xp.zeros(math.prod(shape), np.float32))
+
+    def valid(self) -> Array:
+        return _valid(self)
+
+
+_valid = jax.jit(functools.partial(map_batch, is_valid))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy, unless this is inside a transformation."""
+    return jnp if is_traced((trees, _probe())) else np
+
+
+_probe = jax.jit(lambda: 0)
+
+
+def take(tree: Any, rows: Any) -> Any:
+    """Some rows of a batch. Any beyond the last repeat it."""
+
+    def of_leaf(leaf: Any, rank: int) -> Any:
+        xp: Any = jnp if is_traced((leaf, rows)) or is_key(leaf) else np
+        return leaf if leaf.ndim == rank else xp.asarray(leaf)[xp.minimum(rows, len(leaf) - 1)]
+
+    return map_leaves(of_leaf, tree)
+
+
+def in_turn(function: Callable[[Any], Any], count: int, size: int, xp: Any) -> Any:
+    """Stack the function's results for each block of row numbers. The last runs past `count`."""
+    blocks = np.arange(count + -count % size).reshape(-1, size)
+    if xp is jnp and len(blocks) > 1:
+        return lax.map(jax.checkpoint(function), blocks)
+    return jax.tree.map(lambda *parts: xp.stack(parts), *map(function, blocks))
+
+
+class Tiling(NamedTuple):
+    """How one group is run. `kernel(market, trade, order)` gives one case's figures."""
+
+    kernel: Callable[..., Any]
+    order: int
+    markets: int
+    trades: int
+    mesh: Mesh | None
+    splits_markets: bool
+
+    @classmethod
+    def of(cls, kernel: Any, order: int, markets: Markets, group: Any, mesh: Any) -> "Tiling":
+        """This raises, before anything is compiled, if the group cannot be valued."""
+        count, devices = len(jax.tree.leaves(group)[0]), device_count(mesh)
+        first = np.zeros(1, int)
+        (source, engine, _), trade = take(markets.market, first), take(group, first)
+        engine = engine_for(source, trade, engine, prepare if order else prepare_today)
+        most = max(_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(trade)), 1)
+        on_any = most if isinstance(engine, ClosedForm) else _ON_A_GRID
+        most = 2 ** int(math.log2(min(most, engine.chunk(getattr(source, "factors", 1)) or on_any)))
+        most *= 1 if jax.default_backend() == "cpu" or most < 32 else _ACCELERATED
+
+        splits_markets = len(markets.numbers) > count
+        shares = (devices, 1) if splits_markets else (1, devices)
+        wanted = [
+            2 ** math.ceil(math.log2(math.ceil(size / share)))
+            for size, share in zip((len(markets.numbers), count), shares, strict=True)
+        ]
+        rows = min(wanted[0], most, max(_MARKETS, most // wanted[1]))
+        sizes = rows * shares[0], min(wanted[1], most // rows) * shares[1]
+        tiling = cls(kernel, order, *sizes, mesh, splits_markets)
+        _tile.eval_shape(
+            take(markets, np.arange(sizes[0])), take(group, np.arange(sizes[1])), tiling
+        )
+        return tiling
+
+    def figures(self, markets: Markets, trades: Any, xp: Any) -> Any:
+        """For one block of trades in every market, with those two axes first."""
+        count = len(markets.numbers)
+        blocks = in_turn(
+            lambda rows: _tile(take(markets, rows), trades, self), count, self.markets, xp
+        )
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
+
+
+@jax.jit(static_argnums=2)
+def _tile(markets: Markets, trades: Any, tiling: Tiling) -> Any:
+    def one(markets: Markets, trade: Any) -> Any:
+        case = markets.market, trade
+        return nan_unless(is_valid(case), tiling.kernel(*case, tiling.order))
+
+    def every_pair(markets: Markets, trades: Any) -> Any:
+        return map_batch(one, map_leaves(_before_an_axis, markets), trades)
+
+    def swapped(figures: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), figures)
+
+    if tiling.mesh is None:
+        return every_pair(markets, trades)
+    if tiling.splits_markets:
+        numbers = jnp.arange(tiling.markets)
+        return over_devices(
+            lambda rows: every_pair(take(markets, rows), trades), numbers, tiling.mesh
+        )
+    return swapped(over_devices(lambda own: swapped(every_pair(markets, own)), trades, tiling.mesh))
+
+
+def _before_an_axis(leaf: Array, rank: int) -> Array:
+    return leaf if leaf.ndim == rank else leaf[:, None]

@@ -1,0 +1,131 @@
+"""Value at risk and expected shortfall, by historical simulation."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxrates.book.book import Book, Ledger
+from jaxrates.book.scenarios import profit_and_loss
+from jaxrates.book.tally import AbstractOfABook, Progress, check_arguments
+from jaxrates.curves.curve import Curve
+from jaxrates.market.history import zero_rate_changes
+from jaxrates.market.table import YieldTable
+from jaxrates.models.deterministic import Source
+from jaxrates.numerics.display import data_frame
+from jaxrates.numerics.inputs import (
+    ArrayLike,
+    Rule,
+    as_concrete,
+    check_choice,
+    check_count,
+    check_type,
+    common_shape,
+    is_traced,
+)
+from jaxrates.numerics.value import map_leaves
+from jaxrates.pricing.engine import AbstractEngine
+
+_CONFIDENCE = Rule("above 0.5 and below 1, such as 0.99", lambda x: (x > 0.5) & (x < 1))
+
+
+class ValueAtRisk(AbstractOfABook):
+    """`value_at_risk` and `expected_shortfall`, as positive losses of shape `(*batch,)`.
+
+    `profit_and_loss` has a last axis of scenarios, whose changes ended on `.dates`. `.failed`
+    says which trades are left out.
+    """
+
+    value_at_risk: Array
+    expected_shortfall: Array
+    profit_and_loss: Array
+    _dates: bytes = eqx.field(static=True, kw_only=True)
+
+    @property
+    def dates(self) -> np.ndarray:
+        return np.frombuffer(self._dates, "datetime64[D]")
+
+    def to_pandas(self) -> Any:
+        """A row for each scenario."""
+        shape = self.profit_and_loss.shape
+        dates = np.broadcast_to(self.dates, shape)
+        return data_frame(shape, {"date": dates, "profit": self.profit_and_loss})
+
+
+def value_at_risk(
+    model: Source,
+    book: Book,
+    history: YieldTable,
+    engine: AbstractEngine | None = None,
+    *,
+    quotes: Literal["par", "zero"] = "par",
+    confidence: ArrayLike = 0.99,
+    horizon: int = 1,
+    days: int = 500,
+    mesh: Mesh | None = None,
+    progress: Progress = None,
+) -> ValueAtRisk:
+    """The book's losses if today's zero rates changed as they did on each recent day.
+
+    Of n scenarios, take the worst n·(1 − confidence). The value at risk is the least of those
+    losses and the expected shortfall is their mean, in which a fraction of a scenario counts in
+    part. So at 99% of 500 they are the fifth worst loss and the mean of the five worst (Hull,
+    *Options, Futures, and Other Derivatives*, chapter 22).
+
+    Args:
+        history: from `read_yields`. It must be concrete, as must `confidence`.
+        quotes: whether it has semiannual par yields, or continuously compounded zero rates.
+        horizon: over how many of its days each change runs. They overlap.
+        days: how many changes to take from its end, at most.
+        mesh, progress: as for `book_risk`.
+
+    >>> import numpy as np
+    >>> from jaxrates.market import YieldTable
+    >>> dates = np.arange("2024-01-01", "2024-01-06", dtype="datetime64[D]")
+    >>> history = YieldTable(dates, np.ones(1), np.array([[0, 1, 0, 3, 2]]).T / 100)
+    >>> book, options = jxr.Book(jxr.ZeroBond(1), 100), {"quotes": "zero", "confidence": 0.75}
+    >>> print(f"{jxr.value_at_risk(jxr.Curve.flat(0), book, history, **options).value_at_risk:.4f}")
+    2.9554
+    """
+    check_arguments(model, book, engine, mesh, progress)
+    check_type("history", history, YieldTable, "a table from read_yields")
+    check_choice("quotes", quotes, ("par", "zero"))
+    if is_traced((history, confidence)):
+        raise TypeError(
+            "history and confidence decide how many scenarios count, so they must be concrete, but "
+            "one is traced. Close over them, or use profit_and_loss."
+        )
+    _CONFIDENCE.check("confidence", confidence := as_concrete("confidence", confidence))
+    common_shape([("model", model.batch_shape), ("confidence", confidence.shape)])
+    horizon, days = check_count("horizon", horizon, 1, 10_000), check_count("days", days, 1, 10**6)
+    dates, changes = zero_rate_changes(history, quotes, horizon, days)
+    tail = np.round(len(dates) * (1 - confidence), 4)[..., None]
+    if np.any(tail < 1):
+        highest = confidence.max()
+        raise ValueError(
+            f"A confidence of {highest:g} needs {np.ceil(1 / (1 - highest) - 1e-4):.0f} changes or "
+            f"more, but there are {len(dates)}. Use a longer history, or a lower confidence."
+        )
+
+    def with_an_axis(leaf: Array, rank: int) -> Array:
+        return leaf if leaf.ndim == rank else jnp.expand_dims(leaf, -1 - rank)
+
+    model, engine = map_leaves(with_an_axis, (model, engine))
+    options: dict[str, Any] = {"mesh": mesh, "progress": progress}
+    gains = profit_and_loss(
+        model, book, engine, shifts=Curve(history.maturities, changes), **options
+    )
+    ranks = np.arange(len(dates))
+    weights = np.stack([ranks == np.ceil(tail) - 1, np.clip(tail - ranks, 0, 1) / tail])
+    ledger = Ledger(gains.ids, gains.failed)
+    least, mean = _losses(gains.total, *weights)
+    return ValueAtRisk(least, mean, gains.total, _ledger=ledger, _dates=dates.tobytes())
+
+
+@jax.jit
+def _losses(gains: Array, *weights: Array) -> list[Array]:
+    return [-jnp.sum(jnp.sort(gains) * each.astype(gains.dtype), axis=-1) for each in weights]

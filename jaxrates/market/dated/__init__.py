@@ -1,0 +1,1 @@
+"""Calendars, day counts and dated trades, which resolve to the array instruments."""

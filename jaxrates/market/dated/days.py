@@ -1,0 +1,136 @@
+"""Arrays of dates, and arithmetic in months."""
+
+import datetime
+import re
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Days: TypeAlias = Any
+"""An array of `datetime64[D]`."""
+
+DateLike: TypeAlias = Any
+"""A `datetime.date`, a `datetime64`, text such as "2024-01-31", or an array or list of them."""
+
+NO_DAY = np.datetime64("NaT", "D")
+FIRST, LAST = np.datetime64("1900-01-01"), np.datetime64("2199-12-31")
+
+
+class TermsError(ValueError):
+    """Some members of a batch of trades have a bad `field`. A book goes on with the others."""
+
+    def __init__(self, field: str, where: Any, message: str, *shown: Any) -> None:
+        self.field, self._message = field, message
+        self.where, *self._shown = np.broadcast_arrays(where, *shown)
+        index = tuple(map(int, np.unravel_index(self.where.argmax(), self.where.shape)))
+        place = f" (at index {index[0] if len(index) == 1 else index})" if index else ""
+        super().__init__(f"{self.reason(index)}{place}.")
+
+    def reason(self, index: Any) -> str:
+        return self._message.format(*(values[index] for values in self._shown))
+
+
+def refuse(field: str, where: Any, message: str, *shown: Any) -> None:
+    """`message` has a `{}` for each of `shown`."""
+    if np.any(where):
+        raise TermsError(field, where, message, *shown)
+
+
+def as_days(name: str, value: DateLike, *, missing: bool = False) -> Days:
+    given = np.asarray(value)
+    if given.dtype.kind in "OU":
+        days = [_day(name, item) for item in given.flat]
+        given = np.array(days, "datetime64[D]").reshape(given.shape)
+    if given.dtype.kind != "M":
+        raise TypeError(f"{name} must be a date, such as '2024-01-31', not {value!r:.60}.")
+    dates = given.astype("datetime64[D]")
+    wrong = (dates < FIRST) | (dates > LAST) | (np.isnat(dates) & (not missing))
+    refuse(name, wrong, f"{name} must be a date from {FIRST} to {LAST}, but is {{}}", dates)
+    return dates
+
+
+def _day(name: str, item: Any) -> Any:
+    if item is None or item != item:
+        return NO_DAY
+    if isinstance(item, datetime.datetime):
+        return item.date()  # the local day, whatever its zone
+    if isinstance(item, datetime.date | np.datetime64):
+        return item
+    if not isinstance(item, str):
+        raise TypeError(f"{name} must be a date, such as '2024-01-31', not {item!r:.60}.")
+    try:
+        if re.fullmatch(r"\d{4}-\d\d-\d\d|NaT", item):
+            return np.datetime64(item, "D")
+    except ValueError:
+        pass
+    raise ValueError(f"{name} must be a date written as YYYY-MM-DD, but is {str(item)!r:.60}.")
+
+
+def one_day(name: str, value: DateLike) -> np.datetime64:
+    if (dates := as_days(name, value)).ndim:
+        raise ValueError(f"{name} must be one date, but has shape {dates.shape}.")
+    return dates[()]
+
+
+def days_between(start: Days, end: Days) -> NDArray[np.int64]:
+    return (end - start).astype(np.int64)
+
+
+def years_after(today: Days, dates: Days) -> NDArray[np.float64]:
+    """The time that models use: ACT/365F."""
+    return days_between(today, dates) / 365
+
+
+# NumPy converts between days and months slowly, so both directions are looked up. There is room
+# for the notional periods on either side of the dates that are allowed.
+_EPOCH, _MONTHS = np.datetime64("1800-01"), 12 * 500
+_STARTS = (_EPOCH + np.arange(_MONTHS + 1)).astype("datetime64[D]")
+_MONTH_OF = np.repeat(np.arange(_MONTHS, dtype=np.int32), np.diff(_STARTS).astype(int))
+
+
+def month_and_day(dates: Days) -> tuple[Any, Any]:
+    """A running count of months, in which January is a multiple of 12, and the day from 1."""
+    month = _MONTH_OF[days_between(_STARTS[0], dates)]
+    return month, days_between(_STARTS[month], dates) + 1
+
+
+def day_in(month: Any, day: Any) -> Days:
+    """That day of a month of `month_and_day`, or its last if it has too few."""
+    month = np.clip(month, 0, _MONTHS - 1)
+    return np.minimum(_STARTS[month] + (day - 1), _STARTS[month + 1] - 1)
+
+
+def add_months(dates: Days, months: Any) -> Days:
+    month, day = month_and_day(dates)
+    return day_in(month + months, day)
+
+
+def month_end(dates: Days) -> Days:
+    return day_in(month_and_day(dates)[0], 31)
+
+
+def compact(keep: Any, *rows: Any, least: int = 1) -> tuple[Any, ...]:
+    """Move what is kept to the front of the last axis, and repeat its last item after that.
+
+    The first result says which places hold something that was kept.
+    """
+    keep, *arrays = np.broadcast_arrays(keep, *rows)
+    count = keep.sum(axis=-1, keepdims=True)
+    places = np.arange(max(int(count.max(initial=0)), least))
+    order = np.argsort(~keep, axis=-1, kind="stable")
+    order = np.take_along_axis(order, np.minimum(places, np.maximum(count - 1, 0)), axis=-1)
+    return places < count, *(np.take_along_axis(array, order, axis=-1) for array in arrays)
+
+
+def named(name: str, value: Any, spellings: dict[str, str]) -> str:
+    """The convention that `value` spells, whatever its case, spaces and punctuation."""
+
+    def plain(text: str) -> str:
+        return re.sub(r"[\W_]", "", text.lower()).replace("actual", "act")
+
+    known = {plain(spelling): meaning for spelling, meaning in spellings.items()}
+    if not isinstance(value, str) or plain(value) not in known:
+        listed = ", ".join(map(repr, dict.fromkeys(spellings.values())))
+        raise ValueError(f"{name} must be one of {listed}, but is {value!r:.40}.")
+    return known[plain(value)]

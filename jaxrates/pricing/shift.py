@@ -1,0 +1,41 @@
+"""A contract's value after every zero rate has moved by a known amount."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.curves.base import AbstractCurve, curve_field
+from jaxrates.instruments.schedule import Schedule
+from jaxrates.models.origin import Origin
+
+
+class _Sum(AbstractCurve):
+    curve: AbstractCurve = curve_field()
+    shift: AbstractCurve = curve_field()
+
+    def log_discount(self, maturity: Array) -> Array:
+        return self.curve.log_discount(maturity) + self.shift.log_discount(maturity)
+
+    def long_rate(self) -> Array:
+        return self.curve.long_rate() + self.shift.long_rate()
+
+    def kinks(self) -> Array:
+        return jnp.sort(jnp.concatenate([self.curve.kinks(), self.shift.kinks()]))
+
+
+def shifted(origin: Origin, schedule: Schedule, shift: AbstractCurve) -> tuple[Origin, Schedule]:
+    """What to value, if `shift`'s zero rates are added to today's.
+
+    A model that reprices a whole curve is fitted to the sum. Any other has the shift's forward
+    rates added to its short rate, which just discounts every payment further.
+    """
+    model = origin.model
+    if model.fitted_curve is not None:
+        moved = eqx.tree_at(lambda m: m.curve, model, _Sum(curve=model.curve, shift=shift))
+        return origin._replace(model=moved), schedule
+    if not schedule.fits_a_grid:
+        raise TypeError(
+            f"{type(model).__name__} has no curve to shift, and a consol or a payoff on rates "
+            "needs one. Use a model that has, such as HullWhite."
+        )
+    return origin, schedule.discounted(shift.log_discount)

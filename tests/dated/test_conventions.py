@@ -1,0 +1,146 @@
+"""Calendars, day counts and schedules, against QuantLib on seeded random terms."""
+
+import datetime
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxrates as jxr
+from tests.references import dated
+from tests.references.dated import CALENDARS, DAY_COUNTS, ROLLS, TODAY, date, days
+
+SPAN = np.arange("2010-01-01", "2040-01-01", dtype="datetime64[D]")
+
+
+@pytest.mark.parametrize("name", CALENDARS)
+def test_business_days_are_quantlibs(name):
+    ours, theirs = jxr.Calendar(name), CALENDARS[name]
+    assert_array_equal(ours.is_business_day(SPAN), [theirs.isBusinessDay(date(d)) for d in SPAN])
+    sample = SPAN[5000:5500]
+    for roll, rule in ROLLS.items():
+        assert_array_equal(
+            ours.adjust(sample, roll), days(theirs.adjust(date(d), rule) for d in sample)
+        )
+    for count in (-2, 0, 3):
+        expected = days(theirs.advance(date(day), count, ql.Days) for day in sample)
+        assert_array_equal(ours.advance(sample, count), expected)
+
+
+def test_calendars_join_and_take_further_holidays():
+    joint = jxr.Calendar("target + usgs", holidays=[datetime.date(2024, 7, 5)])
+    dates = ["2024-05-01", "2024-07-04", "2024-07-05", "2024-07-08"]
+    assert joint.is_business_day(dates).tolist() == [False, False, False, True]
+    assert not jxr.Calendar("GB-ENG").is_business_day("2024-08-26")
+
+
+@pytest.mark.parametrize("name", list(DAY_COUNTS)[:-1])
+def test_year_fractions_are_quantlibs(name):
+    rng = np.random.default_rng(0)
+    ends = np.arange("2019-01", "2026-01", dtype="datetime64[M]").astype("datetime64[D]")
+    first, last = np.sort(rng.choice(ends, (2, 2000)) - rng.integers(4, size=(2, 2000)), axis=0)
+    theirs = DAY_COUNTS[name](None)
+    expected = [theirs.yearFraction(date(a), date(b)) for a, b in zip(first, last, strict=True)]
+    assert_allclose(jxr.year_fraction(first, last, name.lower()), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("dates", "frequency", "stub", "index", "expected"),
+    [
+        (("1999-02-01", "2000-07-01"), 1, "short_first", 0, 150 / 365),
+        (("2002-08-15", "2004-01-15"), 2, "long_first", 0, 181 / 362 + 153 / 368),
+        (("1999-07-30", "2000-06-30"), 2, "short_last", 1, 152 / 364),
+        (("1999-08-31", "2000-04-30"), 4, "long_last", 1, 91 / 364 + 61 / 368),
+    ],
+)
+def test_odd_coupons_follow_isdas_memorandum_on_actual_actual(
+    dates, frequency, stub, index, expected
+):
+    """ISDA (1998), EMU and market conventions: recent developments, section 4."""
+    terms = {
+        "frequency": frequency,
+        "stub": stub,
+        "month_end": frequency == 4,
+        "roll": "unadjusted",
+    }
+    leg = jxr.Leg(*dates, day_count="ACT/ACT ICMA", **terms)
+    assert leg.year_fractions[index] == pytest.approx(expected, abs=1e-15)
+
+
+def assert_same_bond(leg, rng):
+    bond = jxr.DatedBond(leg, 0.05, settlement_days=int(rng.integers(4)))
+    theirs = dated.their_bond(bond)
+    coupons = [ql.as_coupon(flow) for flow in theirs.cashflows()[:-1]]
+    coupons = [each for each in coupons if each.accrualEndDate() > each.accrualStartDate()]
+    assert_array_equal(leg.dates, np.unique(days(dated.their_schedule(leg))), repr(leg))
+    assert_array_equal(leg.payment_dates, days(each.date() for each in coupons), repr(leg))
+    assert_allclose(
+        leg.year_fractions, [c.accrualPeriod() for c in coupons], 0, 1e-14, err_msg=repr(leg)
+    )
+    for day in (*rng.choice(np.arange(leg.dates[0], leg.payment_dates[-1]), 5), leg.dates[1] - 1):
+        if day < leg.payment_dates[-1]:
+            assert 100 * bond.accrued(day) == pytest.approx(
+                theirs.accruedAmount(date(day)), abs=1e-12
+            ), (leg, day)
+        assert str(bond.settlement_date(day)) == theirs.settlementDate(date(day)).ISO()
+
+
+def test_schedules_and_accruals_are_quantlibs():
+    rng = np.random.default_rng(1)
+    for _ in range(500):
+        stub = rng.choice(["short_first", "short_last", "long_first", "long_last"])
+        assert_same_bond(jxr.Leg(**dated.random_terms(rng, stub=str(stub))), rng)
+
+
+def test_icma_accruals_are_quantlibs():
+    """A stub's notional dates differ if the coupons fall after the 28th: see docs/dates.md."""
+    rng = np.random.default_rng(2)
+    for _ in range(300):
+        stub = rng.choice(["short_first", "short_last", "long_first", "long_last"])
+        terms = dated.random_terms(
+            rng, stub=str(stub), day_count="ACT/ACT ICMA", adjust_accrual=False
+        )
+        for end in ("start", "end"):
+            terms[end] -= 8 * (terms[end].item().day > 25)
+        assert_same_bond(jxr.Leg(**terms), rng)
+    for month in np.arange("2020-02", "2021-02", dtype="datetime64[M]"):
+        ends = (month + np.array([0, 84])).astype("datetime64[D]") - 1
+        terms = {"day_count": "ACT/ACT ICMA", "month_end": True, "adjust_accrual": False}
+        assert_same_bond(jxr.Leg(*ends, **terms), rng)
+
+
+@pytest.mark.parametrize("day_count", DAY_COUNTS)
+def test_a_batch_has_each_members_dates_and_then_padding(day_count):
+    rng = np.random.default_rng(3)
+    terms = [dated.random_terms(rng, day_count=day_count, stub="long_first") for _ in range(30)]
+    dates = {name: [each[name] for each in terms] for name in ("start", "end")}
+    batch = jxr.Leg(**terms[0] | dates)
+    for row, (start, end) in enumerate(zip(*dates.values(), strict=True)):
+        one = jxr.Leg(**terms[0] | {"start": start, "end": end})
+        spare = (0, batch.dates.shape[-1] - len(one.dates))
+        assert_array_equal(batch.dates[row], np.pad(one.dates, spare, "edge"))
+        assert_array_equal(batch.year_fractions[row], np.pad(one.year_fractions, spare))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (
+            {"end": "2020-01-01"},
+            "must come after the start, but they are 2020-01-01 and 2024-05-15",
+        ),
+        ({"end": ["2030-01-01", "2020-01-01"]}, "at index 1"),
+        ({"end": "01/02/2030"}, "YYYY-MM-DD, but is '01/02/2030'"),
+        ({"end": "2030-02-30"}, "YYYY-MM-DD"),
+        ({"end": 5.0}, "end must be a date"),
+        ({"end": "2130-01-01", "calendar": "TARGET"}, "holidays of TARGET end on 2100-12-31"),
+        ({"frequency": 5}, "frequency must be"),
+        ({"day_count": "ACT/ACT"}, "'ACT/ACT ISDA', 'ACT/ACT ICMA', but is 'ACT/ACT'"),
+        ({"calendar": "Atlantis"}, "but is 'ATLANTIS'"),
+        ({"roll": "nearest"}, "roll must be one of"),
+    ],
+)
+def test_bad_terms_are_named(terms, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jxr.Leg(**{"start": TODAY, "end": "2030-01-01"} | terms)
