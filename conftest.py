@@ -10,6 +10,7 @@ import pytest
 import jaxrates
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_compilation_cache", False)  # which the command line would keep
 
 # Nearly all of a test's time is compilation, so machine code is not tuned. To test it as users get
 # it, set XLA_FLAGS to anything, even to nothing.

@@ -4,6 +4,7 @@ The names below are the whole public API. The submodules are private.
 """
 
 from jaxrates.book.book import Book
+from jaxrates.book.reader import read_book
 from jaxrates.book.risk import book_risk
 from jaxrates.book.scenarios import profit_and_loss
 from jaxrates.book.value_at_risk import value_at_risk
@@ -35,6 +36,7 @@ from jaxrates.market.dated.calendar import Calendar
 from jaxrates.market.dated.day_counts import year_fraction
 from jaxrates.market.dated.leg import Leg
 from jaxrates.market.dated.swaps import DatedCap, DatedFloor, DatedSwap, DatedSwaption
+from jaxrates.market.saved import load_model, save_model
 from jaxrates.models.affine import Affine
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.black_derman_toy import BlackDermanToy
@@ -217,6 +219,7 @@ __all__ = [
     "implied_volatility",
     "lattice",
     "liquidity_premium",
+    "load_model",
     "long_rate",
     "option_adjusted_spread",
     "par_key_rates",
@@ -229,7 +232,9 @@ __all__ = [
     "price_from_volatility",
     "principal_components",
     "profit_and_loss",
+    "read_book",
     "read_yields",
+    "save_model",
     "short_rate_law",
     "simulate",
     "stack",

@@ -103,13 +103,7 @@ def value_at_risk(
     common_shape([("model", model.batch_shape), ("confidence", confidence.shape)])
     horizon, days = check_count("horizon", horizon, 1, 10_000), check_count("days", days, 1, 10**6)
     dates, changes = zero_rate_changes(history, quotes, horizon, days)
-    tail = np.round(len(dates) * (1 - confidence), 4)[..., None]
-    if np.any(tail < 1):
-        highest = confidence.max()
-        raise ValueError(
-            f"A confidence of {highest:g} needs {np.ceil(1 / (1 - highest) - 1e-4):.0f} changes or "
-            f"more, but there are {len(dates)}. Use a longer history, or a lower confidence."
-        )
+    weights = tail_weights(len(dates), confidence)
 
     def with_an_axis(leaf: Array, rank: int) -> Array:
         return leaf if leaf.ndim == rank else jnp.expand_dims(leaf, -1 - rank)
@@ -119,13 +113,24 @@ def value_at_risk(
     gains = profit_and_loss(
         model, book, engine, shifts=Curve(history.maturities, changes), **options
     )
-    ranks = np.arange(len(dates))
-    weights = np.stack([ranks == np.ceil(tail) - 1, np.clip(tail - ranks, 0, 1) / tail])
     ledger = Ledger(gains.ids, gains.failed)
-    least, mean = _losses(gains.total, *weights)
+    least, mean = tail_losses(gains.total, *weights)
     return ValueAtRisk(least, mean, gains.total, _ledger=ledger, _dates=dates.tobytes())
 
 
+def tail_weights(count: int, confidence: np.ndarray) -> np.ndarray:
+    """Of the sorted scenarios: in the value at risk, and in the expected shortfall."""
+    tail = np.round(count * (1 - confidence), 4)[..., None]
+    if np.any(tail < 1):
+        highest = confidence.max()
+        raise ValueError(
+            f"A confidence of {highest:g} needs {np.ceil(1 / (1 - highest) - 1e-4):.0f} changes or "
+            f"more, but there are {count}. Use a longer history, or a lower confidence."
+        )
+    ranks = np.arange(count)
+    return np.stack([ranks == np.ceil(tail) - 1, np.clip(tail - ranks, 0, 1) / tail])
+
+
 @jax.jit
-def _losses(gains: Array, *weights: Array) -> list[Array]:
+def tail_losses(gains: Array, *weights: Array) -> list[Array]:
     return [-jnp.sum(jnp.sort(gains) * each.astype(gains.dtype), axis=-1) for each in weights]

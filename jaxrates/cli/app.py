@@ -2,45 +2,43 @@
 
 import sys
 from collections.abc import Sequence
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import typer
 from typer import Argument, Option
 
 import jaxrates
-from jaxrates.cli import estimate_report, estimating, files, formats, pictures, report, terminal
+from jaxrates.cli import (
+    estimate_report,
+    estimating,
+    files,
+    formats,
+    pictures,
+    reading,
+    report,
+    risk_command,
+    terminal,
+)
+from jaxrates.cli.cache import keep_compiled_programs
 from jaxrates.cli.demo import run_demo
 from jaxrates.cli.estimating import Dynamics, Method
-from jaxrates.cli.fitting import fit_day, fit_every_day, parse_date
+from jaxrates.cli.fitting import fit_day, fit_every_day, model_of, parse_date
 from jaxrates.cli.terminal import CommandError, UsageError
-from jaxrates.cli.vocabulary import SEVERAL, Model, Quotes, checked_factors
-
-
-class Unit(StrEnum):
-    PERCENT = "percent"
-    DECIMAL = "decimal"
-
+from jaxrates.cli.vocabulary import (
+    SEVERAL,
+    Factors,
+    Model,
+    Plot,
+    Quotes,
+    QuotesOption,
+    checked_factors,
+)
+from jaxrates.market import saved
 
 File = Annotated[
-    str, Argument(metavar="FILE", help="Yields by date and tenor, as from the US Treasury or FRED.")
-]
-Plot = Annotated[
-    str | None, Option(metavar="PATH", help="Draw the result in a .png, .svg or .pdf file.")
-]
-DayFirst = Annotated[
-    bool | None,
-    Option("--day-first/--month-first", help="How to read 03/04/2024, if FILE does not show."),
-]
-UnitOption = Annotated[
-    Unit | None,
-    Option(case_sensitive=False, help="Whether 5% is 5 or 0.05, if FILE does not show."),
-]
-
-Factors = Annotated[
-    int | None, Option(metavar="N", help="How many factors langetieg or chen-scott has, if not 2.")
+    str, Argument(metavar="FILE", help="Yields by date and tenor, as text or a workbook.")
 ]
 
 app = typer.Typer(
@@ -75,10 +73,12 @@ def _options(
         Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Fit short-rate models to yield curves and to their history."""
+    """Fit short-rate models to yield curves and to their history, and find a book's risk."""
+    keep_compiled_programs()
 
 
 @app.command()
+@reading.with_options("of_file")
 def fit(
     file: File,
     model: Annotated[
@@ -91,27 +91,33 @@ def fit(
         Option(metavar="YYYY-MM-DD", help="The day to fit, if not the latest that has quotes."),
     ] = None,
     every_day: Annotated[bool, Option("--all", help="Fit every day.")] = False,
-    quotes: Annotated[
-        Quotes,
-        Option(case_sensitive=False, help="Semiannual par yields, or continuous zero rates."),
-    ] = Quotes.PAR,
+    quotes: QuotesOption = Quotes.PAR,
     output: Annotated[
         str | None, Option(metavar="PATH", help="Write the result to a .csv or .json file.")
     ] = None,
+    save: Annotated[
+        str | None, Option(metavar="PATH", help="Save the model in a .json file, for risk --model.")
+    ] = None,
     plot: Plot = None,
-    day_first: DayFirst = None,
-    unit: UnitOption = None,
+    *,
+    of_file: dict[str, Any],
 ) -> None:
     """Fit a model to one day of a yield file, or to every day."""
     if every_day and date is not None:
         raise UsageError("--date and --all do not go together. Choose one.")
+    if every_day and save is not None:
+        raise UsageError("--save keeps one day's model, so it does not go with --all.")
     day, count = None if date is None else parse_date(date), checked_factors(model, factors)
-    files.check_distinct({"the input file": file, "--output": output, "--plot": plot})
+    files.check_distinct(
+        {"the input file": file, "--output": output, "--save": save, "--plot": plot}
+    )
     if output is not None:
         files.check_destination("--output", output, formats.ENCODERS)
-    _check_plot(file, plot)
+    if save is not None:
+        files.check_destination("--save", save, [".json"])
+    pictures.check_destination(plot)
 
-    table = files.read(file, day_first=day_first, unit=unit and unit.value)
+    table = reading.yields(file, of_file, date=day)
     if every_day:
         fits = fit_every_day(table, model, quotes, count)
     else:
@@ -120,15 +126,20 @@ def fit(
     # Files come first, so that a closed pipe (`| head`) cannot lose them.
     if output is not None:
         files.write(output, formats.ENCODERS[files.suffix(output)](fits).encode())
+    if save is not None:
+        fitted = model_of(model, fits.values(0), table, fits.dates[0], quotes)
+        files.write(save, saved.as_json(fitted, fits.dates[0]))
     if plot is not None:
         source = terminal.printable(Path(file).name)
         files.write(plot, pictures.draw(fits, source, files.suffix(plot)))
     report.show(fits, file, summary=every_day)
-    if written := [path for path in (output, plot) if path is not None]:
-        terminal.line(f"\nWrote {terminal.printable(' and '.join(written))}")
+    terminal.line()
+    reading.show(file, table.assumed)
+    terminal.wrote(output, save, plot)
 
 
 @app.command()
+@reading.with_options("of_file")
 def estimate(
     file: File,
     model: Annotated[
@@ -166,8 +177,8 @@ def estimate(
         Option(case_sensitive=False, help="A panel's yields: par (the default) or zero."),
     ] = None,
     plot: Plot = None,
-    day_first: DayFirst = None,
-    unit: UnitOption = None,
+    *,
+    of_file: dict[str, Any],
 ) -> None:
     """Estimate a model from the history of one rate, or of the whole curve."""
     count = checked_factors(model, factors)
@@ -183,9 +194,10 @@ def estimate(
         raise UsageError("--quotes goes with --panel. One maturity is taken as it is.")
     estimating.check_choices(model, method, panel=panel, correct_bias=correct_bias)
     period = estimating.Period.of(start, end, per_year)
-    _check_plot(file, plot)
+    files.check_distinct({"the input file": file, "--plot": plot})
+    pictures.check_destination(plot)
 
-    table = files.read(file, day_first=day_first, unit=unit and unit.value)
+    table = reading.yields(file, of_file, instant=not panel)
     if panel:
         study = estimating.of_panel(table, model, period, quotes or Quotes.PAR, count)
     else:
@@ -195,15 +207,13 @@ def estimate(
         source = terminal.printable(Path(file).name)
         files.write(plot, pictures.draw_study(study, source, files.suffix(plot)))
     estimate_report.show(study, file)
-    if plot is not None:
-        terminal.line(f"\nWrote {terminal.printable(plot)}")
+    terminal.line()
+    reading.show(file, table.assumed)
+    terminal.wrote(plot)
 
 
-def _check_plot(file: str, plot: str | None) -> None:
-    if plot is not None:
-        files.check_distinct({"the input file": file, "--plot": plot})
-        files.check_destination("--plot", plot, pictures.SUFFIXES)
-        pictures.check_available()
+app.command()(risk_command.risk)
+app.command()(risk_command.sample)
 
 
 @app.command()

@@ -208,7 +208,7 @@ def of_panel(
 
 def _column(table: YieldTable, label: str | None) -> int:
     if label is None:
-        distance = np.abs(np.log(table.maturities / _USUAL_MATURITY))
+        distance = np.abs(np.log(np.maximum(table.maturities, 1e-3) / _USUAL_MATURITY))
         return int(np.argmin(np.where(np.isfinite(table.yields).any(axis=0), distance, np.inf)))
     if (years := read_tenor(label)) is None:
         raise UsageError(f"--maturity must be a tenor, such as 3M or 1Y, but is {label!r}.")

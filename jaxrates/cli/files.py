@@ -3,14 +3,12 @@
 import contextlib
 import itertools
 import os
-import secrets
-import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxrates.cli.terminal import CommandError, UsageError
-from jaxrates.market import YieldTable, read_yields
+from jaxrates.market.atomic import write_whole
 
 
 @contextlib.contextmanager
@@ -21,10 +19,10 @@ def _explained(action: str, path: str) -> Iterator[None]:
         raise CommandError(f"Cannot {action} {path or repr(path)}: {error.strerror}.") from None
 
 
-def read(path: str, **options: Any) -> YieldTable:
+def read(reader: Callable[..., Any], path: str, *arguments: Any, **options: Any) -> Any:
     with _explained("read", path):
         try:
-            return read_yields(path, **options)
+            return reader(path, *arguments, **options)
         except ValueError as error:
             raise CommandError(str(error)) from None
 
@@ -49,7 +47,8 @@ def check_destination(option: str, path: str, suffixes: Collection[str]) -> None
     """Refuse now what could otherwise fail only after the fit."""
     if suffix(path) not in suffixes:
         *others, last = suffixes
-        raise UsageError(f"{option} must end in {', '.join(others)} or {last}, but is {path!r}.")
+        allowed = f"{', '.join(others)} or {last}" if others else last
+        raise UsageError(f"{option} must end in {allowed}, but is {path!r}.")
     target = Path(os.path.realpath(path))
     with _explained("write", path):
         if not target.parent.is_dir():
@@ -66,18 +65,5 @@ def check_destination(option: str, path: str, suffixes: Collection[str]) -> None
 
 
 def write(path: str, content: bytes) -> None:
-    """Replace the file in one step. It keeps its permissions, and a link to it stays a link."""
-    target = Path(os.path.realpath(path))
-    # Not `tempfile`, whose files only their owner can read.
-    draft = target.with_name(f".jaxrates-{secrets.token_hex(8)}.tmp")
     with _explained("write", path):
-        try:
-            with draft.open("xb") as stream:
-                stream.write(content)
-                stream.flush()
-                os.fsync(stream.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+        write_whole(path, content)

@@ -15,6 +15,7 @@ from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Fits, Model, Quotes, by_factor, counted
 from jaxrates.curves.curve import Curve
 from jaxrates.market import YieldTable
+from jaxrates.market.history import zero_rates
 from jaxrates.numerics.blocks import in_blocks
 
 _SECONDS_TO_COMPILE = 30
@@ -31,7 +32,7 @@ def fit_day(
     table: YieldTable, model: Model, quotes: Quotes, date: np.datetime64 | None, factors: int = 2
 ) -> Fits:
     """The fit on `date`, or on the latest day that has quotes."""
-    day = _latest(table) if date is None else _find(table.dates, date)
+    day = day_of(table, date)
     recent = slice(np.searchsorted(table.dates, table.dates[day] - volatility.WINDOW), day + 1)
     table = YieldTable(table.dates[recent], table.maturities, table.yields[recent])
     markets = _Markets(table, model, quotes, factors)
@@ -49,6 +50,24 @@ def fit_every_day(table: YieldTable, model: Model, quotes: Quotes, factors: int 
     _announce(model, days := int(markets.usable.sum()))
     with terminal.progress_bar(days) as advance:
         return markets.fit(np.arange(len(table.dates)), advance)
+
+
+def day_of(table: YieldTable, date: np.datetime64 | None) -> int:
+    """The row of `date`, or the latest that has quotes."""
+    return _latest(table) if date is None else _find(table.dates, date)
+
+
+def curve_on(table: YieldTable, date: np.datetime64, quotes: Quotes) -> Curve:
+    (rates,) = zero_rates(table.maturities, table.yields[table.dates == date], quotes)
+    if np.isnan(rates).all():
+        raise CommandError(f"{date} has no quotes that make a curve. Check --date and --unit.")
+    return Curve(table.maturities, rates)
+
+
+def model_of(model: Model, values: dict[str, Any], table: Any, date: Any, quotes: Quotes) -> Any:
+    """With these parameters and, if it takes one, that day's curve."""
+    curve = {"curve": curve_on(table, date, quotes)} if model.fits_volatilities else {}
+    return model.kind(**curve, **values)
 
 
 def _announce(model: Model, days: int) -> None:

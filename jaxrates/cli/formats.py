@@ -44,8 +44,8 @@ ENCODERS = {".csv": as_csv, ".json": as_json}
 
 def _records(fits: Fits) -> Iterator[dict[str, Any]]:
     maturities = [f"{years:.6g}" for years in fits.maturities]
-    parameters = {name: _nullable(values) for name, values in fits.parameters.items()}
-    rmse, residuals = _nullable(fits.rmse), _nullable(fits.residuals)
+    parameters = {name: nullable(values) for name, values in fits.parameters.items()}
+    rmse, residuals = nullable(fits.rmse), nullable(fits.residuals)
     for day, date in enumerate(fits.dates):
         yield {
             "date": str(date),
@@ -60,5 +60,5 @@ def _records(fits: Fits) -> Iterator[dict[str, Any]]:
         }
 
 
-def _nullable(values: np.ndarray) -> list[Any]:
+def nullable(values: np.ndarray) -> list[Any]:
     return np.where(np.isfinite(values), values, np.array(None)).tolist()

@@ -1,4 +1,4 @@
-"""What `--plot` shows of a set of fits, or of an estimate."""
+"""What `--plot` shows of a set of fits, of an estimate, or of a book."""
 
 import textwrap
 from collections.abc import Iterable
@@ -6,8 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxrates import plot
+from jaxrates.cli import files
 from jaxrates.cli.estimating import Study
 from jaxrates.cli.report import verdict
+from jaxrates.cli.risk_report import amount, describe
+from jaxrates.cli.risking import Report
 from jaxrates.cli.terminal import CommandError
 from jaxrates.cli.vocabulary import Fits, Quotes, tenor
 from jaxrates.curves.curve import Curve
@@ -17,7 +20,10 @@ from jaxrates.pricing.volatilities import yield_volatility
 SUFFIXES = (".png", ".svg", ".pdf")
 
 
-def check_available() -> None:
+def check_destination(path: str | None) -> None:
+    if path is None:
+        return
+    files.check_destination("--plot", path, SUFFIXES)
     if not plot.available():
         raise CommandError("--plot needs matplotlib: pip install matplotlib")
 
@@ -72,6 +78,23 @@ def draw_study(study: Study, source: str, suffix: str) -> bytes:
         level = -model.alpha / model.beta if hasattr(model, "beta") and model.beta < 0 else None
         level = model.level if hasattr(model, "level") and model.speed > 0 else level
         figure = plot.series_figure(study.dates, study.times, rates, volatility, level, **words)
+    return plot.render(figure, suffix.removeprefix("."))
+
+
+def draw_risk(report: Report, source: str, suffix: str) -> bytes:
+    value, history = report.totals["value"], None
+    parts = [describe(report), f"value {amount(value, abs(value))}"]
+    if not isinstance(report.losses, str):
+        history, (loss, _) = (report.dates, report.history, report.losses), report.losses
+        parts.append(f"{100 * report.tail.confidence:g}% value at risk {amount(loss, abs(loss))}")
+    figure = plot.risk_figure(
+        [tenor(years) for years in report.maturities],
+        np.nansum(report.key_rates, axis=0),
+        report.scenarios,
+        history,
+        title=f"The risk of {source} on {report.date}",
+        subtitle=textwrap.fill("; ".join(parts), 80),
+    )
     return plot.render(figure, suffix.removeprefix("."))
 
 

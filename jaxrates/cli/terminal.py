@@ -71,8 +71,13 @@ def heading(text: str) -> None:
     line(f"\n{text}", "bold cyan")
 
 
-def paragraph(text: str) -> None:
-    line(textwrap.fill(text, _WIDTH - 1, break_on_hyphens=False))
+def paragraph(text: str, style: str | None = None) -> None:
+    line(textwrap.fill(text, _WIDTH - 1, break_on_hyphens=False), style)
+
+
+def wrote(*paths: str | None) -> None:
+    if written := [path for path in paths if path is not None]:
+        line(f"\nWrote {printable(' and '.join(written))}")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, labels: int = 1) -> None:
@@ -87,8 +92,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, labels: int =
 
 
 @contextlib.contextmanager
-def progress_bar(days: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes the days just done. Off a terminal, only the end is shown."""
+def progress_bar(total: int, label: str = "Fitting") -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the number just done. Off a terminal, only the end is shown."""
     columns = (
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
@@ -96,6 +101,6 @@ def progress_bar(days: int) -> Iterator[Callable[[int], None]]:
         "left:",
         progress.TimeRemainingColumn(),
     )
-    with progress.Progress("Fitting", *columns, console=Console(stderr=True)) as bar:
-        task = bar.add_task("", total=days)
+    with progress.Progress(label, *columns, console=Console(stderr=True)) as bar:
+        task = bar.add_task("", total=total)
         yield lambda done: bar.advance(task, done)

@@ -3,9 +3,10 @@
 import itertools
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from typer import Option
 
 from jaxrates.calibration.parameters import typical_values
 from jaxrates.cli.terminal import UsageError
@@ -126,6 +127,16 @@ def by_factor(name: str, values: np.ndarray, factors: int, rank: int) -> dict[st
     return {f"{name}_{''.join(map(str, g))}": values[..., n] for n, g in enumerate(groups)}
 
 
+def from_factors(model: Model, numbers: dict[str, Any], factors: int) -> dict[str, Any]:
+    """The inverse of `by_factor`, for all of a model's parameters."""
+    return {
+        name: np.reshape(
+            [numbers[each] for each in by_factor(name, v, factors, np.ndim(v))], np.shape(v)
+        )
+        for name, v in model.guess(factors).items()
+    }
+
+
 class Quotes(StrEnum):
     PAR = "par"
     ZERO = "zero"
@@ -137,6 +148,17 @@ class Quotes(StrEnum):
     @property
     def convention(self) -> str:
         return "semiannual coupons" if self is Quotes.PAR else "continuous compounding"
+
+
+Plot = Annotated[
+    str | None, Option(metavar="PATH", help="Draw the result in a .png, .svg or .pdf file.")
+]
+Factors = Annotated[
+    int | None, Option(metavar="N", help="How many factors langetieg or chen-scott has, if not 2.")
+]
+QuotesOption = Annotated[
+    Quotes, Option(case_sensitive=False, help="Semiannual par yields, or continuous zero rates.")
+]
 
 
 @dataclass(frozen=True)
@@ -171,16 +193,8 @@ class Fits:
 
     def values(self, day: int) -> dict[str, Any]:
         """The arguments of that day's model."""
-        return {
-            name: np.reshape(
-                [
-                    self.parameters[each][day]
-                    for each in by_factor(name, v, self.factors, np.ndim(v))
-                ],
-                np.shape(v),
-            )
-            for name, v in self.model.guess(self.factors).items()
-        }
+        numbers = {name: values[day] for name, values in self.parameters.items()}
+        return from_factors(self.model, numbers, self.factors)
 
     def bounds_reached(self, day: int) -> list[str]:
         return [name for name, reached in self.at_bound.items() if reached[day]]

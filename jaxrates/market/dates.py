@@ -1,18 +1,45 @@
 """From a column of cells to dates."""
 
+import contextlib
+import functools
 import re
 from collections.abc import Sequence
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxrates.market.text import quote
+from jaxrates.market.options import Options
+from jaxrates.market.text import Rows, quote
 
 Dates = NDArray[np.datetime64]
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?:{'|'.join(_MONTHS)})(?:[a-z]{{0,3}}(?:ary|ber)|ch|il|e|y|ust|t)?"
+# As spreadsheets write them in German, French, Spanish, Italian, Dutch and Portuguese.
+_FOREIGN = {
+    name: month
+    for month, names in zip(
+        _MONTHS,
+        (
+            "januar jän janv janvier ene enero gen gennaio januari janeiro",
+            "februar févr fév février febrero febbraio februari fev fevereiro",
+            "mär märz mrz mars marzo mrt maart março",
+            "avr avril abr abril aprile",
+            "mai mayo mag maggio mei maio",
+            "juni juin junio giu giugno junho",
+            "juli juil juillet julio lug luglio julho",
+            "août ago agosto augustus",
+            "septembre septiembre set settembre setembro",
+            "okt oktober octobre octubre ott ottobre out outubro",
+            "novembre noviembre novembro",
+            "dez dezember déc décembre dic diciembre dicembre dezembro",
+        ),
+        strict=True,
+    )
+    for name in names.split()
+}
+_ERAS = {"s": 1925, "昭和": 1925, "h": 1988, "平成": 1988, "r": 2018, "令和": 2018}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}[., ]{1,3})?"
 _TIME = r"(?:(?:t|,? {1,2})\d\d?:\d\d[\d:.]{0,13}(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[+-][\d:]{2,5}))?)?"
 _PARTS = {
@@ -27,19 +54,25 @@ _SPELLINGS = [
     re.compile(_WEEKDAY + re.sub("|".join(_PARTS), lambda part: _PARTS[part[0]], spelling) + _TIME)
     for spelling in (
         r"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?YEAR",
-        r"YYYY[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        r"YYYY[-/.年] ?(?P<month>\d\d?)[-/.月] ?(?P<day>\d\d?)[日.]?",
+        rf"(?P<era>{'|'.join(_ERAS)})(?P<year>\d\d?)[/.年](?P<month>\d\d?)[/.月](?P<day>\d\d?)日?",
         r"YYYY(?P<month>\d\d)(?P<day>\d\d)",
         r"DAY(?:_)?MONTH(?:_)?YEAR",
         r"MONTH_DAY_YEAR",
         r"YYYY_MONTH_DAY",
-        r"YYYY-(?P<month>\d\d)",
+        r"YYYY(?:[-/年]|-?m)(?P<month>\d\d?)月?",
+        r"YYYY(?P<month>0[1-9]|1[0-2])",
+        r"YYYY[- ]?q(?P<quarter>[1-4])",
+        r"(?P<month>\d\d?)/YYYY",
         r"MONTH_YYYY",
+        r"YYYY_MONTH",
+        r"MONTH\.?[- ](?P<year>\d\d)",
         r"(?P<serial>[1-6]\d{4})(?:[.,]\d{1,12})?",
     )
 ]
 _START = re.compile(rf"\d+[-/.]?$|\d+[-/.]\d|(\d\d?\W?)?{_NAME}\W*\d|\d\d?\W{_NAME}\W*$")
 _EXCEL_DAY_ZERO = date(1899, 12, 30)
-_OPTION = "day_first=True or False (--day-first or --month-first)"
+DAY_OR_MONTH = "day_first=True or False (--day-first or --month-first)"
 
 
 def is_date(cell: str) -> bool:
@@ -52,21 +85,49 @@ def starts_like_date(cell: str) -> bool:
     return bool(_START.match(cell.lower()))
 
 
+def respelled(rows: Rows, pattern: str) -> Rows:
+    """With each cell that fits a pattern of `strptime` written as YYYY-MM-DD."""
+
+    @functools.cache
+    def of_cell(cell: str) -> str:
+        with contextlib.suppress(ValueError, re.error):
+            return datetime.strptime(cell, pattern).date().isoformat()
+        return cell
+
+    return {line: list(map(of_cell, cells)) for line, cells in rows.items()}
+
+
+def both_readings(cell: str, last_year: int) -> list[date | None]:
+    """A whole date with the month first, and with the day first. None is no date."""
+    fields = _fields(cell) or {}
+    if not {"day", "first", "serial"} & fields.keys():
+        return [None, None]
+    return [_date(fields, order, last_year) for order in (False, True)]
+
+
 def read_dates(
-    cells: Sequence[str], lines: Sequence[int], day_first: bool | None, treasury: bool
+    cells: Sequence[str], lines: Sequence[int], options: Options, treasury: bool
 ) -> Dates:
     """The date in each cell. One order of day and month holds for the whole column.
 
     Every cell has passed `is_date`. `treasury` says that the header is the US Treasury's.
     """
+    dates = _dates(cells, lines, options.day_first, treasury)
+    options.assume(dates=f"{quote(cells[0])} is {dates[0]}")
+    return dates
 
+
+def _dates(
+    cells: Sequence[str], lines: Sequence[int], day_first: bool | None, treasury: bool
+) -> Dates:
     def cite(row: int) -> str:
         return f"line {lines[row]}: {quote(cells[row])}"
 
     fields = [_fields(cell) or {} for cell in cells]
-    this_year = date.today().year
+    # Yields are history, and FRED's goes back to 1934: any fixed pivot would misplace some.
+    last_year = date.today().year + 1
     orders = (False, True) if day_first is None else (bool(day_first),)
-    readings = [[_date(each, order, this_year) for each in fields] for order in orders]
+    readings = [[_date(each, order, last_year) for each in fields] for order in orders]
 
     valid = [_array(reading) for reading in readings if None not in reading]
     if not valid:
@@ -78,10 +139,10 @@ def read_dates(
         day, month = (cite(reading.index(None)) for reading in readings)
         raise ValueError(f"{day} has the day first, but {month} has the month first.")
 
-    if day_first is None and _may_be_year_first(fields, valid, this_year):
+    if day_first is None and _may_be_year_first(fields, valid, last_year):
         raise ValueError(
-            f"{cite(0)} may start with the year. If so, write years in four digits. "
-            f"If not, pass {_OPTION}."
+            f"{cite(0)} may start with the year. If so, pass date_format='%y/%m/%d' "
+            f"(--date-format). If not, pass {DAY_OR_MONTH}."
         )
     if np.array_equal(valid[0], valid[-1]):
         return valid[0]
@@ -93,30 +154,37 @@ def read_dates(
     if treasury and "/" in cells[0] and _is_business_daily(np.unique(valid[0])):
         return valid[0]
     row = int(np.argmax(valid[0] != valid[1]))
-    raise ValueError(f"{cite(row)} may be {valid[1][row]} or {valid[0][row]}. Pass {_OPTION}.")
+    raise ValueError(f"{cite(row)} may be {valid[1][row]} or {valid[0][row]}. Pass {DAY_OR_MONTH}.")
 
 
+@functools.lru_cache(maxsize=2**16)
 def _fields(cell: str) -> dict[str, str] | None:
-    cell = cell.lower()
+    if len(cell) > 64:
+        return None
+    cell = re.sub(r"[^\W\d]{3,}", lambda word: _FOREIGN.get(word[0], word[0]), cell.lower())
     for spelling in _SPELLINGS:
         if match := spelling.fullmatch(cell):
             return match.groupdict()
     return None
 
 
-def _date(fields: dict[str, str], day_first: bool, this_year: int) -> date | None:
+def _date(fields: dict[str, str], day_first: bool, last_year: int) -> date | None:
     if "serial" in fields:
         return _EXCEL_DAY_ZERO + timedelta(int(fields["serial"]))
     if "first" not in fields:
-        day, month = fields.get("day", "1"), fields["month"]
+        day, month = (
+            fields.get("day", "1"),
+            fields.get("month") or f"{3 * int(fields['quarter']) - 2}",
+        )
     elif day_first:
         day, month = fields["first"], fields["second"]
     else:
         day, month = fields["second"], fields["first"]
     year = int(fields["year"])
-    if year < 100:
-        # Yields are history, and FRED's goes back to 1934: any fixed pivot would misplace some.
-        year = this_year + 1 - (this_year + 1 - year) % 100
+    if "era" in fields:
+        year += _ERAS[fields["era"]]
+    elif year < 100:
+        year = last_year - (last_year - year) % 100
     try:
         return date(year, int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1, int(day))
     except ValueError:
@@ -129,12 +197,12 @@ def _array(dates: Sequence[date | None]) -> Dates:
     return np.datetime64("0000-12-31") + np.array(days, "timedelta64[D]")
 
 
-def _may_be_year_first(fields: list[dict[str, str]], readings: list[Dates], this_year: int) -> bool:
+def _may_be_year_first(fields: list[dict[str, str]], readings: list[Dates], last_year: int) -> bool:
     """Whether dates such as 24/01/31 lie closer together when read as year, month, day."""
     if not all(len(each.get("first", "")) == len(each.get("year", "?")) == 2 for each in fields):
         return False
     swapped = [{**each, "first": each["year"], "year": each["first"]} for each in fields]
-    dates = [_date(each, True, this_year) for each in swapped]
+    dates = [_date(each, True, last_year) for each in swapped]
     return None not in dates and all(np.ptp(_array(dates)) < np.ptp(other) for other in readings)
 
 

@@ -1,32 +1,66 @@
-"""Read a history of yield curves from a text file."""
+"""Read a history of yield curves from a text file or a workbook."""
 
+import contextlib
+import dataclasses
 import os
 import re
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 
-from jaxrates.market.dates import read_dates
-from jaxrates.market.layout import Sheet, find_table
-from jaxrates.market.rates import Unit, read_rates
+from jaxrates.market.dates import read_dates, respelled
+from jaxrates.market.layout import find_table, is_understood
+from jaxrates.market.options import NoTableError, Options, ask
+from jaxrates.market.rates import Hints, read_rates
+from jaxrates.market.sheet import Sheet
+from jaxrates.market.source import about, read_rows
 from jaxrates.market.table import YieldTable
 from jaxrates.market.tenors import is_fred, is_treasury
-from jaxrates.market.text import quote, read_lines
+from jaxrates.market.text import Rows, quote
+from jaxrates.market.undated import dates_for
+
+MAX_BYTES = 32 * 2**20
 
 
 def read_yields(
-    path: str | os.PathLike[str], *, day_first: bool | None = None, unit: Unit | None = None
+    path: str | os.PathLike[str],
+    *,
+    day_first: bool | None = None,
+    unit: Literal["percent", "decimal"] | None = None,
+    tenor_unit: Literal["days", "weeks", "months", "years"] | None = None,
+    maturities: Sequence[float | str | None] | None = None,
+    series: str | Sequence[str] = (),
+    start: Any = None,
+    spacing: str | None = None,
+    sheet: str | int | None = None,
+    layout: Literal["wide", "long", "transposed"] | None = None,
+    header_row: int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_format: str | None = None,
+    missing: str | Sequence[str] = (),
 ) -> YieldTable:
-    r"""Read a table of yields, such as a CSV download from the US Treasury or FRED.
+    r"""Read a table of yields from a text file or an xlsx workbook, as its publisher issued it.
 
-    The table has a column of dates and a column for each tenor, labelled like `3 Mo`, `10Y` or
-    `DGS10`. Encoding, separator, order and the spelling of dates and numbers are worked out.
-    Whether the yields are par or zero rates is for the caller to say.
+    How it is laid out and spelled is worked out, and `.assumed` says what was taken. An option is
+    needed only where the file does not show it, and then the error names that option. Whether the
+    yields are par or zero rates is for the caller to say.
 
     Args:
-        path: a text file of at most 32 MiB.
-        day_first: whether 03/04/2024 is 3 April. Needed only where the file does not show it.
-        unit: whether 5% is written 5 (`"percent"`) or 0.05 (`"decimal"`). Needed for decimals, and
-            for yields in percent that could be taken for them.
+        path: a file of at most 32 MiB.
+        day_first: whether 03/04/2024 is 3 April.
+        unit: whether 5% is written 5 or 0.05.
+        tenor_unit: that of tenors such as `12` or `r12`.
+        maturities: in years or as tenors, one for each column of figures. None skips one.
+        series: which of several to take: the name before the tenors, or a label in the rows.
+        start, spacing: for a file with no dates, the first row's and a step, such as "1M".
+        sheet: a workbook's, by name or by number from 1.
+        layout: a row for each date, for each quote, or for each tenor.
+        header_row: its number, from 1.
+        date_format: a pattern of `strptime`.
+        missing: further marks of a missing yield.
 
     Returns:
         A `YieldTable` of NumPy arrays: `.dates` (`datetime64[D]`) and `.maturities` (years), both
@@ -47,33 +81,47 @@ def read_yields(
         >>> table.maturities.tolist(), table.yields.tolist()
         ([0.5, 10.0], [[nan, 0.0384], [0.0526, 0.0388]])
     """
-    if day_first not in (None, True, False):
-        raise ValueError(f"day_first must be True, False or None, not {day_first!r}.")
-    if unit not in (None, "percent", "decimal"):
-        raise ValueError(f"unit must be 'percent', 'decimal' or None, not {unit!r}.")
-    name = os.fsdecode(path)
-    try:
-        return _interpret(find_table(read_lines(name)), day_first, unit)
-    except ValueError as error:
-        raise ValueError(f"{name if name.isprintable() else repr(name)}: {error}") from None
+    options = Options(**{name: value for name, value in locals().items() if name != "path"})
+
+    def has_table(rows: Rows) -> bool:
+        with contextlib.suppress(ValueError):  # a faulty table is still one
+            try:
+                rows = respelled(rows, date_format) if date_format else rows
+                find_table(rows, dataclasses.replace(options, assumed={}))
+            except NoTableError:
+                return False
+        return True
+
+    with about(path, options) as name:
+        rows = read_rows(name, MAX_BYTES, options, is_understood, has_table)
+        return _interpret(find_table(rows, options), options)
 
 
-def _interpret(sheet: Sheet, day_first: bool | None, unit: Unit | None) -> YieldTable:
-    def locate(row: int, column: int) -> str:
-        return f"line {sheet.lines[row]}, column {quote(sheet.labels[column])}"
-
+def _interpret(sheet: Sheet, options: Options) -> YieldTable:
     caption = sheet.caption.lower()
-    if unit is None and (match := re.search(r"\b(bps?|basis points?)\b", caption)):
+    if options.unit is None and (match := re.search(r"\b(bps?|basis points?)\b", caption)):
         raise ValueError(
             f"the text above the data says {quote(match[0])}, but yields must be in percent or "
             "decimals. If they are, pass unit='percent' or 'decimal' (--unit)."
         )
     treasury = all(map(is_treasury, sheet.labels))
-    percent = treasury or all(map(is_fred, sheet.labels)) or "%" in caption or "percent" in caption
+    percent = bool(re.search(r"(?<![\d ])%|(?<!\d) %|^%|per ?cent|prozent|pourcent", caption))
+    hints = Hints(treasury or all(map(is_fred, sheet.labels)), percent, "sheet" in options.assumed)
 
+    if sheet.dates is None:
+        dates = dates_for(len(sheet.cells), sheet.caption, options)
+    elif options.start is None and options.spacing is None:
+        dates = read_dates(sheet.dates, sheet.lines, options, treasury)
+    else:
+        raise ValueError(f"it has dates of its own, so it takes no {ask('start')} or spacing.")
     maturities = np.array(sheet.maturities)
-    yields = read_rates(sheet.cells, maturities, unit, percent, locate)
-    dates = read_dates(sheet.dates, sheet.lines, day_first, treasury)
+    order = np.argsort(maturities)
+    cells = [[row[column] for column in order.tolist()] for row in sheet.cells]
+
+    def locate(row: int, column: int) -> str:
+        return sheet.locate(row, int(order[column]))
+
+    yields = read_rates(cells, maturities[order], options, hints, locate)
 
     # Overlapping downloads repeat a day, which is harmless as long as they agree.
     dates, first, inverse = np.unique(dates, return_index=True, return_inverse=True)
@@ -82,7 +130,7 @@ def _interpret(sheet: Sheet, day_first: bool | None, unit: Unit | None) -> Yield
         row, column = divmod(int(differs.argmax()), len(maturities))
         other = first[inverse[row]]
         raise ValueError(
-            f"{locate(row, column)}: {dates[inverse[row]]} has {quote(sheet.cells[row][column])}, "
-            f"but {quote(sheet.cells[other][column])} in line {sheet.lines[other]}. Keep one row."
+            f"{locate(row, column)}: {dates[inverse[row]]} has {quote(cells[row][column])}, "
+            f"but {quote(cells[other][column])} in line {sheet.lines[other]}. Keep one row."
         )
-    return YieldTable(dates, maturities, yields[first])
+    return YieldTable(dates, maturities[order], yields[first], assumed=options.assumed)

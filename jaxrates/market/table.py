@@ -1,6 +1,7 @@
 """Yields by date and maturity."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -20,14 +21,16 @@ class YieldTable:
     are static.
 
     Attributes:
-        dates: `datetime64[D]`, ascending, of shape `[dates]`.
+        dates: `datetime64[D]`, ascending, of shape `[dates]`. A lone curve may have NaT.
         maturities: years, ascending, of shape `[maturities]`.
         yields: decimals (0.05 is 5%), NaN where missing, of shape `[dates, maturities]`.
+        assumed: how the file was read, in words. It is no part of the pytree.
     """
 
     dates: NDArray[np.datetime64]
     maturities: NDArray[np.float64]
     yields: NDArray[np.float64]
+    assumed: Mapping[str, str] = field(default_factory=dict, kw_only=True)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A copy of the yields, with a row for each date and a column for each maturity."""

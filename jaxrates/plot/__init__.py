@@ -1,7 +1,16 @@
 """Figures. matplotlib is optional, so it is imported only when one is drawn."""
 
+from jaxrates.plot.books import risk_figure
 from jaxrates.plot.canvas import available, render
 from jaxrates.plot.estimates import panel_figure, series_figure
 from jaxrates.plot.fits import curve_figure, history_figure
 
-__all__ = ["available", "curve_figure", "history_figure", "panel_figure", "render", "series_figure"]
+__all__ = [
+    "available",
+    "curve_figure",
+    "history_figure",
+    "panel_figure",
+    "render",
+    "risk_figure",
+    "series_figure",
+]

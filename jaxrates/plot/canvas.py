@@ -22,15 +22,17 @@ def available() -> bool:
     return True
 
 
-def panels(heights: Sequence[float], title: str, subtitle: str) -> tuple["Figure", list["Axes"]]:
-    """Panels of these heights in inches, one above another, that share their horizontal axis."""
+def panels(
+    heights: Sequence[float], title: str, subtitle: str, *, shared: bool = True
+) -> tuple["Figure", list["Axes"]]:
+    """Panels of these heights in inches, one above another, whose horizontal axis is `shared`."""
     if not available():
         raise ImportError("Plots need matplotlib: pip install matplotlib")
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, sum(heights) + 1.2))
     axes = list(
-        figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False).flat
+        figure.subplots(len(heights), sharex=shared, height_ratios=heights, squeeze=False).flat
     )
     figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
     if len(title) > _LONGEST_TITLE:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxrates.market import read_yields
-from jaxrates.market.text import MAX_BYTES
+from jaxrates.market.reader import MAX_BYTES
 
 HEADER = "Date,3 Mo,10 Yr\n"
 FIRST = "12/29/2023,5.6,3.88\n"
@@ -49,6 +49,25 @@ FORMS = {
     "title": "Yields, 10 Year and others\nExported,2024-01-31\nLongest,10 Yr\n\n" + CLEAN,
     "row of units": HEADER + ",%,%\n" + FIRST + SECOND,
     "footnotes": CLEAN + "\n1. Bills are bond-equivalent.\nSource: Treasury, 2024\n",
+    "note between rows": HEADER + FIRST + "Revised below\n" + SECOND,
+    "wrapped labels": CLEAN.replace("3 Mo", '"3\nMo"'),
+    "spaces": "Date        3 Mo  10 Yr\n12/29/2023  5.6   3.88\n12/28/2023 -0.25  .\n",
+    "named tenors": CLEAN.replace("3 Mo,10 Yr", "ust_3m,UST_10Y"),
+    "bare years": CLEAN.replace("3 Mo,10 Yr", "0.25,10"),
+    "bare months": CLEAN.replace("Date,3 Mo,10 Yr", "Maturity (months),3,120"),
+    "German": "Datum;3 Monate;10 Jahre\n29. Dez 23;5,6;3,88\n28. Dez 23;-0,25;\n",
+    "Japanese": "基準日,3ヶ月,10年\nR5.12.29,5.6,3.88\n2023年12月28日,-0.25,-\n".encode("cp932"),
+    "described": ",Bills,Notes\n,3-month yield,10-year yield\nStep,1D,\n" + FIRST + SECOND,
+    "transposed": "Tenor,12/29/2023,12/28/2023\n10 Yr,3.88,\n3 Mo,5.6,-0.25\n",
+    "long": "date,tenor,rate\n2023-12-29,10Y,3.88\n2023-12-29,3M,5.6\n2023-12-28,3M,-0.25\n",
+    "long, bare": "Rate;Years;Day\n3,88;10;29.12.23\n5,6;0,25;29.12.23\n-0,25;0,25;28.12.23\n",
+    "long, no header": (
+        "20231228 A/10Y -\n#x\n20231229 A/10Y 3.88\n20231229 A/3M 5.6\n20231228 A/3M -.25"
+    ),
+    "long, as the ECB's": (
+        "KEY,DATA_TYPE_FM,TIME_PERIOD,OBS_VALUE,DECIMALS\nYC.B.SR_3M,SR_3M,2023-12-28,-0.25,6\n"
+        "YC.B.SR_3M,SR_3M,2023-12-29,5.6,6\nYC.B.SR_10Y,SR_10Y,2023-12-29,3.88,6\n"
+    ),
     "joined downloads": CLEAN + "\ufeff" + HEADER + SECOND,
     "percent signs": CLEAN.replace("5.6", "5.6%").replace("3.88", "3.88 %").replace("25", "25%"),
     "unicode minus": CLEAN.replace("-", "\u2212"),
@@ -94,7 +113,7 @@ REFUSED = {
     "header and note": (HEADER + "No records found\n", "no data"),
     "no header": (FIRST + SECOND, "no header"),
     "data above the header": (FIRST + HEADER + SECOND, "no header"),
-    "no dates": ("3 Mo,10 Yr\n5.6,3.88\n", "no column of dates"),
+    "no dates": ("3 Mo,10 Yr\n5.6,3.88\n5.5,3.8\n", "no column of dates"),
     "binary": (bytes(range(256)), "binary"),
     "xlsx": (b"PK\x03\x04\x14\x00", "xlsx"),
     "gzip": (gzip.compress(CLEAN.encode()), "gzip"),
@@ -120,6 +139,17 @@ REFUSED = {
     "same tenor": ("Date,12 Mo,1 Yr\n" + FIRST, "columns 2 ('12 Mo') and 3 ('1 Yr')"),
     "mistyped tenor": (CLEAN.replace("10 Yr", "10 Yeer"), "column 3: '3.88' is under '10 Yeer'"),
     "unlabelled yields": (CLEAN.replace("10 Yr", ""), "line 2, column 3"),
+    "a frequency": ("Step,1M\nDate,Value\n2024-01-31,4\n", "no header with tenors"),
+    "months or years": (CLEAN.replace("3 Mo,10 Yr", "3,10"), "tenor_unit='months' or 'years'"),
+    "two series": (CLEAN.replace("3 Mo,10 Yr", "spot_1y,par_1y"), "'spot', 'par'. Choose one"),
+    "hundredths of years": (CLEAN.replace("3 Mo,10 Yr", "ZC025YR,ZC1000YR"), "no header"),
+    "long conflict": ("date,tenor,rate\n" + "2024-01-31,1Y,4\n2024-01-31,12M,5", "line 3: '12M'"),
+    "long, two curves": ("2024-01-31,USD,1Y,4\n2024-01-31,EUR,1Y,3\n", "Choose 'USD', 'EUR' or"),
+    "long, two rates": ("Tenor,Par,Zero\n1Y,4,4.1\n2Y,4,4.1\n", "'Par', 'Zero' may each be"),
+    "long, no tenor": ("Tenor,Rate\n1Y,4\n2Y,4\n3 Yeers,4\n", "line 4, column 1: '3 Yeers'"),
+    "long, no date": ("date,tenor,rate\n2024-01-31,1Y,4\n,2Y,4\n", "line 3, column 1: ''"),
+    "long, a word": ("Tenor,Rate\n1Y,4\n2Y,high\n3Y,4\n", "line 3, column 2: 'high'"),
+    "transposed, a word": (",2024-01-30,2024-01-31\n1Y,4,x\n", "column 3, tenor '1Y': 'x'"),
     "a spread": (CLEAN.replace("10 Yr", "T10Y2Y"), "'T10Y2Y', which is not a tenor"),
     "a change": (CLEAN.replace("10 Yr", "DGS10_CHG"), "'DGS10_CHG', which is not a tenor"),
     "two calendars": ("DATE,DGS1,DATE,DGS2\n2024-01-30,4,2024-01-31,4\n", "line 2, column 3"),
@@ -127,7 +157,7 @@ REFUSED = {
         CLEAN + "12/29/2023,5.6,3.9\n",
         "line 4, column '10 Yr': 2023-12-29 has '3.9', but '3.88' in line 2",
     ),
-    "too many rows": (HEADER + "x\n" * 200_001, "limit of 200,000 rows"),
+    "too many rows": (HEADER + "x\n" * 1_001_000, "limit of 1,000,000 rows"),
     "too many columns": ("Date,3 Mo" + "," * 2000, "limit of 2000 columns"),
 }
 

@@ -99,7 +99,7 @@ def their_schedule(leg):
 
     short = schedule(ql.Unadjusted)
     odd = 1 if backward else len(short) - 1
-    if leg.stub.startswith("short") or (short.isRegular(odd) and short[odd] - short[odd - 1] > 9):
+    if leg.stub.startswith("short") or short.isRegular(odd):
         return schedule(roll)
     return schedule(
         roll, *((short[2], ql.Date()) if backward else (ql.Date(), short[len(short) - 3]))

@@ -17,12 +17,18 @@ class Fixings(NamedTuple):
     stated: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, given: Any, frequency: int) -> "Fixings":
+    def of(cls, given: Any, frequency: int, *, lenient: bool = False) -> "Fixings":
+        """If `lenient`, a table without that frequency's tenor is an empty history."""
         nothing = cls(np.array([], "datetime64[D]"), np.array([]))
         if given is None or isinstance(given, Fixings):
             return given or nothing
         if isinstance(given, YieldTable):
-            return cls._sorted(given.dates, given.yields[:, _column(given, frequency)])
+            matches = np.flatnonzero(np.abs(given.maturities - 1 / frequency) < 0.01)
+            if not (matches.size or lenient):
+                raise ValueError(f"The table of fixings has no tenor of {12 // frequency} months.")
+            return (
+                cls._sorted(given.dates, given.yields[:, matches[0]]) if matches.size else nothing
+            )
         if not hasattr(given, "items"):
             return nothing._replace(stated=(as_concrete("fixings", given),))
         if not len(given):
@@ -60,10 +66,3 @@ class Fixings(NamedTuple):
                 dates[..., number],
             )
         return np.where(due, rates, np.nan)
-
-
-def _column(table: YieldTable, frequency: int) -> int:
-    matches = np.flatnonzero(np.abs(table.maturities - 1 / frequency) < 0.01)
-    if not matches.size:
-        raise ValueError(f"The table of fixings has no tenor of {12 // frequency} months.")
-    return int(matches[0])

@@ -159,8 +159,17 @@ class Leg:
         keep = (inner > start) & (inner < end)
         if self.adjust_accrual:
             keep = (moved > self._moved(start)) & (moved < self._moved(end))
+        # Keeping to months' ends may put a leg of whole periods a few days out, which is no stub.
+        odd = start if backward else end
+        whole = add_months(end, -months) == odd if backward else add_months(start, months) == odd
+        same_month = month_and_day(regular)[0] == month_and_day(odd)[0]
+        is_odd_end = (regular == odd) | (whole & same_month)
+        keep &= ~is_odd_end
         if self.stub.startswith("long"):
-            keep &= ~self._gives_way(regular)
+            # If the odd end is no regular date, the nearest one gives way.
+            within = (regular > start) & (regular < end)
+            rank = within.cumsum(-1) if backward else within[..., ::-1].cumsum(-1)[..., ::-1]
+            keep &= (rank != 1) | is_odd_end.any(axis=-1, keepdims=True)
         ends = np.ones(start.shape, bool)
         rows = (
             (ends, keep, ends),
@@ -168,19 +177,6 @@ class Leg:
             (self._moved(start), moved, self._moved(end)),
         )
         return compact(*(np.concatenate(row, axis=-1) for row in rows), least=2)[1:]
-
-    def _gives_way(self, regular: Days) -> Any:
-        """Which date a long stub swallows: the nearest to an odd end that is no regular date."""
-        start, end = self.start[..., None], self.end[..., None]
-        backward, within = self.stub.endswith("first"), (regular > start) & (regular < end)
-        odd, anchor = (start, end) if backward else (end, start)
-        rank = within.cumsum(-1) if backward else within[..., ::-1].cumsum(-1)[..., ::-1]
-        month = month_and_day(odd)[0]
-        months = month - month_and_day(anchor)[0]
-        # Keeping to months' ends puts a leg of whole periods a few days out, which is no stub.
-        whole = (months % (12 // self.frequency) == 0) & (add_months(anchor, months) == odd)
-        fits = (regular == odd).any(axis=-1, keepdims=True)
-        return (rank == 1) & ~fits & ~(whole & (month_and_day(regular)[0] != month))
 
     def _fraction(self, start: Days, end: Days) -> Any:
         if self.day_count != ICMA:

@@ -1,0 +1,290 @@
+"""The columns of a file of trades, read into arrays. A bad cell spoils only its own row."""
+
+import difflib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrates.market.dated.days import FIRST, LAST, NO_DAY, add_months
+from jaxrates.market.dates import DAY_OR_MONTH, both_readings
+from jaxrates.market.options import NoTableError, Options, ask
+from jaxrates.market.rates import is_missing
+from jaxrates.market.sheet import head
+from jaxrates.market.tenors import label_of
+from jaxrates.market.text import Rows, listed, plain, quote
+
+REQUIRED = ("id", "type", "notional", "end")
+DATES = ("start", "end", "first_call")
+RATES = ("rate", "spread", "fixing", "next_fixing")
+NUMBERS = ("notional", "call_price", *RATES)
+WORDS = (
+    *("side", "exercise", "frequency", "day_count", "float_frequency", "float_day_count"),
+    *("calendar", "roll", "stub", "month_end", "fixing_days", "notice_days"),
+)
+COLUMNS = ("id", "type", "currency", *DATES, *NUMBERS, *WORDS)
+_ALSO = {
+    "id": ("trade id", "trade"),
+    "type": ("trade type", "product", "instrument"),
+    "notional": ("nominal", "principal"),
+    "start": ("start date", "effective", "effective date", "issue date"),
+    "end": ("end date", "maturity", "maturity date"),
+    "rate": ("coupon", "strike", "fixed rate"),
+    "side": ("direction", "pay/receive"),
+    "currency": ("ccy",),
+}
+_NAMES = {
+    re.sub(r"[\W_]", "", each): name for name in COLUMNS for each in (name, *_ALSO.get(name, ()))
+}
+_IN_PERCENT = re.compile(r"\W*(in )?(%|percent)\W*$")
+_GROUPED = (
+    r"([+-]?)(\d{1,3}(?:[MARK '’]\d{2,3})*[MARK '’]\d{3}|\d*)"
+    r"(?:[POINT](\d*))?(?:e([+-]?\d{1,3}))? ?(%?)"
+)
+_NUMBER = {
+    point: re.compile(_GROUPED.replace("MARK", mark).replace("POINT", point), re.ASCII)
+    for point, mark in (".,", ",.")
+}
+
+
+def name_of(label: str) -> str | None:
+    return _NAMES.get(re.sub(r"[\W_]", "", _IN_PERCENT.sub("", plain(label).lower())))
+
+
+def header_line(rows: Rows) -> int:
+    """The first that names most columns, or 0."""
+    counts = {
+        line: sum(name_of(cell) is not None for cell in cells) for line, cells in head(rows).items()
+    }
+    return max((line for line in counts if counts[line] > 2), key=counts.__getitem__, default=0)
+
+
+class Columns:
+    """Each is held as its distinct cells and an index into them, so each cell is parsed once."""
+
+    def __init__(self, rows: Rows, options: Options) -> None:
+        self.options = options
+        if not (line := options.header_row or header_line(rows)):
+            raise NoTableError(f"found no header with the columns {listed(REQUIRED)}.")
+        options.assume(header_row=line)
+        header, self.places = rows[line], _places(rows[line], line, options)
+        self.labels = {name: header[place] for name, place in self.places.items()}
+        body = {
+            n: cells
+            for n, cells in rows.items()
+            if n > line and cells != header and not _is_a_remark(cells, self.places)
+        }
+        if not body:
+            raise ValueError(f"there are no trades below the header in line {line}.")
+        self.lines = np.array(list(body))
+        self.faults = np.full(len(body), None, object)
+        self._cells: dict[str, tuple[list[str], np.ndarray]] = {}
+        for name in COLUMNS:
+            distinct: dict[str, int] = {}
+            place = self.places.get(name)
+            cells = (
+                "" if place is None or place >= len(row) else row[place] for row in body.values()
+            )
+            index = np.fromiter((distinct.setdefault(cell, len(distinct)) for cell in cells), int)
+            self._cells[name] = [cell if name == "id" else _tidy(cell) for cell in distinct], index
+
+        # A row that has lost or gained a cell may have its terms in the wrong columns.
+        widths = np.array(
+            [
+                len(cells) if any(cells[len(header) :]) else min(len(cells), len(header))
+                for cells in body.values()
+            ]
+        )
+        labelled = max(place for place, label in enumerate(header) if label) + 1
+        is_ragged = np.mean(widths < labelled) > 0.1 and len(widths) > 1  # some programs trim rows
+        for row in np.flatnonzero((widths > len(header)) | ((widths < labelled) & (not is_ragged))):
+            self.faults[row] = (
+                f"Row {self.lines[row]} has {widths[row]} cells, and the header {len(header)}."
+            )
+        self._point = options.decimal or self._decimal_mark()
+
+    def fault(self, where: Any, name: str, reason: str | Callable[[int], str]) -> None:
+        """A row keeps the first that is found. `{}` in a reason stands for the cell."""
+        for row in np.flatnonzero(where & self.sound).tolist():
+            said = (
+                reason(row)
+                if callable(reason)
+                else reason.replace("{}", quote(self.cell(name, row)), 1)
+            )
+            self.blame(row, name, said)
+
+    def blame(self, row: int, name: str, reason: str) -> None:
+        label = quote(self.labels.get(name, name))
+        self.faults[row] = f"Row {self.lines[row]}, column {label}: {reason.removesuffix('.')}."
+
+    @property
+    def sound(self) -> np.ndarray:
+        return ~self.faults.astype(bool)
+
+    def cell(self, name: str, row: int) -> str:
+        distinct, index = self._cells[name]
+        return distinct[index[row]]
+
+    def mapped(self, name: str, function: Callable[[str], Any], dtype: Any = object) -> np.ndarray:
+        distinct, index = self._cells[name]
+        return np.array([function(cell) for cell in distinct], dtype)[index]
+
+    def filled(self, name: str) -> np.ndarray:
+        return self.mapped(name, bool, bool)
+
+    def codes(self, name: str) -> np.ndarray:
+        """The same number for cells that differ only in letter case."""
+        seen: dict[str, int] = {}
+        return self.mapped(name, lambda cell: seen.setdefault(cell.lower(), len(seen)), int)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """NaN where empty. A percent sign, in the cell or in its column's label, divides by 100."""
+        stated = bool(_IN_PERCENT.search(self.labels.get(name, "").lower()))
+        percent = stated or (name in RATES and self.options.unit == "percent")
+        values = self.mapped(name, lambda cell: _number(cell, self._point, percent), float)
+        self.fault(np.isinf(values), name, "{} is not a finite number")
+        if name in RATES and not (stated or self.options.unit):
+            bare = self.mapped(name, lambda cell: bool(cell) and not cell.endswith("%"), bool)
+            large = (
+                bare & (abs(values) > (0.05 if name == "spread" else 0.25)) & np.isfinite(values)
+            )
+            if name == "rate" and 2 * large.sum() > bare.sum():
+                row = int(large.argmax())
+                raise ValueError(
+                    f"line {self.lines[row]}, column {quote(self.labels[name])}: most rates are "
+                    f"like {quote(self.cell(name, row))}, too large for decimals. Write a percent "
+                    f"sign, or pass {ask('unit', repr('percent'))}."
+                )
+            self.fault(large, name, "{} is too large for a decimal. Write 4.2% or 0.042")
+        self.fault(
+            np.isfinite(values) & (abs(values) > 1) & (name in RATES), name, "{} is beyond 100%"
+        )
+        return values
+
+    def _decimal_mark(self) -> str:
+        """The one that more cells need. "1,000" suits both, and so settles nothing."""
+        votes, doubtful = dict.fromkeys(".,", 0), None
+        for name in NUMBERS:
+            for cell in self._cells[name][0][:10_000]:
+                one, other = (_number(cell, point, False) for point in ".,")
+                if np.isinf(one) != np.isinf(other):
+                    votes["." if np.isinf(other) else ","] += 1
+                elif cell and one != other:
+                    doubtful = name, cell
+        if votes["."] == votes[","] and doubtful and self.options.assumed.get("sheet") is None:
+            raise ValueError(
+                f"column {quote(self.labels[doubtful[0]])}: the mark in {quote(doubtful[1])} may "
+                f"be for decimals or thousands. Pass {ask('decimal', repr('.') + ' or ' + repr(','))}."
+            )
+        self.options.assume(decimal=repr(point := max(votes, key=votes.__getitem__)))
+        return point
+
+    def day_first(self, last_year: int) -> bool:
+        """One order holds for the whole file."""
+        if self.options.day_first is not None:
+            return self.options.day_first
+        only: list[list[str]] = [[], []]
+        doubtful = None
+        for name in DATES:
+            for number, cell in enumerate(self._cells[name][0]):
+                readings = both_readings(cell, last_year)
+                if readings.count(None) == 1:
+                    only[readings[0] is None].append(cell)
+                elif readings[0] != readings[1] and doubtful is None:
+                    line = self.lines[np.argmax(self._cells[name][1] == number)]
+                    place = f"line {line}, column {quote(self.labels[name])}"
+                    doubtful = f"{place}: {quote(cell)} may be {readings[1]} or {readings[0]}."
+        if all(only):
+            raise ValueError(
+                f"{quote(only[1][0])} has the day first, but {quote(only[0][0])} has the month "
+                "first."
+            )
+        if doubtful and not any(only):
+            raise ValueError(f"{doubtful} Pass {DAY_OR_MONTH}")
+        if any(only):
+            self.options.assume(dates=f"{'day' if only[1] else 'month'} first")
+        return bool(only[1])
+
+    def dates(self, name: str, base: Any, day_first: bool, last_year: int) -> np.ndarray:
+        """NaT where empty. A tenor counts from `base`."""
+        dates = self.mapped(
+            name, lambda cell: both_readings(cell, last_year)[day_first], "datetime64[D]"
+        )
+        months, days = self.mapped(name, _tenor, float).T
+        is_tenor = np.isfinite(months) & ~np.isnat(base)
+        start = np.where(is_tenor, base, FIRST)
+        counted = add_months(start, np.nan_to_num(months).astype(int)) + np.nan_to_num(days).astype(
+            int
+        )
+        dates = np.where(is_tenor, counted, dates)
+        self.fault(
+            np.isnat(dates) & self.filled(name), name, "{} is neither a date nor a tenor such as 5Y"
+        )
+        outside = (dates < FIRST) | (dates > LAST)
+        self.fault(outside, name, f"{{}} is not from {FIRST} to {LAST}")
+        return np.where(outside, NO_DAY, dates)
+
+
+def _places(header: list[str], line: int, options: Options) -> dict[str, int]:
+    places: dict[str, int] = {}
+    for place, label in enumerate(header):
+        if (name := name_of(label)) and places.setdefault(name, place) != place:
+            raise ValueError(
+                f"line {line}: columns {quote(header[places[name]])} and {quote(label)} both give "
+                f"the {name}. Keep one."
+            )
+    ignored = [label for label in header if label and not name_of(label)]
+    absent = [name for name in COLUMNS if name not in places]
+    for label in ignored:
+        if near := difflib.get_close_matches(label.lower()[:40], absent, 1, 0.8):
+            raise ValueError(
+                f"line {line}: column {quote(label)} is not known. Name it {near[0]!r}, or "
+                "something unlike that to have it ignored."
+            )
+    if lacking := [name for name in REQUIRED if name not in places]:
+        raise ValueError(f"line {line}: the header lacks {listed(lacking)}.")
+    if ignored:
+        options.assume(ignored=listed(ignored))
+    return places
+
+
+def _is_a_remark(cells: list[str], places: dict[str, int]) -> bool:
+    """A lone cell of several words, a comment, or a total."""
+    first = next(filter(None, cells))
+    is_untyped = not any(
+        cells[places[name] : places[name] + 1] != [""] and cells[places[name] :]
+        for name in ("type", "end")
+    )
+    is_lone = sum(map(bool, cells)) == 1 and (" " in first or first[0] in "#`")
+    return is_lone or (
+        is_untyped and first.lower().startswith(("total", "sum", "#", "source", "note"))
+    )
+
+
+def _tidy(cell: str) -> str:
+    cell = plain(cell).strip()
+    return "" if cell.lower() != "none" and is_missing(cell) and "#" not in cell else cell
+
+
+def _number(cell: str, point: str, percent: bool) -> float:
+    """NaN if it is empty, and infinite if it cannot be read."""
+    if not cell:
+        return np.nan
+    cell = f"-{cell[1:-1]}" if cell[0] + cell[-1] == "()" else cell
+    match = _NUMBER[point].fullmatch(re.sub(r" ?[$€£¥] ?", "", cell.lower()))
+    if not match or not (match[2] or match[3]) or re.match(r"0+\D", match[2]):
+        return np.inf
+    sign, whole, fraction, exponent, percent_sign = match.groups()
+    shift = int(exponent or 0) - 2 * bool(percent_sign or percent)
+    return float(f"{sign}{re.sub(r'[^0-9]', '', whole)}.{fraction or 0}e{shift}")
+
+
+def _tenor(cell: str) -> tuple[float, float]:
+    """Months and days."""
+    label = label_of(cell.removeprefix("-").removeprefix("+"))
+    if label and label.unit and not label.series:
+        count = label.number * {"y": 12, "w": 7}.get(label.unit, 1) * (-1 if cell[0] == "-" else 1)
+        if count == round(count):
+            return (count, 0) if label.unit in "my" else (0, count)
+    return np.nan, np.nan

@@ -1,0 +1,126 @@
+"""The options that say how to read a file, which every command has."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable, Iterator, Sequence
+from enum import StrEnum
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from jaxrates.cli import files, terminal
+from jaxrates.cli.terminal import CommandError, UsageError
+from jaxrates.cli.vocabulary import tenor
+from jaxrates.market import YieldTable, read_yields
+from jaxrates.market.options import Options
+from jaxrates.market.rates import is_number
+
+
+def _one_of(*words: str) -> Any:
+    return StrEnum("Choice", words)  # type: ignore[misc]
+
+
+_OPTIONS: dict[str, tuple[Any, str | None, str]] = {
+    "day_first": (bool, None, "How to read 03/04/2024, if the file does not show."),
+    "unit": (_one_of("percent", "decimal"), None, "Whether 5% is 5 or 0.05, likewise."),
+    "tenor_unit": (_one_of("days", "weeks", "months", "years"), None, "That of bare tenors."),
+    "maturities": (str, "3M,1Y,...", "One for each column of figures. An empty one skips it."),
+    "series": (list[str], "NAME", "Which of several curves to take."),
+    "start": (str, "YYYY-MM-DD", "The first row's date, in a file that has none."),
+    "spacing": (str, "STEP", "From one such row to the next: 1B, 1W, 1M or the like."),
+    "sheet": (str, "NAME", "A workbook's sheet, by name or number."),
+    "layout": (_one_of("wide", "long", "transposed"), None, "A row for each date, quote or tenor."),
+    "header_row": (int, "N", "The header's number, from 1."),
+    "encoding": (str, "NAME", "Such as cp1252 or shift-jis."),
+    "separator": (str, "SIGN", "Such as ';', tab or space."),
+    "decimal": (str, "SIGN", "The decimal mark."),
+    "date_format": (str, "PATTERN", "Such as %y/%m/%d."),
+    "missing": (list[str], "MARK", "A further mark of a missing yield."),
+}
+OF_TRADES = (
+    *("day_first", "unit", "sheet", "header_row"),
+    *("encoding", "separator", "decimal", "date_format"),
+)
+
+
+def with_options(argument: str, prefix: str = "", names: Sequence[str] = tuple(_OPTIONS)) -> Any:
+    """Give a command the options, and hand them to it as one `argument`. Prefixed ones are hidden."""
+
+    def parameter(name: str) -> inspect.Parameter:
+        kind, metavar, words = _OPTIONS[name]
+        flag = f"--{prefix}{'first-date' if name == 'start' else name.replace('_', '-')}"
+        flag += f"/--{prefix}month-first" * (name == "day_first")
+        option = Option(
+            flag, metavar=metavar, help=words, case_sensitive=False, hidden=bool(prefix)
+        )
+        annotation: Any = Annotated[kind | None, option]
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        return inspect.Parameter(f"{argument}_{name}", keyword, default=None, annotation=annotation)
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def gathered(**given: Any) -> None:
+            own = {name: given.pop(f"{argument}_{name}") for name in names}
+            command(**given, **{argument: _checked(own)})
+
+        signature = inspect.signature(command)
+        kept = [each for name, each in signature.parameters.items() if name != argument]
+        every = [*kept, *map(parameter, names)]
+        vars(gathered)["__signature__"] = signature.replace(parameters=every)
+        gathered.__annotations__ = {each.name: each.annotation for each in every}
+        return gathered
+
+    return decorate
+
+
+def _checked(given: dict[str, Any]) -> dict[str, Any]:
+    options = {
+        k: v.value if isinstance(v, StrEnum) else v for k, v in given.items() if v is not None
+    }
+    if "maturities" in options:
+        each = [word.strip() for word in options["maturities"].split(",")]
+        options["maturities"] = [
+            float(w) if is_number(w) and "%" not in w else w or None for w in each
+        ]
+    try:
+        Options(**options)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    return options
+
+
+@contextlib.contextmanager
+def prefixed(prefix: str) -> Iterator[None]:
+    """Complaints name this file's options, and not those of the yields."""
+    try:
+        yield
+    except CommandError as error:
+        raise CommandError(re.sub(r"(?<=[( ])--(?=[a-z])", f"--{prefix}", str(error))) from None
+
+
+def yields(
+    path: str, options: dict[str, Any], *, date: Any = None, instant: bool = False
+) -> YieldTable:
+    """A lone curve is dated `date`, or today. A maturity of zero is kept only if `instant`."""
+    table: YieldTable = files.read(read_yields, path, **options)
+    assumed = dict(table.assumed)
+    if np.isnat(table.dates[0]):
+        table = dataclasses.replace(table, dates=np.array([date or np.datetime64("today")]))
+        assumed["dates"] = f"none, so {table.dates[0]} (--date)"
+    if table.maturities[0] == 0 and not instant:
+        if len(table.maturities) == 1:
+            raise CommandError(f"{path} has only a maturity of zero, which makes no curve.")
+        table = YieldTable(table.dates, table.maturities[1:], table.yields[:, 1:])
+        assumed["ignored"] = "the maturity of zero"
+    first, last = (tenor(table.maturities[end]) for end in (0, -1))
+    assumed["tenors"] = first if first == last else f"{first} to {last}"
+    return dataclasses.replace(table, assumed=assumed)
+
+
+def show(path: str, assumed: Any) -> None:
+    taken = "; ".join(f"{name.replace('_', ' ')} {value}" for name, value in assumed.items())
+    terminal.paragraph(terminal.printable(f"Read {path} as: {taken}."), "dim")

@@ -1,0 +1,47 @@
+"""A picture of a book's risk."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxrates.plot.canvas import BLUE, INK, ORANGE, label_dates, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def risk_figure(
+    tenors: Sequence[str],
+    key_rates: np.ndarray,
+    scenarios: dict[str, float],
+    history: tuple[np.ndarray, np.ndarray, tuple[float, float]] | None,
+    *,
+    title: str,
+    subtitle: str,
+) -> "Figure":
+    """Key-rate risk, set scenarios, and any `history`: its dates, gains and two tail losses."""
+    heights = [2.1, 1.9, 2.1][: 2 + (history is not None)]
+    figure, (rates, moves, *rest) = panels(heights, title, subtitle, shared=False)
+    gains = np.array(list(scenarios.values()))
+    rates.bar(range(len(tenors)), key_rates, color=np.where(key_rates < 0, ORANGE, BLUE))
+    step = -(-len(tenors) // 16)
+    rates.set_xticks(range(0, len(tenors), step), tenors[::step])
+    rates.set(xlabel="Zero rate", ylabel="Gain for +1 bp")
+    moves.barh(range(len(gains)), gains, color=np.where(gains < 0, ORANGE, BLUE))
+    moves.set_yticks(range(len(gains)), list(scenarios))
+    moves.invert_yaxis()
+    moves.set_xlabel("Profit")
+    amounts = [rates.yaxis, moves.xaxis]
+    if history is not None:
+        (dates, gains, (least, mean)), (days,) = history, rest
+        days.vlines(dates, 0, gains, color=np.where(gains <= -least, ORANGE, BLUE), lw=0.9)
+        days.axhline(-least, color=INK, lw=1, label="value at risk")
+        days.axhline(-mean, color=INK, lw=1, ls="--", label="expected shortfall")
+        days.set(xlabel="Day whose change is applied to today's curve", ylabel="Profit")
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+        label_dates(days)
+        amounts.append(days.yaxis)
+    for axis in amounts:
+        axis.set_major_formatter("{x:,.10g}")
+    return figure
