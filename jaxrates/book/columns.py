@@ -175,7 +175,7 @@ class Columns:
         if votes["."] == votes[","] and doubtful and self.options.assumed.get("sheet") is None:
             raise ValueError(
                 f"column {quote(self.labels[doubtful[0]])}: the mark in {quote(doubtful[1])} may "
-                f"be for decimals or thousands. Pass {ask('decimal', repr('.') + ' or ' + repr(','))}."
+                f"be for decimals or thousands. Pass {ask('decimal', '...')}."
             )
         self.options.assume(decimal=repr(point := max(votes, key=votes.__getitem__)))
         return point

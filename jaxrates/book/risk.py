@@ -100,15 +100,16 @@ def book_risk(
 
     job = Job(_figures, int(order), Market(model, engine, shift))
     total, by_trade, ledger = job.run(book, mesh, progress)
-    axis = total.value.ndim
+    axis = total["value"].ndim
     scaled = jax.tree.map(lambda leaf: times_notionals(leaf, book.notionals, axis), by_trade)
     pillars = curve.maturities if isinstance(curve, Curve) else None
-    figures = (getattr(scaled, name) for name in FIGURES)
-    return BookRisk(total, pillars, by_trade.value, *figures, _ledger=ledger)
+    figures = dict.fromkeys(FIGURES) | scaled
+    return BookRisk(Totals(**total), pillars, by_trade["value"], **figures, _ledger=ledger)
 
 
-def _figures(market: Market, trade: AbstractInstrument, order: int) -> Totals:
+def _figures(market: Market, trade: AbstractInstrument, order: int) -> dict[str, Array]:
     if not order:
-        return Totals(value_one(market.source, trade, market.engine))
+        return {"value": value_one(market.source, trade, market.engine)}
     found = greeks_of_one(market.source, trade, market.engine, order=order, shift=market.shift)
-    return Totals(found.price, *(getattr(found, name) for name in FIGURES[1:]))
+    figures = {"value": found.price} | {name: getattr(found, name) for name in FIGURES[1:]}
+    return {name: figure for name, figure in figures.items() if figure is not None}

@@ -71,6 +71,10 @@ class Job(NamedTuple):
         shape, xp = batch_shape_of(self.market), namespace(self.market, self.base, book)
         if not math.prod(shape):
             raise ValueError(f"There is nothing to value the book in: the batch has shape {shape}.")
+        if self.keeps_trades:
+            what = f"The figures of {len(book):,} trades in {math.prod(shape):,} markets"
+            size = (120 if self.order else 16) * len(book) * math.prod(shape)
+            check_room(what, size, "Split the book, or the batch.")
         markets = Markets.of(self.market, xp)
         valid = xp.asarray(markets.valid())
         progress = progress if progress is not None and xp is np else lambda count: None
@@ -79,13 +83,13 @@ class Job(NamedTuple):
         parts, places, errors = [], [], []
         for group in groups_of(book):
             try:
-                tiling = Tiling.of(self.kernel, self.order, markets, group.trades, mesh)
+                valuer = self._valuer(markets, group, mesh, xp)
             except (TypeError, ValueError) as error:
                 reasons[group.places] = str(error)
                 errors.append(error)
                 progress(len(group.places))
                 continue
-            parts.append(self._group(tiling, markets, valid, group, book, progress, xp))
+            parts.append(self._group(valuer, valid, group, book, progress, xp))
             places.append(group.places)
         if not parts:
             raise errors[0]
@@ -109,30 +113,27 @@ class Job(NamedTuple):
         ledger = _ledger(book, reasons)
         return Tally(jax.tree.map(summed, *totals), jax.tree.map(in_order, *figures), ledger)
 
+    def _valuer(self, markets: Markets, group: Group, mesh: Any, xp: Any) -> tuple[int, Any]:
+        """The trades in a block, and its figures. It raises if the group cannot be valued."""
+        tiling = Tiling.of(self.kernel, self.order, markets, group.trades, mesh)
+        figures = tiling.prepared(markets, group.trades, xp)
+        if self.base is None:
+            return tiling.trades, figures
+        bases = Markets.of(self.base, xp)
+        before = tiling.prepared(bases, group.trades, xp)
+        numbers = np.arange(len(bases.numbers)).reshape(batch_shape_of(self.base))
+        matching = np.broadcast_to(numbers, batch_shape_of(self.market)).ravel()
+        return tiling.trades, lambda trades: figures(trades) - before(trades)[matching]
+
     def _group(
-        self,
-        tiling: Tiling,
-        markets: Markets,
-        valid: Any,
-        group: Group,
-        book: Book,
-        progress: Any,
-        xp: Any,
+        self, valuer: tuple[int, Any], valid: Any, group: Group, book: Book, progress: Any, xp: Any
     ) -> tuple[Any, Any, Any]:
         count, notionals = len(group.places), book.notionals[group.places]
-        if self.keeps_trades:
-            what = f"The figures of {len(book):,} trades in {len(valid):,} markets"
-            check_room(what, 24 * len(book) * len(valid), "Ask for totals, or split the book.")
-        if self.base is not None:
-            bases = Markets.of(self.base, xp)
-            numbers = np.arange(len(bases.numbers)).reshape(batch_shape_of(self.base))
-            matching = np.broadcast_to(numbers, batch_shape_of(self.market)).ravel()
+        size, figures_of = valuer
 
         def block(rows: Any) -> tuple[Any, Any, Any]:
             trades, amounts = take((group.trades, notionals), rows)
-            figures = tiling.figures(markets, trades, xp)
-            if self.base is not None:
-                figures = figures - tiling.figures(bases, trades, xp)[matching]
+            figures = figures_of(trades)
             sound = rows < count
             if xp is np:
                 progress(int(sound.sum()))
@@ -150,7 +151,7 @@ class Job(NamedTuple):
             return leaf.swapaxes(0, 1).reshape(len(valid), -1, *leaf.shape[3:])[:, :count]
 
         with np.errstate(invalid="ignore"):
-            totals, figures, sound = in_turn(block, count, tiling.trades, xp)
+            totals, figures, sound = in_turn(block, count, size, xp)
         totals = jax.tree.map(lambda leaf: leaf.sum(axis=0), totals)
         return totals, jax.tree.map(joined, figures), sound.ravel()[:count]
 

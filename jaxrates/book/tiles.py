@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxrates.market.kept import Kept
 from jaxrates.numerics.batching import map_batch, nan_unless
 from jaxrates.numerics.inputs import is_key, is_traced
 from jaxrates.numerics.sharding import device_count, over_devices
@@ -99,7 +100,6 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Any, order: int, markets: Markets, group: Any, mesh: Any) -> "Tiling":
-        """This raises, before anything is compiled, if the group cannot be valued."""
         count, devices = len(jax.tree.leaves(group)[0]), device_count(mesh)
         first = np.zeros(1, int)
         (source, engine, _), trade = take(markets.market, first), take(group, first)
@@ -117,23 +117,23 @@ class Tiling(NamedTuple):
         ]
         rows = min(wanted[0], most, max(_MARKETS, most // wanted[1]))
         sizes = rows * shares[0], min(wanted[1], most // rows) * shares[1]
-        tiling = cls(kernel, order, *sizes, mesh, splits_markets)
-        _tile.eval_shape(
-            take(markets, np.arange(sizes[0])), take(group, np.arange(sizes[1])), tiling
-        )
-        return tiling
+        return cls(kernel, order, *sizes, mesh, splits_markets)
 
-    def figures(self, markets: Markets, trades: Any, xp: Any) -> Any:
-        """For one block of trades in every market, with those two axes first."""
-        count = len(markets.numbers)
-        blocks = in_turn(
-            lambda rows: _tile(take(markets, rows), trades, self), count, self.markets, xp
-        )
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
+    def prepared(self, markets: Markets, group: Any, xp: Any) -> Callable[[Any], Any]:
+        """What gives a block of the group's figures in every market, with those two axes first."""
+        first = take(markets, np.arange(self.markets)), take(group, np.arange(self.trades))
+        tile, count = _TILE.prepared(self, *first, keep=self.mesh is None), len(markets.numbers)
+
+        def figures(trades: Any) -> Any:
+            blocks = in_turn(
+                lambda rows: tile(take(markets, rows), trades), count, self.markets, xp
+            )
+            return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
+
+        return figures
 
 
-@jax.jit(static_argnums=2)
-def _tile(markets: Markets, trades: Any, tiling: Tiling) -> Any:
+def _tile(tiling: Tiling, markets: Markets, trades: Any) -> Any:
     def one(markets: Markets, trade: Any) -> Any:
         case = markets.market, trade
         return nan_unless(is_valid(case), tiling.kernel(*case, tiling.order))
@@ -152,6 +152,9 @@ def _tile(markets: Markets, trades: Any, tiling: Tiling) -> Any:
             lambda rows: every_pair(take(markets, rows), trades), numbers, tiling.mesh
         )
     return swapped(over_devices(lambda own: swapped(every_pair(markets, own)), trades, tiling.mesh))
+
+
+_TILE = Kept(_tile)
 
 
 def _before_an_axis(leaf: Array, rank: int) -> Array:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import jax
 
+from jaxrates.market.kept import keep_in
+
 
 def keep_compiled_programs() -> None:
     """In the user's own cache folder, unless JAX has been told of another, or to keep none."""
@@ -21,3 +23,5 @@ def keep_compiled_programs() -> None:
                 return
             jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        if (folder := Path(jax.config.values["jax_compilation_cache_dir"])).is_dir():
+            keep_in(folder)

@@ -16,6 +16,7 @@ from jaxrates.cli.vocabulary import Fits, Model, Quotes, by_factor, counted
 from jaxrates.curves.curve import Curve
 from jaxrates.market import YieldTable
 from jaxrates.market.history import zero_rates
+from jaxrates.market.kept import Kept
 from jaxrates.numerics.blocks import in_blocks
 
 _SECONDS_TO_COMPILE = 30
@@ -98,6 +99,21 @@ def _find(dates: np.ndarray, date: np.datetime64) -> int:
     return day
 
 
+def _fit(settings: tuple[tuple[str, ...], ...], start: Any, quotes: Any) -> dict[str, Any]:
+    held, names = settings
+    fit = calibrate(start, quotes, fixed=held)
+    return {
+        "residuals": fit.residuals,
+        "parameters": [getattr(fit.model, name) for name in names],
+        "at_bound": [fit.at_bound[name] for name in names],
+        "rmse": fit.rmse,
+        "converged": fit.converged,
+    }
+
+
+_FIT = Kept(_fit)
+
+
 class _Markets:
     """What the model is fitted to on each day, and which days have enough of it."""
 
@@ -138,14 +154,8 @@ class _Markets:
 
         def fit_block(block: np.ndarray) -> dict[str, Any]:
             start = guess[block] if guess.batch_shape else guess
-            fit = calibrate(start, quotes[block], fixed=self.model.held)
-            return {
-                "residuals": fit.residuals,
-                "parameters": [getattr(fit.model, name) for name in self.guess],
-                "at_bound": [fit.at_bound[name] for name in self.guess],
-                "rmse": fit.rmse,
-                "converged": fit.converged,
-            }
+            settings = self.model.held, tuple(self.guess)
+            return _FIT.prepared(settings, start, quotes[block])(start, quotes[block])
 
         def spread(values: np.ndarray) -> np.ndarray:
             blank = False if values.dtype == bool else np.nan

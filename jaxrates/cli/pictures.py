@@ -93,7 +93,7 @@ def draw_risk(report: Report, source: str, suffix: str) -> bytes:
         report.scenarios,
         history,
         title=f"The risk of {source} on {report.date}",
-        subtitle=textwrap.fill("; ".join(parts), 80),
+        subtitle=textwrap.fill(parts[0], 76) + "\n" + ", ".join(parts[1:]).capitalize(),
     )
     return plot.render(figure, suffix.removeprefix("."))
 

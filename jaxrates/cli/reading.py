@@ -21,7 +21,7 @@ from jaxrates.market.rates import is_number
 
 
 def _one_of(*words: str) -> Any:
-    return StrEnum("Choice", words)  # type: ignore[misc]
+    return StrEnum("Choice", words)
 
 
 _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
@@ -48,7 +48,7 @@ OF_TRADES = (
 
 
 def with_options(argument: str, prefix: str = "", names: Sequence[str] = tuple(_OPTIONS)) -> Any:
-    """Give a command the options, and hand them to it as one `argument`. Prefixed ones are hidden."""
+    """Give a command the options, as one `argument`. Those with a prefix are hidden."""
 
     def parameter(name: str) -> inspect.Parameter:
         kind, metavar, words = _OPTIONS[name]
@@ -78,7 +78,7 @@ def with_options(argument: str, prefix: str = "", names: Sequence[str] = tuple(_
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
-    options = {
+    options: dict[str, Any] = {
         k: v.value if isinstance(v, StrEnum) else v for k, v in given.items() if v is not None
     }
     if "maturities" in options:

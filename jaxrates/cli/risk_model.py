@@ -29,7 +29,7 @@ class Chosen(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """What --model, --factors and --set ask for. A `kind` is still to be fitted or given a curve."""
+    """What --model, --factors and --set ask for. A `kind` may need a fit or a curve."""
 
     name: str
     kind: Model | None
@@ -95,7 +95,7 @@ class Wanted(NamedTuple):
     def _saved(self, table: YieldTable | None, day: Any, quotes: Quotes) -> Chosen:
         model, origin = self.saved, f"from {self.name}"
         self._check(
-            [name for name, spec in specs(type(model)).items() if spec.role and not spec.rank]
+            [name for name, spec in specs(model.__class__).items() if spec.role and not spec.rank]
         )
         changes: dict[str, Any] = dict(self.values)
         if table is not None and getattr(model, "curve", None) is not None:

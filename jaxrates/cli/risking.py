@@ -119,9 +119,19 @@ def assess(
         np.isnan(columns["value"][:, None]), np.nan, 1e-4 * np.asarray(risk.key_rates)
     )
     return Report(
-        *(chosen, day, book.ids, trades.types, columns),
-        *(np.asarray(risk.maturities)[quoted], key_rates[:, quoted], risk.failed | unshifted),
-        *(dict(zip(scenarios, total.tolist(), strict=False)), tail, dates, history, losses),
+        chosen=chosen,
+        date=day,
+        ids=book.ids,
+        types=trades.types,
+        columns=columns,
+        maturities=np.asarray(risk.maturities)[quoted],
+        key_rates=key_rates[:, quoted],
+        failed=risk.failed | unshifted,
+        scenarios=dict(zip(scenarios, total.tolist(), strict=False)),
+        tail=tail,
+        dates=dates,
+        history=history,
+        losses=losses,
     )
 
 

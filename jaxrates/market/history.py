@@ -1,12 +1,14 @@
 """Zero rates and their changes, from a history of yields."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxrates.curves.curve import Curve
+from jaxrates.market.kept import Kept
 from jaxrates.market.table import YieldTable
 from jaxrates.numerics.blocks import in_blocks
 
@@ -18,15 +20,19 @@ def zero_rates(maturities: np.ndarray, yields: np.ndarray, quotes: str) -> np.nd
     if quotes == "zero" or not len(yields):
         return yields
     later, rates = maturities > 0, np.full(yields.shape, np.nan)
+    pillars = tuple(maturities[later].tolist())
     # Compiled ahead, it gives concrete rates even inside a transformation.
-    bootstrap = _bootstrap.lower(
-        tuple(maturities[later]), np.zeros((_BLOCK, later.sum()))
-    ).compile()
+    bootstrap = _compiled(pillars, jax.dtypes.canonicalize_dtype(float))
     rates[:, later] = in_blocks(bootstrap, yields[:, later], size=_BLOCK)
     return np.where(np.isinf(rates).any(axis=1, keepdims=True), np.nan, rates)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.lru_cache(maxsize=16)
+def _compiled(maturities: tuple[float, ...], dtype: Any) -> Any:
+    block = np.zeros((_BLOCK, len(maturities)), dtype)
+    return jax.jit(Kept(_bootstrap).prepared(maturities, block)).lower(block).compile()
+
+
 def _bootstrap(maturities: tuple[float, ...], yields: Array) -> Array:
     # Compiled, a day that no curve reprices gets infinite rates, where a bare call would raise.
     return Curve.from_par_yields(maturities, yields).rates

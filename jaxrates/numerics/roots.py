@@ -93,6 +93,7 @@ def exponential_sum_root(
         """The exponentials, over the largest that has any weight."""
         exponents = -slopes * z - offsets
         largest = lax.stop_gradient(jnp.max(jnp.where(weights == 0, -jnp.inf, exponents)))
+        largest = jnp.where(jnp.isinf(largest), 0, largest)  # padding has no weight at all
         excess = exponents - largest
         # A compiler may round the largest differently here, and if it is huge that matters.
         over = excess > -8 * epsilon(z) * jnp.abs(largest)

@@ -46,7 +46,8 @@ def panels(
         panel.set_axisbelow(True)
         panel.tick_params(labelsize=9)
         panel.ticklabel_format(axis="y", useOffset=False)
-    figure.align_ylabels(axes)
+    if shared:
+        figure.align_ylabels(axes)
     return figure, axes
 
 
