@@ -14,6 +14,7 @@ jax.config.update("jax_enable_x64", True)
 
 # These make float64 arrays.
 from benchmarks import (  # noqa: E402
+    books,
     engines,
     eur_fits,
     exercise,
@@ -40,6 +41,7 @@ CASES = [
     eur_fits.euro_fits,
     eur_fits.bermudan_risk,
     fitting.treasury_fits,
+    books.large_books,
 ]
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 

@@ -47,6 +47,7 @@ class Row:
     single: float
     agreement: str
     is_cost: bool = False  # whether the figure is our time in units of the peer's
+    units: str = "prices"
 
     @property
     def ratio(self):
@@ -63,7 +64,7 @@ class Row:
             self.case,
             duration(self.ours),
             f"{self.peer_name}, {duration(self.peer)}",
-            f"**{ratio} prices**" if self.is_cost else f"**{ratio}×**",
+            f"**{ratio} {self.units}**" if self.is_cost else f"**{ratio}×**",
             target if self.met else f"{target} (missed)",
             f"{self.first_call:.1f} s",
             duration(self.single),

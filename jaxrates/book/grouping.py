@@ -20,6 +20,7 @@ from jaxrates.numerics.value import Spec, leaf_specs
 MAX_TRADES = 10_000_000
 _WORTH_COMPILING = 4e6  # padded cells that take about as long to value as a shape does to compile
 _MOST_PADDING = 256
+_FEW = 1000
 
 
 class Group(NamedTuple):
@@ -58,14 +59,15 @@ def grouped(instruments: Iterable[Any]) -> list[Group]:
 
 
 def _batches(instruments: Iterable[Any]) -> Iterator[tuple[_Kind, Group]]:
-    """Flat lists of leaves, each with one batch axis. Items of the same shapes are joined."""
+    """Flat lists of leaves, each with one batch axis. Small items of the same shapes are joined."""
     same: dict[Any, tuple[_Kind, tuple[int, ...], list[Any], list[int]]] = {}
     count = 0
     for number, item in enumerate(instruments):
         expected = "an instrument, such as a dated trade's .resolve(today)"
         check_type(f"Item {number} of a Book", item, AbstractInstrument, expected)
         leaves, structure = jax.tree.flatten(item)
-        if (key := (structure, *(leaf.shape for leaf in leaves))) not in same:
+        is_large = any(leaf.size > _FEW for leaf in leaves)  # and so not worth a copy
+        if (key := (is_large * (1 + number), structure, *(x.shape for x in leaves))) not in same:
             same[key] = _Kind(structure, tuple(leaf_specs(item))), item.batch_shape, [], []
         _, shape, items, starts = same[key]
         items.append(leaves)
@@ -90,25 +92,32 @@ def _flat(column: tuple[Any, ...], rank: int, shape: tuple[int, ...]) -> Any:
 
 
 def _by_length(kind: _Kind, batches: list[Group]) -> Iterator[Group]:
+    """It empties the list as it goes, so that a large book is not held twice."""
     parts = kind.schedules()
-    lengths = [_lengths(kind, parts, batch) for batch in batches]
-    ends = np.cumsum([len(each) for each in lengths])[:-1]
-    every = np.concatenate(lengths)
-    for members in _classes(every):
-        wanted = _rounded(every[members].max(axis=0))
-        pieces = [
-            _resized(
-                kind, batch, np.flatnonzero(own), dict(zip(map(tuple, parts), wanted, strict=True))
-            )
-            for batch, own in zip(batches, np.split(members, ends), strict=True)
-            if own.any()
-        ]
-        leaves = [
-            (jnp if is_traced(column) else np).concatenate(column) if column[1:] else column[0]
-            for column in zip(*(piece.trades for piece in pieces), strict=True)
-        ]
-        places = np.concatenate([piece.places for piece in pieces])
+    lengths = np.concatenate([_lengths(kind, parts, batch) for batch in batches])
+    classes = list(_classes(lengths))
+    widths = [
+        dict(zip(map(tuple, parts), _rounded(lengths[members].max(axis=0)), strict=True))
+        for members in classes
+    ]
+    pieces: list[list[Group]] = [[] for _ in classes]
+    done = 0
+    batches.reverse()
+    while batches:
+        batch = batches.pop()
+        for members, wanted, own in zip(classes, widths, pieces, strict=True):
+            if (rows := np.flatnonzero(members[done : done + len(batch.places)])).size:
+                own.append(_resized(kind, batch, rows, wanted))
+        done += len(batch.places)
+    for own in pieces:
+        leaves = [_joined([piece.trades.pop(0) for piece in own]) for _ in kind.specs]
+        places = np.concatenate([piece.places for piece in own])
         yield Group(jax.tree.unflatten(kind.structure, leaves), places)
+
+
+def _joined(column: list[Any]) -> Any:
+    xp: Any = jnp if is_traced(column) else np
+    return xp.concatenate(column) if column[1:] else column[0]
 
 
 def _lengths(kind: _Kind, parts: list[list[int]], batch: Group) -> np.ndarray:
@@ -142,7 +151,7 @@ def _classes(lengths: np.ndarray) -> Iterator[np.ndarray]:
         new = sizes == size
         own = lengths[new].max(axis=0)
         alone, joined = _cells(own), _cells(np.maximum(own, widest))
-        waste = new.sum() * (joined - alone) + members.sum() * (joined - _cells(widest))
+        waste = (sizes <= size).sum() * (joined - alone) + members.sum() * (joined - _cells(widest))
         if members.any() and (waste > _WORTH_COMPILING or joined > _MOST_PADDING * alone):
             yield members
             members, widest = new, own

@@ -160,3 +160,11 @@ def test_thetas_own_gradient_sees_the_shift_move_with_the_parameters():
         return jxr.greeks(model, BOND, order=1).theta
 
     assert_close(jax.grad(theta)(0.3), difference(lambda h: theta(0.3 + h), 1e-3), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_caps_padding_has_no_gamma():
+    model = jxr.HullWhite(curve=curve(), speed=0.05, sigma=0.01)
+    caps = jxr.Cap(np.array([[1, 2, 2], [1, 1.5, 2]]), 0.04)
+    alone = jxr.greeks(model, jxr.Cap([1, 2], 0.04))
+    assert_close(jxr.greeks(model, caps).gamma[0], alone.gamma, rtol=1e-12)
