@@ -142,7 +142,15 @@ class Columns:
         """NaN where empty. A percent sign, in the cell or in its column's label, divides by 100."""
         stated = bool(_IN_PERCENT.search(self.labels.get(name, "").lower()))
         percent = stated or (name in RATES and self.options.unit == "percent")
-        values = self.mapped(name, lambda cell: _number(cell, self._point, percent), float)
+
+        def number(cell: str) -> float:
+            point = self._point if name == "notional" else "," if "," in cell else "."
+            value = _number(cell, point, percent)
+            if np.isinf(value) and not self.options.decimal:
+                return _number(cell, ".,".replace(point, ""), percent)
+            return value
+
+        values = self.mapped(name, number, float)
         self.fault(np.isinf(values), name, "{} is not a finite number")
         if name in RATES and not (stated or self.options.unit):
             bare = self.mapped(name, lambda cell: bool(cell) and not cell.endswith("%"), bool)
@@ -163,21 +171,21 @@ class Columns:
         return values
 
     def _decimal_mark(self) -> str:
-        """The one that more cells need. "1,000" suits both, and so settles nothing."""
-        votes, doubtful = dict.fromkeys(".,", 0), None
+        """It matters only to a notional such as "1,000", so the other figures must show it."""
+        shown, doubtful = set(), None
         for name in NUMBERS:
-            for cell in self._cells[name][0][:10_000]:
-                one, other = (_number(cell, point, False) for point in ".,")
-                if np.isinf(one) != np.isinf(other):
-                    votes["." if np.isinf(other) else ","] += 1
-                elif cell and one != other:
-                    doubtful = name, cell
-        if votes["."] == votes[","] and doubtful and self.options.assumed.get("sheet") is None:
+            for cell in (cell for cell in self._cells[name][0] if "." in cell or "," in cell):
+                fits = [p for p in ".," if np.isfinite(_number(cell, p, False))]
+                if len(fits) == 2 and name == "notional":
+                    doubtful = cell
+                else:
+                    shown |= {p for p in fits if len(fits) == 1 or p in cell}
+        if len(shown) != 1 and doubtful and "sheet" not in self.options.assumed:
             raise ValueError(
-                f"column {quote(self.labels[doubtful[0]])}: the mark in {quote(doubtful[1])} may "
-                f"be for decimals or thousands. Pass {ask('decimal', '...')}."
+                f"column {quote(self.labels['notional'])}: the mark in {quote(doubtful)} may be "
+                f"for decimals or thousands. Pass {ask('decimal', '...')}."
             )
-        self.options.assume(decimal=repr(point := max(votes, key=votes.__getitem__)))
+        self.options.assume(decimal=repr(point := shown.pop() if len(shown) == 1 else "."))
         return point
 
     def day_first(self, last_year: int) -> bool:

@@ -39,11 +39,7 @@ def find_header(rows: Rows, options: Options) -> Header:
     labels = found.get(line, {})
     if not any(label.unit for label in labels.values()) and (titled := _titled(above, data)):
         line, labels = max(above), titled
-        texts = [
-            above[line][0],
-            *(f"{titled[n].years():g}Y" if n in titled else "" for n in range(1, len(data[0]))),
-        ]
-        header = [text or cell_at(above[min(above)], n) for n, text in enumerate(texts)]
+        header = [f"{titled[n].years():g}Y" if n in titled else "" for n in range(len(data[0]))]
     elif labels:
         header = above[line]
     else:
@@ -121,9 +117,9 @@ def _labels(cells: list[str], data: list[list[str]]) -> dict[int, Label]:
 
 def _is_a_remark(labels: dict[int, Label], above: Rows, line: int) -> bool:
     """Whether a line that is not the last above the data only seems a header: "Frequency, 1M"."""
-    name = above[line][0]
-    is_named = DATE_LABEL.search(name) or TENOR_LABEL.fullmatch(name) or unit_named(name)
-    return len(labels) == 1 and line != max(above) and bool(name) and not (0 in labels or is_named)
+    names = [cell for column, cell in enumerate(above[line]) if cell and column not in labels]
+    is_named = any(DATE_LABEL.search(n) or TENOR_LABEL.fullmatch(n) or unit_named(n) for n in names)
+    return len(labels) == 1 and line != max(above) and bool(names) and not is_named
 
 
 def _merit(labels: dict[int, Label], cells: list[str]) -> tuple[int, ...]:
@@ -144,11 +140,7 @@ def _titled(above: Rows, data: list[list[str]]) -> dict[int, Label]:
             columns, described(" ; ".join(cell for cells in above.values() for cell in cells))
         )
     labels = {column: label for column, label in found.items() if label}
-    return (
-        labels
-        if len(labels) == len(found) and 0 not in labels and data and holds_data(data[0])
-        else {}
-    )
+    return labels if len(labels) == len(found) and data and holds_data(data[0]) else {}
 
 
 def _of_one_series(

@@ -75,9 +75,12 @@ def _starts_with_a_tenor(cells: list[str]) -> bool:
 
 
 def _is_a_quote(cells: list[str]) -> bool:
-    """Whether a row has a tenor and then a number."""
+    """Whether a row has a tenor beside a number."""
     filled = list(filter(None, cells))
-    return any(label_of(a) and is_number(b) for a, b in pairwise(filled[:3]))
+    return any(
+        (label_of(a) and is_number(b)) or (is_number(a) and maturity(b))
+        for a, b in pairwise(filled[:3])
+    )
 
 
 def _is_of_dates(cells: list[str]) -> int:

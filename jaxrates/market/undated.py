@@ -9,6 +9,7 @@ from jaxrates.market.dates import Dates, is_date, read_dates
 from jaxrates.market.options import Options, ask
 
 _NAMED = {"daily": "1b", "weekly": "1w", "monthly": "1m", "quarterly": "3m", "annual": "1y"}
+_OF_THE_FILE = re.compile(r"(?i)(export|generat|creat|print|download)\D{0,20}\d.*")
 _IN_A_TITLE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[ -]\w{3,9}[ -]\d{4}|\w{3,9} \d\d?, \d{4}"
 )
@@ -22,7 +23,8 @@ def dates_for(count: int, caption: str, options: Options) -> Dates:
             f"""{ask("start", "'2024-01-31'")} and {ask("spacing", "'1M'")}."""
         )
     if options.start is None:
-        found = {*filter(is_date, _IN_A_TITLE.findall(caption))}
+        title = _OF_THE_FILE.sub("", caption)
+        found = {*filter(is_date, _IN_A_TITLE.findall(title))}
         if len(found) == 1:
             return read_dates(list(found), [1], options, False)
         options.assume(dates="none")

@@ -139,6 +139,7 @@ REFUSED = {
     "same tenor": ("Date,12 Mo,1 Yr\n" + FIRST, "columns 2 ('12 Mo') and 3 ('1 Yr')"),
     "mistyped tenor": (CLEAN.replace("10 Yr", "10 Yeer"), "column 3: '3.88' is under '10 Yeer'"),
     "unlabelled yields": (CLEAN.replace("10 Yr", ""), "line 2, column 3"),
+    "a frequency first": ("P1M,Step\nValue,Date\n4,2024-01-31\n", "no header with tenors"),
     "a frequency": ("Step,1M\nDate,Value\n2024-01-31,4\n", "no header with tenors"),
     "months or years": (CLEAN.replace("3 Mo,10 Yr", "3,10"), "tenor_unit='months' or 'years'"),
     "two series": (CLEAN.replace("3 Mo,10 Yr", "spot_1y,par_1y"), "'spot', 'par'. Choose one"),

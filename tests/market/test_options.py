@@ -60,6 +60,7 @@ def test_what_was_taken_is_kept(read):
         ("maturity,yield\n0.5,0.051\n10,0.042\n", "NaT"),
         ("0.5,5.1\n10,4.2\n", "NaT"),
         ("Maturity (months);Rate (%)\n6;5,1\n120;4,2\n", "NaT"),
+        ("Exported,2024-02-01\nRate,Tenor\n5.1,6M\n4.2,10Y\n", "NaT"),
         ("6M,10Y\n5.1,4.2\n", "NaT"),
         ("Curve of 31 January 2024\n\nTenor,Rate\n6 Mo,5.1\n10 Yr,4.2\nSource: bank", "2024-01-31"),
         ("Tenor,2024-01-31\n6M,5.1\n10Y,4.2\n", "2024-01-31"),
