@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 FINANCEPY := $(VENV)/financepy
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint bench clean
+.PHONY: demo test test-slow test-books lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxrates demo
@@ -15,6 +15,10 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) --dist load -m slow
+
+test-books: $(VENV)/.installed-test
+	$(PYTEST) --dist load -m slow tests/dated tests/book tests/cli/test_risk.py \
+		tests/test_docs.py::test_the_commands_for_a_book_run
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -39,19 +39,29 @@ def _folder_with_a_download(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def run_commands(page, names, monkeypatch):
+    for command in re.findall(rf"^jaxrates (?:{names})\b.*", "".join(blocks(page, "sh")), re.M):
+        monkeypatch.setattr("sys.argv", shlex.split(command, comments=True))
+        with pytest.raises(SystemExit) as ending:
+            main()
+        assert not ending.value.code, command
+
+
+@pytest.mark.slow
+def test_the_commands_for_a_book_run(monkeypatch):
+    for page in PAGES:
+        if "jaxrates risk" in "".join(blocks(page, "sh")):
+            run_commands(page, "sample|risk|fit.*--save", monkeypatch)
+            Path("sample-book.csv").unlink()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
     names = {}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
     # CI runs the demo from the installed wheel, and the make and pip commands on its way there.
-    for command in re.findall(
-        r"^jaxrates (?:fit|estimate) .*", "".join(blocks(page, "sh")), re.MULTILINE
-    ):
-        monkeypatch.setattr("sys.argv", shlex.split(command, comments=True))
-        with pytest.raises(SystemExit) as ending:
-            main()
-        assert not ending.value.code, command
+    run_commands(page, "fit(?!.*--save)|estimate", monkeypatch)
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
 

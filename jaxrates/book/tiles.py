@@ -144,14 +144,18 @@ def _tile(tiling: Tiling, markets: Markets, trades: Any) -> Any:
     def swapped(figures: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), figures)
 
+    def of_markets(rows: Array, markets: Markets, trades: Any) -> Any:
+        return every_pair(take(markets, rows), trades)
+
+    def of_trades(trades: Any, markets: Markets) -> Any:
+        return swapped(every_pair(markets, trades))
+
     if tiling.mesh is None:
         return every_pair(markets, trades)
     if tiling.splits_markets:
         numbers = jnp.arange(tiling.markets)
-        return over_devices(
-            lambda rows: every_pair(take(markets, rows), trades), numbers, tiling.mesh
-        )
-    return swapped(over_devices(lambda own: swapped(every_pair(markets, own)), trades, tiling.mesh))
+        return over_devices(of_markets, numbers, tiling.mesh, markets, trades)
+    return swapped(over_devices(of_trades, trades, tiling.mesh, markets))
 
 
 _TILE = Kept(_tile)

@@ -131,6 +131,7 @@ def rows_of(lines: list[str], separator: str) -> Rows:
     """The lines that hold anything. A quoted cell may run over a few, as a wrapped label does."""
     check_rows(sum(map(bool, lines)))
     rows: Rows = {}
+    shared = dict[str, str]().setdefault  # most cells repeat, and one copy of each will do
     mark, taken, count = re.escape(separator), 0, 0
     opens, closes = re.compile(f'(^|{mark})"[^"]*$'), re.compile(f'[^"]*"({mark}|$)')
     for number, line in enumerate(lines, 1):
@@ -150,7 +151,7 @@ def rows_of(lines: list[str], separator: str) -> Rows:
         if line.count(separator) >= MAX_COLUMNS and separator != " ":
             raise ValueError(f"line {number} has more than the limit of {MAX_COLUMNS} columns.")
         if any(cells := split(line, separator)):
-            rows[number], count = cells, count + len(cells)
+            rows[number], count = list(map(shared, cells, cells)), count + len(cells)
             if count > MAX_CELLS:
                 raise ValueError(f"the table has more than the limit of {MAX_CELLS:,} cells.")
     return rows

@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrates.numerics.inputs import check_type, is_key, is_traced, to_device, warn_of_float32
-from jaxrates.numerics.sharding import device_count, over_devices
+from jaxrates.numerics.sharding import device_count, explicit_layout, over_devices
 from jaxrates.numerics.value import Spec, Value, batch_shape_of, is_valid, leaf_specs
 
 ValueT = TypeVar("ValueT", bound=Value)
@@ -31,11 +31,16 @@ def map_batch(
     shape = batch_shape_of(arguments)
     leaves, structure = jax.tree.flatten(arguments)
     dtype = _precision(arguments)
+    ranks = [spec.rank for _, spec in leaf_specs(arguments)]
+    if (layout := explicit_layout(leaves, ranks, len(shape))) is not None:
+        # Kernels say nothing of sharding, so the compiler is left to choose it inside them.
+        whole = functools.partial(map_batch, kernel, chunk=chunk, mesh=mesh)
+        return jax.sharding.auto_axes(whole, out_sharding=layout)(*arguments)
 
     squeezed, mapped_axes = [], []
-    for leaf, (_, spec) in zip(leaves, leaf_specs(arguments), strict=True):
+    for leaf, rank in zip(leaves, ranks, strict=True):
         leaf = leaf if is_key(leaf) else jnp.asarray(leaf, dtype)
-        own = leaf.shape[: leaf.ndim - spec.rank]
+        own = leaf.shape[: leaf.ndim - rank]
         squeezed.append(leaf.squeeze([axis for axis, size in enumerate(own) if size == 1]))
         mapped_axes.append([size != 1 for size in (1,) * (len(shape) - len(own)) + own])
 
@@ -71,10 +76,11 @@ def _map_in_chunks(
         padded = jnp.concatenate([flat, jnp.broadcast_to(flat[-1], (chunks * chunk - size, *core))])
         return padded.reshape(chunks, chunk, *core)
 
-    def one_case(own: dict[int, Array]) -> Any:
-        return call(*(own.get(index, leaf) for index, leaf in enumerate(leaves)))
+    def each_chunk(own: dict[int, Array], shared: dict[int, Array]) -> Any:
+        def one_case(own: dict[int, Array]) -> Any:
+            every = own | shared
+            return call(*(every[index] for index in range(len(leaves))))
 
-    def each_chunk(own: dict[int, Array]) -> Any:
         return jax.lax.map(jax.vmap(one_case), own)
 
     def join(result: Array) -> Array:
@@ -83,7 +89,8 @@ def _map_in_chunks(
 
     pairs = enumerate(zip(leaves, mapped_axes, strict=True))
     own = {index: split(leaf, mapped) for index, (leaf, mapped) in pairs if any(mapped)}
-    return jax.tree.map(join, over_devices(each_chunk, own, mesh))
+    shared = {index: leaf for index, leaf in enumerate(leaves) if index not in own}
+    return jax.tree.map(join, over_devices(each_chunk, own, mesh, shared))
 
 
 def _precision(arguments: tuple[Any, ...]) -> Any:

@@ -1,10 +1,11 @@
 """A program that works on all the devices that it has, and compares that with working on one.
 
-    python on_devices.py TASK DEVICES [PORT PROCESS]
+    python on_devices.py all|lose DEVICES [PORT PROCESS]
 
 With a port, it is one of two processes. It prints each figure's largest relative difference.
 """
 
+import contextlib
 import json
 import os
 import signal
@@ -88,6 +89,17 @@ def gradients(mesh):
     return jax.jit(jax.grad(total))(model).curve.rates
 
 
+def sharded_arguments(mesh):
+    sigma = np.linspace(0.005, 0.015, 8)
+    if mesh is not None:
+        sigma = jax.device_put(sigma, jax.NamedSharding(mesh, jax.P(mesh.axis_names)))
+    models = jxr.HullWhite(curve=curve, speed=0.05, sigma=sigma)
+    with jax.set_mesh(mesh) if mesh else contextlib.nullcontext():
+        prices = jxr.price(models, jxr.Swaption(swaps[0], jxr.European(1)))
+    assert mesh is None or prices.addressable_shards[0].data.shape == (8 // mesh.size,)
+    return prices
+
+
 def gap(function, mesh):
     ours, alone = (jax.tree.leaves(function(each)) for each in (mesh, None))
     pairs = [(np.asarray(a), np.asarray(b)) for a, b in zip(ours, alone, strict=True)]
@@ -105,8 +117,7 @@ if task == "lose":
 
     print(jxr.book_risk(model, jxr.Book(bonds), order=0, mesh=explicit, progress=die).total.value)
 else:
-    tasks = [book, paths, monte_carlo]
-    if task == "all":
-        tasks += [early_exercise, scenarios, fits, sampled_exercise, exposure, gradients]
-    meshes = [explicit, automatic][: 1 + (task == "all" and not cluster)]
-    print(json.dumps({each.__name__: np.max([gap(each, m) for m in meshes]) for each in tasks}))
+    tasks = [book, early_exercise, scenarios, fits, paths, monte_carlo, sampled_exercise, exposure]
+    tasks += [gradients] if cluster else [gradients, sharded_arguments]
+    mesh = automatic if cluster else explicit
+    print(json.dumps({each.__name__: gap(each, mesh) for each in tasks}))

@@ -13,10 +13,12 @@ import pytest
 
 import jaxrates as jxr
 
+PROGRAM = Path(__file__).with_name("on_devices.py")
+
 
 @contextlib.contextmanager
-def started(*arguments):
-    command = [sys.executable, Path(__file__).with_name("on_devices.py"), *map(str, arguments)]
+def started(*arguments, program=PROGRAM):
+    command = [sys.executable, program, *map(str, arguments)]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as run:
@@ -49,11 +51,23 @@ def test_four_devices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task", ["some", "all"])
-def test_two_processes(port, task):
-    with started(task, 2, port, 0) as first, started(task, 2, port, 1) as second:
+def test_two_processes(port):
+    with started("all", 2, port, 0) as first, started("all", 2, port, 1) as second:
         assert_agrees(first)
         assert_agrees(second)
+
+
+@pytest.mark.slow
+def test_the_example_gives_one_figure_alone_and_in_two_processes(port):
+    example = {"program": Path(__file__).parents[2] / "examples" / "cluster.py"}
+    with (
+        started(**example) as alone,
+        started(f"127.0.0.1:{port}", 2, 0, **example) as first,
+        started(f"127.0.0.1:{port}", 2, 1, **example) as second,
+    ):
+        expected, found, _ = (run.communicate(timeout=300)[0] for run in (alone, first, second))
+    assert expected.replace("mesh of 1", "mesh of 2") in found
+    assert "mesh of 2" in found
 
 
 @pytest.mark.slow
