@@ -15,7 +15,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 TRAINING = ["bermudan_surrogate.py", "neural_drift.py"]
 LONG = [*TRAINING, "bermudan_hedge.py", "estimate_from_history.py"]  # CI runs them apart
-LONG += ["spread_option.py", "treasury_factors.py"]
+LONG += ["spread_option.py", "treasury_factors.py", "swaption_risk.py", "callable_bond.py"]
+LONG += ["path_payoffs.py"]
 
 
 def blocks(page, language):

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxrates.book.book import Book
 from jaxrates.book.reader import Trades
 from jaxrates.book.risk import book_risk
 from jaxrates.book.scenarios import profit_and_loss
@@ -98,9 +99,10 @@ def assess(
             with terminal.progress_bar(len(book), "Greeks   ") as advance:
                 risk = book_risk(model, book, maturities=pillars, mesh=mesh, progress=advance)
             with terminal.progress_bar(len(book), "Scenarios") as advance:
+                sound = _without(book, risk.failed)
                 base, models = _scaled(model, np.ones(1)), _scaled(model, scales)
                 options: dict[str, Any] = {"models": models, "mesh": mesh, "progress": advance}
-                gains = profit_and_loss(base, book, shifts=Curve(maturities, shifts), **options)
+                gains = profit_and_loss(base, sound, shifts=Curve(maturities, shifts), **options)
     except (TypeError, ValueError) as error:
         raise CommandError(str(error)) from None
     if not np.isfinite(risk.total.value):
@@ -133,6 +135,13 @@ def assess(
         history=history,
         losses=losses,
     )
+
+
+def _without(book: Book, failed: dict[Any, str]) -> Book:
+    """A trade with no notional is left out of every total."""
+    (trades, notionals), ledger = book.tree_flatten()
+    out = [each in failed for each in book.ids] if failed else False
+    return Book.tree_unflatten(ledger, (trades, np.where(out, np.nan, notionals)))
 
 
 def _columns(risk: Any, book: Any) -> dict[str, np.ndarray]:

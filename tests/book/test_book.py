@@ -20,6 +20,7 @@ SWAP = jxr.Swap.regular(start=1, end=5, fixed_rate=0.04)
 ZEROS = jxr.Book(jxr.ZeroBond([2.0, 7.0]), [100, -30], ids=["two", "seven"])
 
 
+@pytest.mark.slow
 def test_a_mixed_book_has_each_trades_greeks_in_its_own_order():
     bonds = jxr.Bond.fixed_rate(maturity=[2.2, 9], coupon=[0.03, 0.05])
     option = jxr.Swaption(SWAP, jxr.European(1))
@@ -134,6 +135,7 @@ def test_a_book_that_no_engine_can_value_is_an_error():
         jxr.book_risk(CURVE, jxr.Book(jxr.Swaption(SWAP, jxr.European(1))))
 
 
+@pytest.mark.slow
 def test_scenarios_are_revaluations():
     rng = np.random.default_rng(1)
     moves, sigmas = rng.normal(0, 0.003, (20, 3)), rng.uniform(0.005, 0.015, 20)
@@ -148,6 +150,7 @@ def test_scenarios_are_revaluations():
     assert_close(gains.total, 2 * expected, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_model_with_no_curve_has_the_shift_added_to_its_short_rate():
     def model(shift):
         return jxr.Vasicek(r0=0.03 + shift, speed=0.2, level=0.04 + shift, sigma=0.01)
@@ -179,6 +182,7 @@ def history(days=201):
 
 
 @pytest.mark.parametrize(("quotes", "horizon"), [("zero", 1), ("par", 10)])
+@pytest.mark.slow
 def test_value_at_risk_is_the_tail_of_revaluations(quotes, horizon):
     table = history()
     rates = (
@@ -195,6 +199,7 @@ def test_value_at_risk_is_the_tail_of_revaluations(quotes, horizon):
     assert risk.dates.tolist() == table.dates[-100:].tolist()
 
 
+@pytest.mark.slow
 def test_an_empty_day_or_a_tenor_that_goes_is_no_loss():
     table = history(120)
     table.yields[:] = RATES
@@ -244,6 +249,7 @@ def test_every_transformation(verb):
     jax.export.export(jax.jit(jax.grad(figure)), platforms=["cuda"])(0.0)
 
 
+@pytest.mark.slow
 def test_a_book_is_an_argument_of_jit_and_grad():
     def value(book):
         return jxr.book_risk(CURVE, book, order=0).total.value

@@ -43,6 +43,7 @@ def diffusion(drift, sigma=0.02, r0=0.01):
     return jxr.Diffusion(r0=r0, drift=drift, diffusion=lambda t, r: sigma)
 
 
+@pytest.mark.slow
 def test_constantinides_is_recovered_and_slides_along_its_requirement():
     inside = {"x0": 0.4, "g": 0.05, "speed": 0.35, "sigma": 0.3, "alpha": 0.15}
     # At speed = sigma² the rate is linear in x. The second curve comes from beyond that.

@@ -143,7 +143,7 @@ def test_blocks_have_one_size_and_their_padding_is_dropped():
 def test_options_reach_the_reader(fit, refusal, textbook):
     yields = ",".join(map(str, textbook("vasicek", "par", **KNOWN)))
     Path("rates.csv").write_text(f"Date,6M,1Y,2Y,5Y,10Y,30Y\n03/04/2024,{yields}\n")
-    assert "--unit" in refusal("rates.csv", "--day-first")
+    assert "--day-first" in refusal("rates.csv")
     for order, date in (("--day-first", "2024-04-03"), ("--month-first", "2024-03-04")):
         (day,) = fit(order, "--unit", "decimal").days
         assert (day["date"], day["parameters"]["r0"]) == (date, pytest.approx(0.02))

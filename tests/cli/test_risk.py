@@ -13,6 +13,7 @@ import pytest
 
 import jaxrates as jxr
 from jaxrates.cli import risk_command
+from tests.cases import SOURCES
 
 FORMATS = Path(__file__).parent / "formats"
 SET = ("--quotes", "zero", "--set", "speed=0.05", "--set", "sigma=0.01")
@@ -36,6 +37,7 @@ def rows_of(path):
     return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))
 
 
+@pytest.mark.slow
 def test_the_figures_are_those_of_zero_bonds(risk):
     result = risk(*SET, "--output", "risk.json", "--plot", "risk.png")
     assert result.code == 0, result.err
@@ -57,6 +59,7 @@ def test_the_figures_are_those_of_zero_bonds(risk):
     assert [list(found), list(found["trades"][0])] == [list(stored), list(stored["trades"][0])]
 
 
+@pytest.mark.slow
 def test_a_bad_trade_is_reported_and_an_id_stays_text(risk):
     trades = f"{TRADES}@é\x1b[2J,bond,1,soon,0\n"
     for name in ("risk.csv", "risk.xlsx"):
@@ -74,6 +77,7 @@ def test_a_bad_trade_is_reported_and_an_id_stays_text(risk):
     )
 
 
+@pytest.mark.slow
 def test_a_model_that_fit_saves_is_the_one_that_risk_would_fit(risk, run):
     options = "--quotes", "zero", "--model"
     assert (
@@ -98,6 +102,7 @@ def test_a_model_that_fit_saves_is_the_one_that_risk_would_fit(risk, run):
     assert rows_of("alone.csv")[0]["value"] == rows_of("0.csv")[0]["value"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_leaves_earlier_files_whole(risk, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -139,6 +144,7 @@ def test_the_sample_is_whole_on_any_day_and_overwrites_nothing(run):
         assert jxr.read_book("sample-book.csv", today).rejected == {}
 
 
+@pytest.mark.slow
 def test_the_reading_options_reach_the_reader(run):
     Path("bare.csv").write_text("r6,r12,r24,r60,r120,r360\n" + "4,4.1,4.2,4.3,4.4,4.5\n" * 2)
     assert "(--tenor-unit)" in run("fit", "bare.csv").err
@@ -156,6 +162,16 @@ def test_other_models(risk, model):
     assert result.code == 0, result.err
     first = rows_of("risk.csv")[0]
     assert float(first["dv01_1Y"]) == pytest.approx(-1e-4 * float(first["value"]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["log_linear", "NelsonSiegel", "Steps", "BlackKarasinski", "CKLS"])
+def test_any_saved_model_or_curve(risk, name):
+    jxr.save_model(SOURCES[name].value, "model.json")
+    result = risk("--quotes", "zero", "--model", "model.json", "--output", "risk.csv")
+    assert result.code == 0, result.err
+    first = rows_of("risk.csv")[0]
+    assert float(first["dv01"]) == pytest.approx(-1e-4 * float(first["value"]), rel=1e-4)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Prices of dated trades, against QuantLib on seeded random terms."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -41,6 +43,7 @@ def test_a_coupon_before_settlement_stays_with_the_seller():
 
 
 @pytest.mark.parametrize("projection", [None, PROJECTION], ids=["one curve", "two curves"])
+@pytest.mark.slow
 def test_swaps_new_and_seasoned(projection):
     rng, handle = np.random.default_rng(1), dated.their_curve()
     projected = handle if projection is None else dated.their_curve(np.array(projection.rates))
@@ -59,6 +62,7 @@ def their_cap(kind, leg, strike, fixing_days, handle):
 
 
 @pytest.mark.parametrize("kind", [jxr.DatedCap, jxr.DatedFloor])
+@pytest.mark.slow
 def test_caps_and_floors(kind):
     """QuantLib's Hull-White engine lets a rate move until its period starts, so none is set early
     there. Its Bachelier engine does use the fixing dates."""
@@ -90,7 +94,8 @@ def their_swaption(swaption, handle):
     return ql.Swaption(dated.their_swap(swaption.swap, handle), exercise)
 
 
-@pytest.mark.parametrize("exercise", ["european", pytest.param("bermudan", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("exercise", ["european", "bermudan"])
 def test_swaptions(exercise):
     rng, handle = np.random.default_rng(3), dated.their_curve()
     terms = {"earliest": 100, "longest": 6, "stub": "short_first"}
@@ -126,6 +131,7 @@ def test_callable_bonds():
     assert_allclose(jxr.price(MODEL, jxr.stack(ours)), np.array(expected) / 100, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_call_between_coupons_pays_the_day_counts_accrued_interest():
     """The coupon is so high that the call is certain."""
     bond = jxr.DatedBond(jxr.Leg("2024-03-15", "2029-03-15"), 0.5)
@@ -175,6 +181,7 @@ def test_a_seasoned_cap_less_its_floor_is_the_swap(model):
     assert abs(cap - floor - swap) < 3e-6
 
 
+@pytest.mark.slow
 def test_rates_may_be_traced():
     def value(rate):
         swap = mixed_swap()
@@ -183,6 +190,53 @@ def test_rates_may_be_traced():
     theirs = dated.their_swap(mixed_swap(), dated.their_curve())
     theirs = priced(theirs, ql.DiscountingSwapEngine(dated.their_curve()))
     assert jax.jit(jax.grad(value))(0.04) == pytest.approx(1e4 * theirs.fixedLegBPS(), abs=1e-11)
+
+
+@pytest.mark.slow
+def test_a_dated_bermudans_basket_is_at_the_money_on_each_date():
+    swaption = jxr.DatedSwaption(mixed_swap(), "bermudan")
+    basket = jxr.coterminal_swaptions(CURVE, swaption.resolve(TODAY))
+    fixed, floating = swaption.swap.fixed, swaption.swap.floating
+    left = [dataclasses.replace(leg, start=fixed.dates[:-1]) for leg in (fixed, floating)]
+    swaps = jxr.DatedSwap(*left, basket.swap.fixed_rate, spread=0.001).resolve(TODAY)
+    assert_allclose(jxr.price(CURVE, swaps), np.zeros(4), atol=1e-14)
+
+
+@pytest.mark.slow
+def test_a_seasoned_swaps_exposure_has_its_remaining_coupons():
+    """The fixed rate is so low that nothing is ever owed the other way."""
+    fixed, floating = (jxr.Leg("2024-01-15", "2027-01-15", frequency=n) for n in (1, 4))
+    swap, days = jxr.DatedSwap(fixed, floating, -0.5), np.array([30, 300, 500])
+    engine = jxr.MonteCarlo(jax.random.key(0), 2**14)
+    found = jxr.exposure(MODEL, [swap.resolve(TODAY, fixings=FIXINGS)], days / 365, engine)
+    handle = dated.their_curve()
+    legs = dated.their_swap(swap, handle)
+    expected = [
+        sum(
+            sign * flow.amount() * handle.discount(flow.date())
+            for sign, leg in ((-1, legs.fixedLeg()), (1, legs.floatingLeg()))
+            for flow in leg
+            if flow.date() > date(TODAY + day)
+        )
+        for day in days
+    ]
+    assert_allclose(found.discounted, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
+def test_dated_trades_keep_four_digits_in_float32():
+    def key_rates():
+        leg = jxr.Leg("2023-11-16", "2029-11-16", day_count="ACT/360")
+        trades = jxr.DatedCap(leg, 0.04), jxr.DatedSwaption(mixed_swap(), "bermudan")
+        book = jxr.Book(each.resolve(TODAY, fixings=FIXINGS) for each in trades)
+        model = jxr.HullWhite(curve=dated.curve(), speed=SPEED, sigma=SIGMA)
+        return jxr.book_risk(model, book, order=1).key_rates
+
+    with jax.enable_x64(False):
+        single = key_rates()
+    assert single.dtype == np.float32
+    assert_allclose(single, key_rates(), atol=2e-4)
 
 
 def test_a_missing_fixing_is_named():
