@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 FINANCEPY := $(VENV)/financepy
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-books lint bench clean
+.PHONY: demo test test-slow test-books lint docs bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxrates demo
@@ -25,6 +25,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build
 
 bench: $(VENV)/.installed-test $(FINANCEPY)/.installed
 	JAXRATES_FINANCEPY_PYTHON=$(FINANCEPY)/bin/python $(BIN)/python -m benchmarks $(ARGS)

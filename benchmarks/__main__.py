@@ -15,6 +15,7 @@ jax.config.update("jax_enable_x64", True)
 # These make float64 arrays.
 from benchmarks import (  # noqa: E402
     books,
+    chart,
     engines,
     eur_fits,
     exercise,
@@ -51,7 +52,9 @@ def main():
     parser.add_argument(
         "--scale", type=float, default=1.0, help="shrink the batches, for a quick check"
     )
-    parser.add_argument("--write", action="store_true", help="also replace the table in the docs")
+    parser.add_argument(
+        "--write", action="store_true", help="also replace the docs' table and chart"
+    )
     names = [case.__name__ for case in CASES]
     parser.add_argument("--only", nargs="+", choices=names, help="run just these cases")
     parser.add_argument(
@@ -84,6 +87,7 @@ def main():
     if options.write:
         table = re.compile(r"(?<=<!-- table -->\n).*(?=<!-- end -->)", re.DOTALL)
         PAGE.write_text(table.sub(lambda _: report + "\n", PAGE.read_text("utf-8")), "utf-8")
+        chart.draw(report, PAGE.with_suffix(".png"))
 
 
 main()

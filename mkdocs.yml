@@ -1,0 +1,17 @@
+site_name: jaxrates
+site_dir: build/site
+strict: true
+theme: readthedocs
+hooks: [docs/pages.py]
+exclude_docs: "*.py"
+markdown_extensions: [tables, fenced_code, toc]
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+nav:
+  - index.md
+  - Basics: [concepts.md, curves.md, pricing.md, early-exercise.md, greeks.md]
+  - Models: [models.md, several-factors.md, your-own-model.md]
+  - Engines: [engines.md, trees.md, simulation.md]
+  - Fits: [calibration.md, option-market.md, estimation.md]
+  - Books and files: [dates.md, books.md, scale.md, files.md, command-line.md]
+  - Look-up: [reference.md, examples.md, from-quantlib.md, literature.md, performance.md]
+  - Inside: [architecture.md, contributing.md]

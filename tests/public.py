@@ -1,0 +1,115 @@
+"""What is public: the exported names, their listed methods, their results, and the flags.
+
+`python -m tests.public` adds anything new to public.txt. It never takes a line out.
+"""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import typer
+
+import jaxrates as jxr
+from jaxrates.book.risk import BookRisk, Totals
+from jaxrates.book.scenarios import ProfitAndLoss
+from jaxrates.book.value_at_risk import ValueAtRisk
+from jaxrates.calibration.result import Calibration
+from jaxrates.cli.app import app
+from jaxrates.cli.estimating import Dynamics
+from jaxrates.cli.vocabulary import Model
+from jaxrates.estimation.components import PrincipalComponents
+from jaxrates.estimation.estimate import Estimate
+from jaxrates.estimation.moments import NestedTest
+from jaxrates.estimation.nonparametric import NonparametricEstimate
+from jaxrates.estimation.panel import PanelEstimate
+from jaxrates.estimation.risk_price import RiskPriceFit
+from jaxrates.lattices.result import Lattice
+from jaxrates.market import YieldTable
+from jaxrates.numerics.laws import AbstractLaw
+from jaxrates.pricing.price import Valuation
+from jaxrates.pricing.shape import CurveShape
+from jaxrates.risk.exercise import ExerciseProbabilities
+from jaxrates.risk.exposure import Exposure
+from jaxrates.risk.greeks import Greeks
+from jaxrates.simulation.paths import Paths
+
+RECORD = Path(__file__).with_name("public.txt")
+RESULTS = [
+    *(Valuation, Greeks, CurveShape, ExerciseProbabilities, Lattice, Paths, Exposure, AbstractLaw),
+    *(Calibration, Estimate, NestedTest, NonparametricEstimate, PanelEstimate, RiskPriceFit),
+    *(PrincipalComponents, YieldTable, BookRisk, Totals, ProfitAndLoss, ValueAtRisk),
+]
+_DYNAMICS = "batch_shape broadcast initial_state state_drift state_diffusion lowest_state"
+# Other attributes of these classes serve the engines, and may change.
+_MEMBERS = {
+    "AbstractModel": _DYNAMICS,
+    "AbstractBondModel": "log_bond long_rate",
+    "AbstractLaw": "mean variance std cdf pdf",
+    "Bond": "fixed_rate",
+    "Book": "ids notionals rejected",
+    "Calendar": "is_business_day adjust advance",
+    "Curve": "flat from_zero_rates from_discounts from_par_yields from_swap_rates",
+    "DatedBond": "resolve settlement_date accrued coupon_dates clean_price",
+    "DatedCallableBond": "resolve clean_price",
+    "Leg": "dates payment_dates year_fractions",
+    **dict.fromkeys(("Cap", "Floor", "Floater", "Swap"), "regular"),
+    **dict.fromkeys(("DatedSwap", "DatedSwaption", "DatedCap", "DatedFloor"), "resolve"),
+}
+
+
+def members(kind):
+    if kind.__name__ in _MEMBERS or kind not in RESULTS:
+        return _MEMBERS.get(kind.__name__, "").split()
+    names = [field.name for field in dataclasses.fields(kind)] + dir(kind)
+    return [name for name in dict.fromkeys(names) if not name.startswith(("_", "tree_"))]
+
+
+def signature(function):
+    """Without annotations, `self` and private arguments."""
+    every = inspect.signature(function).parameters.values()
+    kept = [each for each in every if each.name != "self" and not each.name.startswith("_")]
+    return inspect.Signature([each.replace(annotation=each.empty) for each in kept])
+
+
+def _calls(name, function):
+    """Lines that all stay true when an optional argument is added after the others."""
+    parameters = list(signature(function).parameters.values())
+    yield f"{name} needs ({', '.join(p.name for p in parameters if p.default is p.empty)})"
+    for place, each in enumerate(parameters):
+        yield f"{name} takes {each}" + f" at {place}" * (each.kind != each.KEYWORD_ONLY)
+
+
+def _attributes(kind):
+    for name in members(kind):
+        member = getattr(kind, name) if name in dir(kind) else None
+        if inspect.isfunction(member) or inspect.ismethod(member):
+            yield from _calls(f"{kind.__name__}.{name}", member)
+        else:
+            assert name in dir(kind) or kind in RESULTS, (kind, name)
+            yield f"{kind.__name__} has {name}"
+
+
+def _flags():
+    for name, command in typer.main.get_command(app).commands.items():
+        yield f"jaxrates {name}"
+        for each in command.params:
+            flags = (*each.opts, *each.secondary_opts)
+            yield from (f"jaxrates {name} {flag}" for flag in flags if flag.startswith("--"))
+    yield from (f"jaxrates fit --model {model}" for model in Model)
+    yield from (f"jaxrates estimate --model {model}" for model in Dynamics)
+
+
+def promises():
+    lines = set(_flags())
+    for name in jxr.__all__:
+        lines.update(_calls(name, item := getattr(jxr, name)))
+        lines.update(_attributes(item) if inspect.isclass(item) else ())
+    return lines.union(*map(_attributes, RESULTS))
+
+
+def recorded():
+    return set(RECORD.read_text("utf-8").splitlines()) if RECORD.exists() else set()
+
+
+if __name__ == "__main__":
+    RECORD.write_text("".join(f"{line}\n" for line in sorted(recorded() | promises())), "utf-8")
