@@ -37,7 +37,9 @@ def find_header(rows: Rows, options: Options) -> Header:
     found = {line: each for line, each in found.items() if not _is_a_remark(each, above, line)}
     line = max(found, key=lambda line: (*_merit(found[line], above[line]), line), default=0)
     labels = found.get(line, {})
-    if not any(label.unit for label in labels.values()) and (titled := _titled(above, data)):
+    # Words are better evidence than the end of an id, such as the D for daily of "GB10D".
+    is_plain = any(label.unit and not label.series for label in labels.values())
+    if not (is_plain or options.series) and (titled := _titled(above, data)):
         line, labels = max(above), titled
         header = [f"{titled[n].years():g}Y" if n in titled else "" for n in range(len(data[0]))]
     elif labels:
@@ -46,8 +48,8 @@ def find_header(rows: Rows, options: Options) -> Header:
         start = next((" ".join(cells).strip() for cells in rows.values()), "")
         raise NoTableError(
             "found no header with tenors above the data, such as 'Date,3 Mo,10 Yr' or "
-            f"'DATE,DGS10'. It starts with {quote(start)}. If it names none, pass "
-            f"{ask('maturities', '[0.25, 10]')}."
+            f"'DATE,DGS10'. It starts with {quote(start)}. Pass "
+            f"{ask('maturities', '[0.25, 10]')}, {ask('header_row')} or {ask('layout')}."
         )
     labels = _of_one_series(labels, header, line, options)
     own = next(filter(None, header))
@@ -67,27 +69,33 @@ def _above_the_data(rows: Rows, options: Options) -> tuple[Rows, list[list[str]]
     """The lines that may be the header, and some rows of data."""
     if (given := options.header_row) is not None:
         later = head({line: cells for line, cells in rows.items() if line > given})
-        return {given: rows[given]}, list(filter(holds_data, later.values())) or list(
-            later.values()
-        )
+        dated = list(filter(holds_data, later.values()))
+        return {given: rows[given]}, dated or list(later.values())
     first = head(rows)
-    data = [line for line, cells in first.items() if holds_data(cells)]
-    if not data:
-        data = [
-            line
-            for line, cells in first.items()
-            if all(map(_is_figure, cells[1:])) and any(map(is_number, cells))
-        ]
-        # With no dates, a row of bare tenors looks like the data below it.
-        data = (
-            data[1:]
-            if data
-            and not any(any(map(label_of, first[n])) for n in first if n < data[0])
-            and options.maturities is None
-            else data
-        )
+    named = [line for line, cells in first.items() if sum(map(bool, map(maturity, cells))) > 1]
+    titles = [line for line in first if named and line < named[0] and _is_wordy(first[line])]
+    data = [line for line, cells in first.items() if holds_data(cells) and line not in titles]
+    data = data or _undated(first, options)
     above = {line: cells for line, cells in first.items() if not data or line < data[0]}
     return above, [first[line] for line in data]
+
+
+def _is_wordy(cells: list[str]) -> bool:
+    """As "Table, 2, as of, 2024-01-31" is, though it has a date and a number."""
+    return 2 * sum(not (_is_figure(cell) or is_date(cell)) for cell in cells) >= sum(
+        map(bool, cells)
+    )
+
+
+def _undated(rows: Rows, options: Options) -> list[int]:
+    """The lines of figures. If nothing above them names a tenor, the first has bare ones."""
+    lines = [
+        line
+        for line, cells in rows.items()
+        if all(map(_is_figure, cells[1:])) and any(map(is_number, cells))
+    ]
+    above = (cell for line in rows if lines and line < lines[0] for cell in rows[line])
+    return lines if options.maturities is not None or any(map(label_of, above)) else lines[1:]
 
 
 def _is_figure(cell: str) -> bool:
@@ -95,7 +103,7 @@ def _is_figure(cell: str) -> bool:
 
 
 def _labels(cells: list[str], data: list[list[str]]) -> dict[int, Label]:
-    """The cells that may be tenors. A bare number must be one of a rising or falling run."""
+    """The cells that may be tenors. Bare numbers must differ, and one alone needs a label."""
 
     def has_figures(column: int) -> bool:
         below = [cell_at(row, column) for row in data]
@@ -105,7 +113,7 @@ def _labels(cells: list[str], data: list[list[str]]) -> dict[int, Label]:
         column: label
         for column, cell in enumerate(cells)
         if (label := label_of(cell)) and not COUNTER_LABEL.fullmatch(cell)
-        if maturity(cell) or has_figures(column)
+        if maturity(cell) or has_figures(column) or (column and is_number(cell))
     }
     bare = [label.number for label in labels.values() if not label.unit and not label.series]
     first = next(filter(None, cells))

@@ -26,7 +26,7 @@ _IN_WORDS = re.compile(rf"(?<![\w.,])({_COUNT})[ -]?({_WORD})(?!\w)")
 _FRED = re.compile(r"[dw]?(gs|fii|tb)(\d{1,2})(wk|m|mo|ms|yr)?")
 _TREASURY = re.compile(r"\d{1,2} (mo|yr)|1\.5 month")
 _AFTER_A_NAME = re.compile(r"(.*?[^\W\d].*?)[ _/:.-]((?:\d[\d.]*[ _]?[^\W\d]+){1,2}|\d{1,3})")
-_JOINED = re.compile(r"([a-z]{1,8})((?!0\d)\d\d?[a-z]+|\d{1,3})")
+_JOINED = re.compile(r"([a-z]{1,8})((?!0\d)\d\d?[my][a-z]*|\d{1,3})")
 _LONGEST = 200
 
 

@@ -20,6 +20,10 @@ OVERRIDDEN = {
     ),
     "series of rates": ("31 Jan 2024\nTenor,Par,Zero\n1Y,3,4\n2Y,3,5\n", {"series": "Zero"}),
     "layout": ("Tenor,2024-01-31\n1Y,4\n2Y,5\n", {"layout": "transposed"}),
+    "long layout": (
+        "2024-01-31,12,4\n2024-01-31,24,5\n",
+        {"layout": "long", "tenor_unit": "months"},
+    ),
     "start": ("1Y,4\n2Y,5\n", {"start": "2024-01-31"}),
 }
 

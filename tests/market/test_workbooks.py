@@ -47,6 +47,12 @@ def test_the_one_sheet_with_a_table_is_found(read):
     assert (table.assumed["sheet"], table.assumed["missing"]) == ("'spot'", "'withheld'")
 
 
+def test_a_column_of_mostly_words_is_still_a_tenor(read):
+    rows = [[day, 5, "not issued"] for day in (FIRST, SECOND)]
+    table = read(workbook(spot=[["Years", 1, 40], *rows, [THIRD, 5, 4]]))
+    assert_array_equal(table.yields[:, 1], [np.nan, np.nan, 0.04])
+
+
 def test_several_tables_ask_for_the_sheet(read, refusal):
     short_end = [["months:", 1, 2], ["years:", 0.083333, 0.166667], [FIRST, 5.3, 5.2]]
     content = workbook(info=INFO, short=short_end, Spot=SPOT)
