@@ -14,7 +14,8 @@ _MOST_SHOWN = 10
 
 def amount(value: float, scale: float) -> str:
     """With as many decimals as a figure of that `scale` needs."""
-    return f"{value:z,.{int(np.clip(3 - np.log10(max(scale, 1e-9)) // 1, 0, 8))}f}"
+    decimals = max(3 - int(np.log10(scale) // 1), 0) if scale > 1e-9 else 0
+    return f"{value:z,.{decimals}f}"
 
 
 def describe(report: Report) -> str:
