@@ -9,7 +9,7 @@ import QuantLib as ql
 
 import jaxrates as jxr
 from benchmarks import dated_book
-from benchmarks.dated_book import FIXING, SIGMA, SPEED, TODAY
+from benchmarks.dated_book import DAY, FIXING, SIGMA, SPEED, TODAY
 from benchmarks.market import PILLARS, ZERO_RATES
 from benchmarks.timing import Row, medians
 
@@ -54,7 +54,7 @@ class _Bumping:
 
     def __init__(self):
         ql.Settings.instance().evaluationDate = _date(TODAY)
-        dates = [_date(TODAY + 365 * years) for years in (0, *PILLARS)]
+        dates = [_date(TODAY + 365 * DAY * years) for years in (0, *PILLARS)]
         moves = _BUMP * np.eye(len(PILLARS) + 1, len(PILLARS), -1)
         self.curves = [
             ql.DiscountCurve(dates, [1, *np.exp(-rates * PILLARS)], ql.Actual365Fixed())
@@ -67,7 +67,9 @@ class _Bumping:
             "book", ql.Period("6M"), 0, ql.EURCurrency(), *conventions, self.curve
         )
         past = [
-            day for day in map(_date, TODAY - np.arange(1, 200)) if ql.TARGET().isBusinessDay(day)
+            day
+            for day in map(_date, TODAY - DAY * np.arange(1, 200))
+            if ql.TARGET().isBusinessDay(day)
         ]
         self.index.addFixings(past, [FIXING] * len(past))
         self.trades = [
@@ -94,7 +96,7 @@ class _Bumping:
             engine = ql.DiscountingBondEngine(self.curve)
         elif kind == "callable":
             calls, par = ql.CallabilitySchedule(), ql.BondPrice(100, ql.BondPrice.Clean)
-            for day in (day for day in list(yearly)[:-1] if day >= _date(TODAY + 365)):
+            for day in (day for day in list(yearly)[:-1] if day >= _date(TODAY + 365 * DAY)):
                 calls.append(ql.Callability(par, ql.Callability.Call, day))
             terms = [rate], _THIRTY, ql.Following, 100.0, yearly[0], calls
             trade = ql.CallableFixedRateBond(0, 1.0, yearly, *terms)

@@ -16,6 +16,7 @@ from benchmarks.market import PILLARS, ZERO_RATES
 from benchmarks.timing import seconds
 
 TODAY, SPEED, SIGMA, FIXING = np.datetime64("2024-05-15"), 0.05, 0.01, 0.045
+DAY = np.timedelta64(1, "D")
 SHARES = {"bond": 8, "swap": 6, "cap": 2, "european": 2, "bermudan": 1, "callable": 1}
 _AT_ONCE = 20_000
 
@@ -32,12 +33,17 @@ def terms(count):
         total = count * share // sum(SHARES.values())
         for first in range(0, total, _AT_ONCE):
             size, is_seasoned = min(_AT_ONCE, total - first), kind in ("bond", "swap", "callable")
-            start = TODAY + rng.integers(*((-700, 0) if is_seasoned else (30, 730)), size)
+            start = TODAY + DAY * rng.integers(*((-700, 0) if is_seasoned else (30, 730)), size)
             years = rng.integers(5 if kind == "callable" else 3, 31 if kind == "bond" else 11, size)
             years = rng.integers(3, 21, size) if kind == "swap" else years
             month = start.astype("datetime64[M]")
-            day = np.minimum(start - month, np.timedelta64(27))
-            yield kind, month + day, (month + 12 * years) + day, rng.uniform(0.035, 0.05, size)
+            day = np.minimum(start - month, 27 * DAY)
+            yield (
+                kind,
+                month + day,
+                (month + years.astype("m8[Y]")) + day,
+                rng.uniform(0.035, 0.05, size),
+            )
 
 
 def our_trades(kind, start, end, rate):
@@ -48,12 +54,12 @@ def our_trades(kind, start, end, rate):
         return jxr.DatedBond(leg(2, "30/360"), rate).resolve(TODAY)
     if kind == "callable":
         bond = jxr.DatedBond(leg(1, "30/360"), rate)
-        return jxr.DatedCallableBond(bond, bond.coupon_dates(TODAY + 365)).resolve(TODAY)
+        return jxr.DatedCallableBond(bond, bond.coupon_dates(TODAY + 365 * DAY)).resolve(TODAY)
     if kind == "cap":
         return jxr.DatedCap(leg(2, "ACT/360"), rate, fixing_days=0).resolve(TODAY)
     swap = jxr.DatedSwap(leg(1, "30/360"), leg(2, "ACT/360"), rate, fixing_days=0)
     trade = swap if kind == "swap" else jxr.DatedSwaption(swap, kind, notice_days=0)
-    return trade.resolve(TODAY, fixings=dict.fromkeys(TODAY - np.arange(1, 200), FIXING))
+    return trade.resolve(TODAY, fixings=dict.fromkeys(TODAY - DAY * np.arange(1, 200), FIXING))
 
 
 def our_book(count):

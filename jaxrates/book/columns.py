@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrates.market.dated.days import FIRST, LAST, NO_DAY, add_months
+from jaxrates.market.dated.days import DAY, FIRST, LAST, NO_DAY, add_months
 from jaxrates.market.dates import DAY_OR_MONTH, both_readings
 from jaxrates.market.options import NoTableError, Options, ask
 from jaxrates.market.rates import is_missing
@@ -222,9 +222,9 @@ class Columns:
         months, days = self.mapped(name, _tenor, float).T
         is_tenor = np.isfinite(months) & ~np.isnat(base)
         start = np.where(is_tenor, base, FIRST)
-        counted = add_months(start, np.nan_to_num(months).astype(int)) + np.nan_to_num(days).astype(
-            int
-        )
+        counted = add_months(start, np.nan_to_num(months).astype(int)) + DAY * np.nan_to_num(
+            days
+        ).astype(int)
         dates = np.where(is_tenor, counted, dates)
         self.fault(
             np.isnat(dates) & self.filled(name), name, "{} is neither a date nor a tenor such as 5Y"

@@ -10,7 +10,15 @@ import numpy as np
 from jaxrates.market.dated.bonds import DatedBond, DatedCallableBond
 from jaxrates.market.dated.calendar import ROLLS, Calendar
 from jaxrates.market.dated.day_counts import DAY_COUNTS
-from jaxrates.market.dated.days import Days, TermsError, add_months, month_and_day, named, refuse
+from jaxrates.market.dated.days import (
+    DAY,
+    Days,
+    TermsError,
+    add_months,
+    month_and_day,
+    named,
+    refuse,
+)
 from jaxrates.market.dated.fixings import Fixings
 from jaxrates.market.dated.leg import FREQUENCIES, STUBS, Leg
 from jaxrates.market.dated.swaps import DatedCap, DatedFloor, DatedSwap, DatedSwaption
@@ -110,7 +118,7 @@ class Conventions:
         exercise = self._choice("exercise", "bermudan", _EXERCISES)
         calls = np.stack([first, end], -1) if exercise == "american" else first[:, None]
         if exercise == "bermudan":
-            calls = np.concatenate([calls, bond.coupon_dates(first + 1)], axis=-1)
+            calls = np.concatenate([calls, bond.coupon_dates(first + DAY)], axis=-1)
         notice, price = self._count("notice_days", 0, 365), np.nan_to_num(figures.call_price, nan=1)
         return DatedCallableBond(
             bond, calls, price, notice_days=notice, american=exercise == "american"

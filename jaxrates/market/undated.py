@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxrates.market.dated.days import NO_DAY, add_months, month_end, one_day
+from jaxrates.market.dated.days import DAY, NO_DAY, add_months, month_end, one_day
 from jaxrates.market.dates import Dates, is_date, read_dates
 from jaxrates.market.options import Options, ask
 
@@ -48,6 +48,8 @@ def dates_for(count: int, caption: str, options: Options) -> Dates:
         dates = add_months(start, steps)
         dates = month_end(dates) if start == month_end(start) else dates
     else:
-        dates = np.busday_offset(start, steps, "forward") if match[3] == "b" else start + steps
+        dates = (
+            np.busday_offset(start, steps, "forward") if match[3] == "b" else start + steps * DAY
+        )
     options.assume(dates=f"{dates[0]} to {dates[-1]}")
     return dates

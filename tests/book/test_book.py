@@ -178,7 +178,7 @@ def test_early_exercise_under_a_shift_is_that_on_the_shifted_curve(model):
 
 def history(days=201):
     walk = RATES + np.random.default_rng(2).normal(0, 5e-4, (days, 3)).cumsum(axis=0)
-    return YieldTable(np.datetime64("2023-01-01") + np.arange(days), PILLARS, walk)
+    return YieldTable(np.datetime64("2023-01-01") + np.arange(days).astype("m8[D]"), PILLARS, walk)
 
 
 @pytest.mark.parametrize(("quotes", "horizon"), [("zero", 1), ("par", 10)])

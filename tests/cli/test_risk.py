@@ -140,7 +140,7 @@ def test_a_refusal_comes_before_the_slow_work(risk, monkeypatch, options, code, 
 def test_the_sample_is_whole_on_any_day_and_overwrites_nothing(run):
     assert run("sample").code == 0
     assert "exists already" in run("sample").err
-    for today in np.datetime64("2023-12-20") + np.arange(0, 150, 11):
+    for today in np.datetime64("2023-12-20") + np.arange(0, 150, 11).astype("m8[D]"):
         assert jxr.read_book("sample-book.csv", today).rejected == {}
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrates as jxr
 from tests.references import dated
-from tests.references.dated import CALENDARS, DAY_COUNTS, ROLLS, TODAY, date, days
+from tests.references.dated import CALENDARS, DAY, DAY_COUNTS, MONTH, ROLLS, TODAY, date, days
 
 SPAN = np.arange("2010-01-01", "2040-01-01", dtype="datetime64[D]")
 
@@ -39,7 +39,9 @@ def test_calendars_join_and_take_further_holidays():
 def test_year_fractions_are_quantlibs(name):
     rng = np.random.default_rng(0)
     ends = np.arange("2019-01", "2026-01", dtype="datetime64[M]").astype("datetime64[D]")
-    first, last = np.sort(rng.choice(ends, (2, 2000)) - rng.integers(4, size=(2, 2000)), axis=0)
+    first, last = np.sort(
+        rng.choice(ends, (2, 2000)) - DAY * rng.integers(4, size=(2, 2000)), axis=0
+    )
     theirs = DAY_COUNTS[name](None)
     expected = [theirs.yearFraction(date(a), date(b)) for a, b in zip(first, last, strict=True)]
     assert_allclose(jxr.year_fraction(first, last, name.lower()), expected, atol=1e-14)
@@ -78,7 +80,7 @@ def assert_same_bond(leg, rng):
     assert_allclose(
         leg.year_fractions, [c.accrualPeriod() for c in coupons], 0, 1e-14, err_msg=repr(leg)
     )
-    for day in (*rng.choice(np.arange(leg.dates[0], leg.payment_dates[-1]), 5), leg.dates[1] - 1):
+    for day in (*rng.choice(np.arange(leg.dates[0], leg.payment_dates[-1]), 5), leg.dates[1] - DAY):
         if day < leg.payment_dates[-1]:
             assert 100 * bond.accrued(day) == pytest.approx(
                 theirs.accruedAmount(date(day)), abs=1e-12
@@ -102,10 +104,10 @@ def test_icma_accruals_are_quantlibs():
             rng, stub=str(stub), day_count="ACT/ACT ICMA", adjust_accrual=False
         )
         for end in ("start", "end"):
-            terms[end] -= 8 * (terms[end].item().day > 25)
+            terms[end] -= 8 * DAY * int(terms[end].item().day > 25)
         assert_same_bond(jxr.Leg(**terms), rng)
     for month in np.arange("2020-02", "2021-02", dtype="datetime64[M]"):
-        ends = (month + np.array([0, 84])).astype("datetime64[D]") - 1
+        ends = (month + MONTH * np.array([0, 84])).astype("datetime64[D]") - DAY
         terms = {"day_count": "ACT/ACT ICMA", "month_end": True, "adjust_accrual": False}
         assert_same_bond(jxr.Leg(*ends, **terms), rng)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxrates as jxr
 from tests.cases import SOURCES
 from tests.references import dated
-from tests.references.dated import FIXINGS, RATES, TODAY, date
+from tests.references.dated import DAY, FIXINGS, RATES, TODAY, date
 
 SPEED, SIGMA = 0.05, 0.011
 CURVE, PROJECTION = dated.curve(), dated.curve(RATES + np.array([2, 3, 3, 4, 2]) * 1e-3)
@@ -119,7 +119,7 @@ def test_callable_bonds():
             )
         )
         bond = jxr.DatedBond(leg, rng.uniform(0.035, 0.055))
-        dates, strike = bond.coupon_dates(TODAY + 300), rng.uniform(1, 1.02)
+        dates, strike = bond.coupon_dates(TODAY + 300 * DAY), rng.uniform(1, 1.02)
         ours.append(jxr.DatedCallableBond(bond, dates, strike).resolve(TODAY))
         calls = ql.CallabilitySchedule()
         for day in dates:
@@ -216,7 +216,7 @@ def test_a_seasoned_swaps_exposure_has_its_remaining_coupons():
             sign * flow.amount() * handle.discount(flow.date())
             for sign, leg in ((-1, legs.fixedLeg()), (1, legs.floatingLeg()))
             for flow in leg
-            if flow.date() > date(TODAY + day)
+            if flow.date() > date(TODAY + day * DAY)
         )
         for day in days
     ]

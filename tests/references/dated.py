@@ -6,6 +6,7 @@ import QuantLib as ql
 import jaxrates as jxr
 
 TODAY = np.datetime64("2024-05-15")
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 PILLARS = np.array([1, 2, 5, 10, 40])
 RATES = np.array([0.045, 0.041, 0.038, 0.04, 0.043])
 
@@ -50,7 +51,7 @@ def curve(rates=RATES):
 
 def their_curve(rates=RATES):
     ql.Settings.instance().evaluationDate = date(TODAY)
-    dates = [date(TODAY + 365 * years) for years in (0, *PILLARS)]
+    dates = [date(TODAY + 365 * years * DAY) for years in (0, *PILLARS)]
     discounts = [1, *np.exp(-rates * PILLARS)]
     return ql.YieldTermStructureHandle(ql.DiscountCurve(dates, discounts, ql.Actual365Fixed()))
 
@@ -59,11 +60,11 @@ def random_terms(rng, earliest=-900, latest=900, longest=12, **given):
     """A `Leg`'s arguments. Many dates lie near months' ends, and half the legs have no stub."""
 
     def near_an_end(day):
-        end = (day.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1
-        return end - rng.integers(3) if rng.random() < 0.35 else day
+        end = (day.astype("datetime64[M]") + MONTH).astype("datetime64[D]") - DAY
+        return end - DAY * rng.integers(3) if rng.random() < 0.35 else day
 
-    start = near_an_end(TODAY + rng.integers(earliest, latest))
-    end = near_an_end(max(start, TODAY) + rng.integers(800, 365 * longest))
+    start = near_an_end(TODAY + DAY * rng.integers(earliest, latest))
+    end = near_an_end(max(start, TODAY) + DAY * rng.integers(800, 365 * longest))
     if rng.random() < 0.5:
         years = int((end - start).astype(int) / 365)
         (end,) = days([date(start) + ql.Period(years + 1, ql.Years)])
@@ -124,7 +125,7 @@ def history(day):
     return 0.03 + 0.02 * np.sin(np.asarray(day).astype(int) / 7)
 
 
-FIXINGS = {day: history(day) for day in TODAY - np.arange(1, 800)}
+FIXINGS = {day: history(day) for day in TODAY - DAY * np.arange(1, 800)}
 
 
 def their_index(leg, fixing_days, projection):

@@ -11,6 +11,7 @@ from jaxrates.instruments.bonds import Bond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.exercise import AbstractExercise, American, Bermudan
 from jaxrates.market.dated.days import (
+    DAY,
     NO_DAY,
     DateLike,
     Days,
@@ -159,9 +160,9 @@ class DatedCallableBond(AbstractDated):
         xp, maturity = prices.__array_namespace__(), leg.edges[..., -1:]
         stated = np.where(np.isnat(dates), maturity, dates)
         paid = np.minimum(leg.calendar.adjust(stated, leg.roll), maturity)
-        live = ~np.isnat(dates) & (paid > today) & (paid - self.notice_days >= today)
+        live = ~np.isnat(dates) & (paid > today) & (paid - self.notice_days * DAY >= today)
         if self.american:
-            opens = np.maximum(paid[..., 0], today + self.notice_days)
+            opens = np.maximum(paid[..., 0], today + self.notice_days * DAY)
             closes = np.where(live, paid, today).max(axis=-1)
             is_open = live.any(axis=-1)
             window = (np.where(is_open, day, maturity[..., 0]) for day in (opens, closes))

@@ -13,7 +13,7 @@ Days: TypeAlias = Any
 DateLike: TypeAlias = Any
 """A `datetime.date`, a `datetime64`, text such as "2024-01-31", or an array or list of them."""
 
-NO_DAY = np.datetime64("NaT", "D")
+DAY, NO_DAY = np.timedelta64(1, "D"), np.datetime64("NaT", "D")
 FIRST, LAST = np.datetime64("1900-01-01"), np.datetime64("2199-12-31")
 
 
@@ -85,7 +85,7 @@ def years_after(today: Days, dates: Days) -> NDArray[np.float64]:
 # NumPy converts between days and months slowly, so both directions are looked up. There is room
 # for the notional periods on either side of the dates that are allowed.
 _EPOCH, _MONTHS = np.datetime64("1800-01"), 12 * 500
-_STARTS = (_EPOCH + np.arange(_MONTHS + 1)).astype("datetime64[D]")
+_STARTS = (_EPOCH + np.arange(_MONTHS + 1).astype("timedelta64[M]")).astype("datetime64[D]")
 _MONTH_OF = np.repeat(np.arange(_MONTHS, dtype=np.int32), np.diff(_STARTS).astype(int))
 
 
@@ -98,7 +98,7 @@ def month_and_day(dates: Days) -> tuple[Any, Any]:
 def day_in(month: Any, day: Any) -> Days:
     """That day of a month of `month_and_day`, or its last if it has too few."""
     month = np.clip(month, 0, _MONTHS - 1)
-    return np.minimum(_STARTS[month] + (day - 1), _STARTS[month + 1] - 1)
+    return np.minimum(_STARTS[month] + (day - 1) * DAY, _STARTS[month + 1] - DAY)
 
 
 def add_months(dates: Days, months: Any) -> Days:

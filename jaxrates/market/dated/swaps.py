@@ -11,6 +11,7 @@ from jaxrates.instruments.exercise import American, Bermudan, European
 from jaxrates.instruments.options import Swaption
 from jaxrates.instruments.swap import Swap
 from jaxrates.market.dated.days import (
+    DAY,
     NO_DAY,
     DateLike,
     Days,
@@ -114,7 +115,7 @@ class DatedSwap(AbstractDated):
     def entries(self) -> Days:
         """The dates on which both legs begin a coupon, on a last axis that is padded with NaT."""
         legs = [
-            (leg.edges[..., :-1], np.diff(leg.edges) > 0) for leg in (self.fixed, self.floating)
+            (leg.edges[..., :-1], np.diff(leg.edges) >= DAY) for leg in (self.fixed, self.floating)
         ]
         dates, (fixed, floating) = _merged(legs)
         real, dates = compact((fixed > 0) & (floating > 0), dates)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrates.instruments.schedule import AbstractInstrument
-from jaxrates.market.dated.days import DateLike, Days, as_days, compact, refuse
+from jaxrates.market.dated.days import DAY, DateLike, Days, as_days, compact, refuse
 from jaxrates.market.dated.leg import Leg
 
 
@@ -22,7 +22,7 @@ def unpaid(leg: Leg, today: Days) -> tuple[Any, Days, Days, Any]:
     """For the coupons after today: which are not padding, their edges and their year fractions."""
     starts, ends = leg.edges[..., :-1], leg.edges[..., 1:]
     refuse("end", ends[..., -1] <= today, f"It ended on {{}}, and today is {today}", ends[..., -1])
-    return compact((ends > today) & (np.diff(leg.dates) > 0), starts, ends, leg.year_fractions)
+    return compact((ends > today) & (np.diff(leg.dates) >= DAY), starts, ends, leg.year_fractions)
 
 
 def exercise_dates(name: str, given: DateLike) -> Days:
