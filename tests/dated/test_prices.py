@@ -104,7 +104,7 @@ def test_swaptions(exercise):
     engine = ql.FdHullWhiteSwaptionEngine(ql.HullWhite(handle, SPEED, SIGMA), 400, 400, 2)
     expected = [priced(their_swaption(each, handle), engine).NPV() for each in swaptions]
     ours = jxr.price(MODEL, jxr.stack([each.resolve(TODAY) for each in swaptions]))
-    assert_allclose(ours, expected, atol=1e-5)
+    assert_allclose(ours, expected, atol=2e-6 if exercise == "european" else 1e-5)
 
 
 @pytest.mark.slow
@@ -248,3 +248,23 @@ def test_a_missing_fixing_is_named():
 def test_a_trade_that_is_over_is_named():
     with pytest.raises(ValueError, match="It ended on 2024-01-15, and today is 2024-05-15"):
         jxr.DatedBond(jxr.Leg("2020-01-15", "2024-01-15"), 0.03).resolve(TODAY)
+
+
+@pytest.mark.slow
+def test_certain_redemptions_pay_their_own_dates_price():
+    """The coupons are so high or low that the first right left is sure to be used."""
+    leg, dates = jxr.Leg("2023-03-15", "2029-03-15"), ["2024-03-15", "2024-07-31", "2025-03-17"]
+    steps = {"call_price": [1.03, 1.02, 1.01], "stepped": True}
+    called = jxr.DatedCallableBond(jxr.DatedBond(leg, 0.5), dates, **steps)
+    put = jxr.DatedCallableBond(jxr.DatedBond(leg, -0.5), puts=dates, put_price=0.98)
+    paid = np.array([1.02, 0.98]) + np.array([0.5, -0.5]) * 136 / 360
+    ours = [jxr.price(MODEL, each.resolve(TODAY)) for each in (called, put)]
+    assert_allclose(ours, paid * jxr.discount(CURVE, 77 / 365), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_an_american_call_that_is_certain_is_made_as_it_opens():
+    bond = jxr.DatedBond(jxr.Leg("2023-03-15", "2029-03-15"), 0.5)
+    note = jxr.DatedCallableBond(bond, ["2024-09-16", "2026-03-16"], 1.01, american=True)
+    paid = (1.01 + 0.5 * 181 / 360) * jxr.discount(CURVE, 124 / 365)
+    assert_allclose(jxr.price(MODEL, note.resolve(TODAY)), paid, atol=1e-5)
