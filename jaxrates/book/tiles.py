@@ -16,17 +16,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxrates.market.kept import Kept
-from jaxrates.numerics.batching import map_batch, nan_unless
+from jaxrates.numerics.batching import map_batch, nan_unless, on_device
 from jaxrates.numerics.inputs import is_key, is_traced
 from jaxrates.numerics.sharding import device_count, over_devices
 from jaxrates.numerics.value import batch_shape_of, is_valid, map_leaves
-from jaxrates.pricing.choice import engine_for, prepare, prepare_today
-from jaxrates.pricing.closed_form import ClosedForm
+from jaxrates.pricing.choice import chunk_for, prepare, prepare_today
 
 _NUMBERS = 2**17  # of the trades in a tile, so that it stays near the processor's cache
-_ON_A_GRID = 256  # cases in a tile, where the engine has no view
 _MARKETS = 16
-_ACCELERATED = 64  # times as many on a GPU, which needs them to be kept busy
 
 
 class Market(NamedTuple):
@@ -103,11 +100,9 @@ class Tiling(NamedTuple):
         count, devices = len(jax.tree.leaves(group)[0]), device_count(mesh)
         first = np.zeros(1, int)
         (source, engine, _), trade = take(markets.market, first), take(group, first)
-        engine = engine_for(source, trade, engine, prepare if order else prepare_today)
-        most = max(_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(trade)), 1)
-        on_any = most if isinstance(engine, ClosedForm) else _ON_A_GRID
-        most = 2 ** int(math.log2(min(most, engine.chunk(getattr(source, "factors", 1)) or on_any)))
-        most *= 1 if jax.default_backend() == "cpu" or most < 32 else _ACCELERATED
+        chunk = chunk_for(source, trade, engine, prepare if order else prepare_today, order)
+        most = on_device(max(_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(trade)), 1))
+        most = 2 ** int(math.log2(min(most, chunk or most)))
 
         splits_markets = len(markets.numbers) > count
         shares = (devices, 1) if splits_markets else (1, devices)

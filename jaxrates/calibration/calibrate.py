@@ -21,7 +21,7 @@ from jaxrates.calibration.solve import solve
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.deterministic import Source
-from jaxrates.numerics.batching import map_batch
+from jaxrates.numerics.batching import map_batch, on_device
 from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
 from jaxrates.numerics.sharding import check_mesh
 from jaxrates.numerics.value import is_valid
@@ -119,7 +119,7 @@ def _calibrate(
 
     # A grid is wide enough to vectorise by itself, so there a batch would only wait for stragglers.
     on_grid = isinstance(model, AbstractModel) and not isinstance(model, AbstractBondModel)
-    chunk = 1 if on_grid and repriced_curve(model) is None else _CHUNK
+    chunk = 1 if on_grid and repriced_curve(model) is None else on_device(_CHUNK)
     arguments = model, quotes, bounds, engine, penalty, tolerance
     values, *rest = map_batch(one_market, *arguments, chunk=chunk, mesh=mesh)
     return Calibration(with_values(model, values), *rest)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.numerics.extremes import clamped, larger, smaller
-from jaxrates.numerics.linear import solve_tridiagonal
 from jaxrates.numerics.polynomial import PiecewisePolynomial
 from jaxrates.numerics.special import epsilon
+from jaxrates.numerics.tridiagonal import by_elimination
 
 Interpolation: TypeAlias = Literal["log_linear", "linear_zero", "cubic", "monotone_convex"]
 
@@ -63,7 +63,7 @@ def _cubic(nodes: _Nodes) -> _Pieces:
     before, after = jnp.pad(weights, (1, 0)), jnp.pad(weights, (0, 1))
     diagonal = jnp.where(before + after > 0, 2 * (before + after), 1)
     right = 3 * (jnp.pad(weights * means, (1, 0)) + jnp.pad(weights * means, (0, 1)))
-    forwards = solve_tridiagonal(before, diagonal, after, right)
+    forwards = by_elimination(before, diagonal, after, right)
     higher = _hermite(forwards[:-1] - means, forwards[1:] - means, lengths)
     return nodes.times[:-1], (nodes.integrals[:-1], forwards[:-1], *higher), forwards[nodes.last]
 

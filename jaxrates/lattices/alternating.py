@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.numerics.linear import solve_tridiagonal
+from jaxrates.numerics.tridiagonal import solve_tridiagonal
 
 _THETA = 1 / 3
 

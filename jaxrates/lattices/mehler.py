@@ -6,6 +6,7 @@ Hermite component of a function of z by ρᵏ. So a step is two products with ma
 and every trade share, and a zero bond is exp(−b·z − b²/2) times its price today.
 """
 
+import abc
 import copy
 import functools
 from typing import Any, NamedTuple, Self
@@ -26,7 +27,7 @@ from jaxrates.numerics.special import normal_cdf, safe_sqrt
 EDGE = 7.0
 """The nodes span this many standard deviations to either side."""
 
-_LARGEST_LEAK = 1e-4
+_LARGEST_TILT = EDGE - 3.719  # at which the leak is 1e-4
 
 
 class _Basis(NamedTuple):
@@ -60,10 +61,36 @@ class _Point(NamedTuple):
     neutral_drift: Array  # what the risk-neutral measure adds to the next z, over its variance
 
 
-class MehlerGrid(AbstractGrid):
-    """Values are in units of the numeraire, scaled so that their mean is their price."""
+class AbstractMehlerGrid(AbstractGrid):
+    """Values are in units of the numeraire, scaled so that their mean is their price.
 
+    Attributes:
+        tilt: the largest standard deviation of a zero bond's logarithm, in those units.
+    """
+
+    tilt: Array
     first_diffusion = 1.0  # enough for any kink to have settled
+
+    @staticmethod
+    @abc.abstractmethod
+    def _shape(count: int) -> tuple[int, ...]: ...
+
+    def resized(self, count: int) -> Self:
+        grid = copy.copy(self)
+        grid.shape = self._shape(count)
+        return grid
+
+    @property
+    def leak(self) -> Array:
+        """The largest share of any zero bond's value that lies beyond the nodes."""
+        return normal_cdf(self.tilt - EDGE)
+
+    def _unless_leaking(self, value: Array) -> Array:
+        return nan_unless(self.tilt < _LARGEST_TILT, value)
+
+
+class MehlerGrid(AbstractMehlerGrid):
+    """That of one factor."""
 
     def __init__(self, origin: Origin, times: Array, last_flow: Array, count: int) -> None:
         model, last, later = origin.model, times[-1], following(times)
@@ -91,17 +118,15 @@ class MehlerGrid(AbstractGrid):
         self.first_drift = first_push[0] / jnp.where(known, deviation, 1)[0]
 
         tilt = deviation * jnp.maximum(loading, model.rate_loading(times, last_flow) - loading)
-        self.leak = normal_cdf(lax.stop_gradient(jnp.max(tilt)) - EDGE)
-        """The largest share of any zero bond's value that lies beyond the nodes."""
+        self.tilt = lax.stop_gradient(jnp.max(tilt))
 
-    def resized(self, count: int) -> Self:
-        grid = copy.copy(self)
-        grid.shape = (count,)
-        return grid
+    @staticmethod
+    def _shape(count: int) -> tuple[int, ...]:
+        return (count,)
 
     @property
     def basis(self) -> _Basis:
-        return _Basis(*(array.astype(self.leak.dtype) for array in _basis(*self.shape)))
+        return _Basis(*(array.astype(self.tilt.dtype) for array in _basis(*self.shape)))
 
     @property
     def spacing(self) -> float:
@@ -132,7 +157,7 @@ class MehlerGrid(AbstractGrid):
         return exponential_sum(weights, b * self.spacing, *self.shape)
 
     def read(self, values: Array) -> Array:
-        return nan_unless(self.leak < _LARGEST_LEAK, jnp.sum(values * self.basis.weights, axis=-1))
+        return self._unless_leaking(matmul(values, self.basis.weights))
 
     def read_expectation(self, values: Array) -> Array:
         return self.read(

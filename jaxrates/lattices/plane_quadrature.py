@@ -7,28 +7,22 @@ step is a sum over the nodes before it. The first axis of z is that along which 
 kink crosses it, and the second needs few nodes.
 """
 
-import copy
 import functools
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.mehler import EDGE, AbstractMehlerGrid
 from jaxrates.lattices.tree import following
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.small_matrices import applied, dot, inverse_of_two, product
-from jaxrates.numerics.special import epsilon, normal_cdf, powers, stored
+from jaxrates.numerics.special import epsilon, powers, stored
 
-EDGE = 7.0
-"""The nodes span this many standard deviations to either side."""
-
-_LARGEST_LEAK = 1e-4
 _START = 1e-14  # a variance at the origin, which keeps the frames defined if there is no other
 
 
@@ -63,13 +57,8 @@ def _axis(count: int, half: bool) -> _Axis:
     return _Axis(nodes, frequencies, scale * np.cos(angles), scale * np.sin(angles))
 
 
-class PlaneMehlerGrid(AbstractGrid):
-    """Values are in units of the numeraire, scaled so that their mean is their price.
-
-    They have z's second axis first.
-    """
-
-    first_diffusion = 1.0  # enough for any kink to have settled
+class PlaneMehlerGrid(AbstractMehlerGrid):
+    """That of two factors. Values have z's second axis first."""
 
     def __init__(self, origin: Origin, times: Array, last_flow: Array, count: int) -> None:
         model, times = origin.model, jnp.where(times <= origin.t, origin.t, times)
@@ -95,24 +84,17 @@ class PlaneMehlerGrid(AbstractGrid):
         self.first_drift = applied(unscale[0], first_push)
 
         slopes = applied(root.mT, jnp.stack([loading, whole - loading]))
-        tilt = jnp.sqrt(jnp.max(dot(slopes, slopes)))
-        self.leak = normal_cdf(lax.stop_gradient(tilt) - EDGE)
-        """The largest share of any zero bond's value that lies beyond the nodes."""
+        self.tilt = jnp.sqrt(lax.stop_gradient(jnp.max(dot(slopes, slopes))))
 
     @staticmethod
     def _shape(count: int) -> tuple[int, int]:
         return max(int(2.4 * count**0.5) // 2 * 2 + 1, 17), count // 2 * 2 + 1
 
-    def resized(self, count: int) -> Self:
-        grid = copy.copy(self)
-        grid.shape = self._shape(count)
-        return grid
-
     @property
     def _axes(self) -> list[_Axis]:
         """z's first and second."""
         axes = _axis(self.shape[1], True), _axis(self.shape[0], False)
-        return [_Axis(*(part.astype(self.leak.dtype) for part in axis)) for axis in axes]
+        return [_Axis(*(part.astype(self.tilt.dtype) for part in axis)) for axis in axes]
 
     @property
     def _nodes(self) -> Any:
@@ -190,7 +172,7 @@ class PlaneMehlerGrid(AbstractGrid):
     def read(self, values: Array) -> Array:
         density = np.exp(-np.sum(self._nodes**2, axis=-1) / 2)
         mean = jnp.sum(values * (density / density.sum()), axis=(-2, -1))
-        return nan_unless(self.leak < _LARGEST_LEAK, mean)
+        return self._unless_leaking(mean)
 
     def read_expectation(self, values: Array) -> Array:
         return self.read(

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.extremes import clamped, larger, smaller
-from jaxrates.numerics.linear import solve_tridiagonal
+from jaxrates.numerics.tridiagonal import solve_tridiagonal
 
 Scheme: TypeAlias = Literal["second_order", "implicit"]
 _STAGE = 1 - math.sqrt(0.5)

@@ -93,6 +93,11 @@ def _map_in_chunks(
     return jax.tree.map(join, over_devices(each_chunk, own, mesh, shared))
 
 
+def on_device(chunk: int) -> int:
+    """A chunk that suits a CPU, widened to keep an accelerator busy unless its cases are large."""
+    return chunk if jax.default_backend() == "cpu" or chunk < 32 else 16 * chunk
+
+
 def _precision(arguments: tuple[Any, ...]) -> Any:
     """The widest type among the values' leaves. Plain arguments, such as a maturity, follow it."""
     pairs = zip(jax.tree.leaves(arguments), leaf_specs(arguments), strict=True)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from numpy.polynomial import Polynomial
 
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.linear import matmul, total
 from jaxrates.numerics.special import horner, normal_cdf, normal_pdf, powers, stored
 
 # The averaged ramp, at a distance a on its flat side, is Σ weight·(knot − a)₊⁵ over knots 1 to 5.
@@ -33,12 +33,12 @@ def kink_correction(f: Array) -> Array:
     if f.ndim > 1:
         return jax.vmap(kink_correction)(f)
     count, dtype = len(f), f.dtype
-    cell = jnp.arange(count - 1, dtype=dtype)
-    crosses = ((f[:-1] > 0) != (f[1:] > 0)) & (cell >= _REACH - 1) & (cell < count - _REACH)
-    middle = count // 2 - 0.25  # a quarter off, so that the distance also tells the side
-    distance = jnp.min(jnp.where(crosses, jnp.abs(cell - middle), count))
-    found = distance < count
-    left = jnp.where(distance % 1 < 0.5, middle + distance, middle - distance).astype(jnp.int32)
+    cell, middle = np.arange(count - 1), count // 2
+    # Cells are ranked outward from the middle, so that an odd rank lies below it.
+    ranks = np.where(cell < middle, 2 * (middle - cell) - 1, 2 * (cell - middle))
+    ranks = np.where((cell >= _REACH - 1) & (cell < count - _REACH), ranks, 2 * count)
+    rank = jnp.min(jnp.where((f[:-1] > 0) != (f[1:] > 0), ranks.astype(np.int32), 2 * count))
+    found, left = rank < 2 * count, middle + jnp.where(rank & 1, ~(rank >> 1), rank >> 1)
 
     near = lax.dynamic_slice_in_dim(f, left - 2, 6, allow_negative_indices=False)
     rising = stored(near * jnp.where(found, jnp.where(near[3] > 0, 1, -1), 0))
@@ -105,7 +105,7 @@ def _powers_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _slope(quintic: Array, x: Array) -> Array:
     """Kept above a part of the chord's, in case the nodes are too few to show the function."""
-    least = larger(jnp.sum(quintic[1:]) / 4, jnp.finfo(x.dtype).tiny ** 0.25)
+    least = larger(total(quintic[1:]) / 4, jnp.finfo(x.dtype).tiny ** 0.25)
     return larger(horner([n * c for n, c in enumerate(quintic)][1:], x), least)
 
 
@@ -116,7 +116,7 @@ def _zero_of(quintic: Array) -> Array:
     def improve(_: Any, x: Array) -> Array:
         return jnp.clip(x - horner(list(quintic), x) / _slope(quintic, x), 0, 1)
 
-    return lax.fori_loop(0, 4, improve, jnp.full_like(quintic[0], 0.5))
+    return lax.fori_loop(0, 4, improve, jnp.full_like(quintic[0], 0.5), unroll=True)
 
 
 @_zero_of.defjvp

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.numerics.extremes import clamped
-from jaxrates.numerics.special import powers
+from jaxrates.numerics.special import powers, stored
 
 _WRITTEN_OUT = 6
 
@@ -51,30 +51,10 @@ def _combination(slopes: Array, count: int) -> Callable[[Array], Array]:
     width = 8 if count <= 96 else 16
     limit = 0.98 * math.log(jnp.finfo(slopes.dtype).max) / count  # so that nothing overflows
     slopes = clamped(slopes, -limit, limit)
-    fine = powers(jnp.exp(-slopes), width)
-    coarse = powers(jnp.exp(-width * slopes), -(-count // width))
-    first = jnp.exp((count - 1) / 2 * slopes)
+    # XLA would turn each power of an exponential that it could see into another exponential.
+    step, stride, first = (stored(jnp.exp(j * slopes)) for j in (-1, -width, (count - 1) / 2))
+    fine, coarse = powers(step, width), powers(stride, -(-count // width))
     return lambda weights: matmul(((weights * first)[:, None] * coarse).T, fine).ravel()[:count]
-
-
-def solve_tridiagonal(before: Array, diagonal: Array, after: Array, right: Array) -> Array:
-    """One diagonally dominant system, by Thomas's elimination.
-
-    A large batch of `lax.linalg.tridiagonal_solve` beside its own derivative can hang on two cores.
-    """
-
-    def eliminate(above: tuple[Array, Array], row: Any) -> Any:
-        before, diagonal, after, right = row
-        pivot = diagonal - before * above[0]
-        reduced = after / pivot, (right - before * above[1]) / pivot
-        return reduced, reduced
-
-    def substitute(below: Array, row: tuple[Array, Array]) -> Any:
-        return (row[1] - row[0] * below,) * 2
-
-    zero = jnp.zeros_like(right[0])
-    rows = lax.scan(eliminate, (zero, zero), (before, diagonal, after, right))[1]
-    return lax.scan(substitute, zero, rows, reverse=True)[1]
 
 
 def is_definite(matrix: Array) -> Array:

@@ -5,6 +5,7 @@ Each numeric field declares a core rank. Axes in front of it are batch axes.
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast
 
@@ -235,8 +236,9 @@ def is_valid(tree: Any) -> Array:
             if spec.numeric and not isinstance(item, Function | None):
                 array = item.values if _is_value(item) else item
                 rules = (FINITE_OR_MISSING if spec.missing else FINITE, *spec.rules)
-                checks += [rule.holds(array) for rule in rules if rule.suspicion is None]
-    return functools.reduce(jnp.logical_and, map(jnp.all, checks), jnp.asarray(True))
+                binding = (rule.holds(array) for rule in rules if rule.suspicion is None)
+                checks.append(functools.reduce(operator.and_, binding))
+    return functools.reduce(operator.and_, map(jnp.all, checks), jnp.asarray(True))
 
 
 def check_same_length(value: Value, *names: str) -> None:

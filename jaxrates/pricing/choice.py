@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +14,8 @@ from jaxrates.lattices.term_structure import log_discounts
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Deterministic, Source, as_model
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.batching import batched, map_batch
+from jaxrates.numerics.batching import batched, map_batch, on_device
+from jaxrates.numerics.value import batch_shape_of
 from jaxrates.pricing.closed_form import ClosedForm
 from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.finite_difference import FiniteDifference
@@ -30,6 +32,8 @@ _ENGINES: tuple[type[AbstractEngine], ...] = (
     BinomialTree,
 )
 """In order of preference."""
+
+_ROOM = 2**20
 
 
 def choose(
@@ -80,22 +84,34 @@ def prepare_today(
     return Origin.today(model), schedule, engine
 
 
-def engine_for(source: Source, instrument: Any, engine: Any, prepare: Any) -> AbstractEngine:
-    """The one that `prepare` takes for a batch, without its leaves. Nothing is computed."""
-    return _engines.eval_shape((source, instrument, engine), prepare)
+def chunk_for(source: Source, instrument: Any, engine: Any, prepare: Any, order: int) -> int | None:
+    """That of the engine which `prepare` takes, for derivatives of this order. Nothing is run."""
+    room = _ROOM // 8 if order else _ROOM  # a derivative keeps what a price can forget
+    return _chunks.eval_shape((source, instrument, engine), prepare, room).size
 
 
-@jax.jit(static_argnums=1)
-def _engines(arguments: tuple[Any, ...], prepare: Callable[..., Any]) -> AbstractEngine:
-    return map_batch(lambda *case: prepare(*case)[2], *arguments)
+class _Chunk(eqx.Module):
+    size: int | None = eqx.field(static=True)
 
 
-def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any] = prepare) -> Any:
+@jax.jit(static_argnums=(1, 2))
+def _chunks(arguments: tuple[Any, ...], prepare: Callable[..., Any], room: int) -> _Chunk:
+    def of_one(*case: Any) -> _Chunk:
+        start, schedule, engine = prepare(*case)
+        size = engine.chunk(start.model if isinstance(start, Origin) else start, schedule, room)
+        return _Chunk(size and on_device(size))
+
+    return map_batch(of_one, *arguments)
+
+
+def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any], order: int) -> Any:
     """`batched`, in the engine's chunks. A source, an instrument and an engine come first."""
 
-    def chunk(source: Any, *arguments: Any) -> int | None:
-        factors = source.factors if isinstance(source, AbstractModel) else 1
-        return engine_for(source, arguments[0], arguments[1], prepare).chunk(factors)
+    def chunk(*arguments: Any) -> int | None:
+        source, instrument, engine = arguments[:3]
+        if not batch_shape_of(arguments):
+            return None
+        return chunk_for(source, instrument, engine, prepare, order)
 
     return batched(kernel, chunk)
 

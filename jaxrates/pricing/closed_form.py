@@ -35,8 +35,8 @@ class ClosedForm(AbstractEngine):
         rights = schedule.rights[0]
         return not rights.exclusive and has_options(model, rights.size if model.factors > 1 else 2)
 
-    def chunk(self, factors: int = 1) -> int | None:
-        return None if factors == 1 else 1024
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int | None:
+        return None if model.factors == 1 else 1024
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         model, t = origin.model, origin.t

@@ -29,8 +29,12 @@ class AbstractEngine(Value):
     def value_and_error(self, origin: Origin, schedule: Schedule) -> tuple[Array, Array]:
         return self.value(origin, schedule), self.error(origin, schedule)
 
-    def chunk(self, factors: int = 1) -> int | None:
-        """How many members of a batch to value at a time, if not all."""
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int | None:
+        """How many members of a batch a CPU should value at a time, if not all.
+
+        More of them share each step's overhead and keep every core busy, but take more memory.
+        `room` is about how many numbers they should span between them.
+        """
         return None
 
 

@@ -70,8 +70,14 @@ class FiniteDifference(AbstractGridEngine):
         on_a_grid = schedule.path is None or schedule.path.european
         return on_a_grid and not isinstance(model, Deterministic)
 
-    def chunk(self, factors: int = 1) -> int:
-        return 32 if factors == 1 else 1
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
+        if model.factors > 1:
+            return 1
+        if not schedule.fits_a_grid:
+            return 32
+        solver = self.solver(model, schedule)
+        size = 2 * solver.cells * (solver.slices + len(schedule.basis.times))
+        return min(max(room // size, 32), 512)
 
     def solver(self, model: AbstractModel, schedule: Schedule | None = None) -> Solver:
         rights = schedule.rights if schedule else ()

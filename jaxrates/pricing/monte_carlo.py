@@ -23,6 +23,7 @@ from jaxrates.simulation.draws import MAX_PATHS, Sampler, Sampling, stream
 from jaxrates.simulation.schemes import MAX_STEPS, Plan, Scheme, check_scheme
 from jaxrates.simulation.walk import AbstractWalk
 
+CHUNK = 8
 _PILOT_PATHS, _PILOT_NUMBERS = 2**15, 2**23
 
 
@@ -75,8 +76,8 @@ class MonteCarlo(AbstractEngine):
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
         return not isinstance(model, Deterministic)
 
-    def chunk(self, factors: int = 1) -> int:
-        return 8
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
+        return CHUNK
 
     def walk(self, origin: Origin, dates: Array, risk_price: Array | float = 0.0) -> AbstractWalk:
         plan = Plan.of(origin.model, self.scheme, len(dates), self.steps)

@@ -66,5 +66,5 @@ def _valuation_of_one(
     return Valuation(*engine.value_and_error(origin, schedule))
 
 
-_price = over_batch(value_one, prepare_today)
-_valuation = over_batch(_valuation_of_one, prepare_today)
+_price = over_batch(value_one, prepare_today, order=0)
+_valuation = over_batch(_valuation_of_one, prepare_today, order=1)  # finer grids need room too

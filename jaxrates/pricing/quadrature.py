@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.instruments.schedule import Schedule
-from jaxrates.lattices.mehler import MehlerGrid
+from jaxrates.lattices.mehler import AbstractMehlerGrid, MehlerGrid
 from jaxrates.lattices.plane_quadrature import PlaneMehlerGrid
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.gaussian import AbstractGaussianModel
@@ -60,8 +60,12 @@ class Quadrature(AbstractGridEngine):
         of_two = isinstance(model, AbstractMultiGaussianModel) and model.factors == 2
         return (of_two or isinstance(model, AbstractGaussianModel)) and schedule.fits_a_grid
 
-    def chunk(self, factors: int = 1) -> int:
-        return 128 if factors == 1 else 4
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
+        if model.factors > 1:
+            return 4
+        dates = sum(_DATES if each.window else len(each.times) for each in schedule.rights)
+        size = max(dates, 1) * (len(schedule.basis.times) + self._sizes(model, schedule)[0])
+        return min(max(room // size, 128), 1024)
 
     def _sizes(self, model: AbstractModel, schedule: Schedule) -> tuple[int, int]:
         """The points that suit evenly spread dates, and those that suit any."""
@@ -127,7 +131,7 @@ class Quadrature(AbstractGridEngine):
             # Two grids can agree by chance, so a third has its say.
             return jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
 
-        rounding = cast(MehlerGrid, induction.grid).leak + 32 * epsilon(origin.x)
+        rounding = cast(AbstractMehlerGrid, induction.grid).leak + 32 * epsilon(origin.x)
         return self._suited(change, origin, induction) + unseen_choice(schedule) + rounding
 
     def _suited(self, on: Callable[[int], Array], origin: Origin, induction: Induction) -> Array:
@@ -136,7 +140,7 @@ class Quadrature(AbstractGridEngine):
         result = on(usual)
         if usual == many:
             return result
-        grid = cast(MehlerGrid, induction.grid).resized(usual)
+        grid = cast(AbstractMehlerGrid, induction.grid).resized(usual)
         points = lax.stop_gradient(grid.points)
         crowded = jnp.any((jnp.diff(points.time) > _TWINS) & (grid.diffusion(points)[:-1] < 1.5))
         finer = lax.cond(any_member(crowded), jax.checkpoint(lambda: on(many)), lambda: result)
@@ -144,5 +148,5 @@ class Quadrature(AbstractGridEngine):
 
 
 def _value(induction: Induction, points: int) -> Array:
-    grid = cast(MehlerGrid, induction.grid).resized(points)
+    grid = cast(AbstractMehlerGrid, induction.grid).resized(points)
     return windows.limit(induction._replace(grid=grid).values()[0])

@@ -45,8 +45,8 @@ class AbstractTreeEngine(AbstractGridEngine):
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
         return not isinstance(model, Deterministic) and model.factors == 1 and schedule.fits_a_grid
 
-    def chunk(self, factors: int = 1) -> int:
-        return 128
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
+        return min(max(room // (4 * self._steps(model, schedule)), 128), 512)
 
     def compounding_for(self, model: AbstractModel) -> TreeCompounding:
         return self.compounding or model.rate_compounding()

@@ -96,4 +96,4 @@ def _of_one(source: Any, instrument: Any, engine: Any, *, intervals: int) -> Exe
     return ExerciseProbabilities(times[order], holder[order], issuer[order])
 
 
-_exercise_probabilities = over_batch(_of_one, _prepare)
+_exercise_probabilities = over_batch(_of_one, _prepare, order=1)

@@ -24,7 +24,7 @@ from jaxrates.numerics.smoothing import Smoother
 from jaxrates.numerics.value import Number, Row, Value, batch_shape_of, check_same_length, numbers
 from jaxrates.pricing.arguments import check_source
 from jaxrates.pricing.choice import today
-from jaxrates.pricing.monte_carlo import MonteCarlo
+from jaxrates.pricing.monte_carlo import CHUNK, MonteCarlo
 from jaxrates.risk.netting import Netted, NettingSet
 from jaxrates.simulation.averaging import collect, mean_and_error
 from jaxrates.simulation.draws import Draws
@@ -96,7 +96,7 @@ def exposure(
     if not (isinstance(quantile, int | float) and 0 < quantile < 1):
         raise ValueError(f"quantile must be a plain number between 0 and 1, but is {quantile!r}.")
     trades, horizon = NettingSet(instruments, notionals), _Horizon(times, market_price_of_risk)
-    members = min(math.prod(batch_shape_of((model, trades, horizon, engine))), engine.chunk())
+    members = min(math.prod(batch_shape_of((model, trades, horizon, engine))), CHUNK)
     shape = engine.paths, horizon.times.shape[-1]
     check_room(
         "The quantiles need every path's value at every time, and {:,} × {:,} of those".format(
@@ -129,7 +129,7 @@ def _exposure_of_one(
     return Exposure(horizon.times, expected, potential, known, error, quantile)
 
 
-_exposure = batched(_exposure_of_one, lambda *arguments: arguments[3].chunk())
+_exposure = batched(_exposure_of_one, lambda *_: CHUNK)
 
 
 def _quantile(values: Array, level: float) -> Array:

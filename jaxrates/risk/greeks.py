@@ -160,7 +160,7 @@ def greeks_of_one(
     )
 
 
-_greeks = over_batch(greeks_of_one)
+_greeks = over_batch(greeks_of_one, prepare, order=1)
 
 
 @batched

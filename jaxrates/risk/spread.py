@@ -157,6 +157,6 @@ def _relative_change(
     return change / price
 
 
-_price_at_spread = over_batch(_value, prepare_today)
-_option_adjusted_spread = over_batch(_implied_spread, prepare_today)
-_per_price = over_batch(_relative_change, prepare_today)
+_price_at_spread = over_batch(_value, prepare_today, order=0)
+_option_adjusted_spread = over_batch(_implied_spread, prepare_today, order=1)
+_per_price = over_batch(_relative_change, prepare_today, order=1)

@@ -184,6 +184,8 @@ def _simulate(
         # Draws come in whole blocks, since a processor may round an odd remainder differently.
         factors, source = origin.model.factors, None if key is None else stream(key)
         drawn = block_size(paths, plan.steps * factors)
+        # Rows that lie a power of two apart would evict one another as the block is transposed.
+        drawn += 32 * (paths > drawn)
         size = min(drawn, paths)
 
         @jax.checkpoint
