@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxrates.lattices.tree import following
 from jaxrates.models.base import AbstractModel
 from jaxrates.numerics.extremes import clamped, larger, smaller
+from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon, safe_sqrt
 
 REACH = 9.0
@@ -72,6 +73,8 @@ class Mesh(NamedTuple):
         ahead = larger(root + model.state_drift(soon, root) * lead / 2, lowest)
         early = model.state_diffusion(soon, ahead) ** 2 * lead
         floor = early + max(least, 1e-5, epsilon(root) ** 0.5) ** 2
+        if isinstance(noise := model.noise(), Piecewise):
+            floor += _before_rises(noise, times) * model.stretch(soon, ahead) ** 2
         spread = jnp.sqrt(variance + floor)
         above = REACH * (spread if model.is_even else jnp.sqrt(far + variance / 4 + floor))
         return cls.around(centre, spread, above, lowest if model.is_bounded else None)
@@ -114,6 +117,16 @@ class Mesh(NamedTuple):
         knee, middle, width, first, span = self._warp()
         y = jnp.arcsinh(safe_sqrt((x - self.low) / knee))
         return (jnp.arcsinh((y - middle) / width) - first) / span
+
+
+def _before_rises(noise: Piecewise, times: Array) -> Array:
+    """A variance that widens the mesh gradually, where a calm spell is about to end.
+
+    Only today has steps short enough for nodes that spread out from next to nothing.
+    """
+    ramp = (times[-1] - times[0]) / 12 + 1e-4
+    nearness = larger(1 - jnp.abs(noise.times - times[:, None]) / ramp, 0)
+    return ramp / 4 * jnp.sum(nearness**2 * larger(jnp.diff(noise.values**2), 0), axis=-1)
 
 
 def _sinh(x: Array) -> Array:

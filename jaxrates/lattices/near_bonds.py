@@ -1,5 +1,6 @@
 """Zero bonds at a grid's nodes: exact ones, or else an expansion that is meant for months."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -52,20 +53,21 @@ def _of_a_factor(
 ) -> Array:
     term = jnp.where(jnp.abs(ends - t) < 1e-9, 1, ends - t)
 
-    def mean_over_term(values: Array) -> Array:
-        area = jnp.cumsum(jnp.pad(values[:-1] * jnp.diff(times), (1, 0)))
+    def mean_over_term(values: Array, clock: Callable[[Array], Array] = lambda s: s) -> Array:
+        """Of values that hold through each step, times the slope of the clock."""
+        area = jnp.cumsum(jnp.pad(values[:-1] * jnp.diff(clock(times)), (1, 0)))
 
         def area_to(t: Array) -> Array:
             i = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, len(times) - 2)
-            return area[i] + values[i] * (t - times[i])
+            return area[i] + values[i] * (clock(t) - clock(times[i]))
 
         return (area_to(ends) - area_to(t)) / term
 
     # The middle of the term is weighted by how much each step's rate responds to the factor.
     response = derivative(lambda y: model.rate(levels, y), jnp.zeros_like(levels)) + 1e-9
-    level, middle = mean_over_term(levels), mean_over_term(response * times)
-    weight = mean_over_term(response)
-    middle /= jnp.where(weight == 0, 1, weight)
+    level, weight = mean_over_term(levels), mean_over_term(response)
+    delay = mean_over_term(response, lambda s: (s - t) ** 2 / 2)
+    middle = t + delay / jnp.where(weight == 0, 1, weight)
     start = jnp.broadcast_to(t, ends.shape)
     return _short_bond(model, x, level, start, clamped(middle, start, larger(start, ends)), ends)
 

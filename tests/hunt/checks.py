@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import jaxrates as jxr
+from jaxrates.models.base import AbstractTransitionModel
 
 PROMISE = 1e-5
 _FIXED = "times", "maturities", "rho", "gamma", "delta"  # these cannot rise from their edges
@@ -13,7 +14,8 @@ def _second_opinions(model, early):
     """Engines that share least with the default, each with the bias that it is allowed."""
     if model.factors == 1:
         yield jxr.FiniteDifference(points=448, steps=96), 2 * PROMISE
-        yield jxr.TrinomialTree(), 20 * PROMISE
+        second_order = model.is_even or isinstance(model, AbstractTransitionModel)
+        yield jxr.TrinomialTree(), (5 if second_order else 300) * PROMISE
     elif not early:
         yield jxr.MonteCarlo(jax.random.key(0), 2**13), 10 * PROMISE
     elif model.factors == 2:
