@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 FINANCEPY := $(VENV)/financepy
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-books lint docs bench clean
+.PHONY: demo test test-slow test-books hunt lint docs bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxrates demo
@@ -19,6 +19,9 @@ test-slow: $(VENV)/.installed-test
 test-books: $(VENV)/.installed-test
 	$(PYTEST) --dist load -m slow tests/dated tests/book tests/cli/test_risk.py \
 		tests/test_docs.py::test_the_commands_for_a_book_run
+
+hunt: $(VENV)/.installed-test
+	$(BIN)/python -m tests.hunt $(ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

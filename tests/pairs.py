@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 
 import jaxrates as jxr
-from tests.cases import INSTRUMENTS, SOURCES, tagged
+from tests.catalogue import INSTRUMENTS, SOURCES, tagged
 
 PAGE = Path(__file__).parents[1] / "docs" / "engines.md"
 TABLE = re.compile(r"(?<=<!-- pairs -->\n).*(?=<!-- end -->)", re.DOTALL)

@@ -57,10 +57,16 @@ _MEMBERS = {
 }
 
 
+def _fields(kind):
+    return (
+        [each.name for each in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
+
+
 def members(kind):
     if kind.__name__ in _MEMBERS or kind not in RESULTS:
         return _MEMBERS.get(kind.__name__, "").split()
-    names = [field.name for field in dataclasses.fields(kind)] + dir(kind)
+    names = _fields(kind) + dir(kind)
     return [name for name in dict.fromkeys(names) if not name.startswith(("_", "tree_"))]
 
 
@@ -103,7 +109,9 @@ def promises():
     lines = set(_flags())
     for name in jxr.__all__:
         lines.update(_calls(name, item := getattr(jxr, name)))
-        lines.update(_attributes(item) if inspect.isclass(item) else ())
+        if inspect.isclass(item):
+            kept = set(_fields(item)) & set(signature(item).parameters)
+            lines.update(_attributes(item), (f"{name} has {each}" for each in kept))
     return lines.union(*map(_attributes, RESULTS))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
-from tests.cases import INSTRUMENTS, MODELS
+from tests.catalogue import INSTRUMENTS, MODELS
 from tests.support import assert_close
 
 CURVE, ZERO, EXPIRY = jxr.Curve.flat(0.03), jxr.ZeroBond(5), jxr.European(1)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxrates as jxr
-from tests.cases import INSTRUMENTS, MODELS, SOURCES, curve
+from tests.catalogue import INSTRUMENTS, MODELS, SOURCES, curve
 from tests.support import assert_close
 
 SPEEDS, MATURITIES = np.array([0.0, 0.1, 0.5]), np.array([1.0, 2, 5, 10])

@@ -1,63 +1,26 @@
 """The columns of a file of trades, read into arrays. A bad cell spoils only its own row."""
 
-import difflib
-import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxrates.book.cells import number_in, tenor_in, tidy
+from jaxrates.book.header import (
+    COLUMNS,
+    DATES,
+    IN_PERCENT,
+    NUMBERS,
+    RATES,
+    REQUIRED,
+    header_line,
+    is_a_remark,
+    places_of,
+)
 from jaxrates.market.dated.days import DAY, FIRST, LAST, NO_DAY, add_months
 from jaxrates.market.dates import DAY_OR_MONTH, both_readings
 from jaxrates.market.options import NoTableError, Options, ask
-from jaxrates.market.rates import is_missing
-from jaxrates.market.sheet import head
-from jaxrates.market.tenors import label_of
-from jaxrates.market.text import Rows, listed, plain, quote
-
-REQUIRED = ("id", "type", "notional", "end")
-DATES = ("start", "end", "first_call")
-RATES = ("rate", "spread", "fixing", "next_fixing")
-NUMBERS = ("notional", "call_price", *RATES)
-WORDS = (
-    *("side", "exercise", "frequency", "day_count", "float_frequency", "float_day_count"),
-    *("calendar", "roll", "stub", "month_end", "fixing_days", "notice_days"),
-)
-COLUMNS = ("id", "type", "currency", *DATES, *NUMBERS, *WORDS)
-_ALSO = {
-    "id": ("trade id", "trade"),
-    "type": ("trade type", "product", "instrument"),
-    "notional": ("nominal", "principal"),
-    "start": ("start date", "effective", "effective date", "issue date"),
-    "end": ("end date", "maturity", "maturity date"),
-    "rate": ("coupon", "strike", "fixed rate"),
-    "side": ("direction", "pay/receive"),
-    "currency": ("ccy",),
-}
-_NAMES = {
-    re.sub(r"[\W_]", "", each): name for name in COLUMNS for each in (name, *_ALSO.get(name, ()))
-}
-_IN_PERCENT = re.compile(r"\W*(in )?(%|percent)\W*$")
-_GROUPED = (
-    r"([+-]?)(\d{1,3}(?:[MARK '’]\d{2,3})*[MARK '’]\d{3}|\d*)"
-    r"(?:[POINT](\d*))?(?:e([+-]?\d{1,3}))? ?(%?)"
-)
-_NUMBER = {
-    point: re.compile(_GROUPED.replace("MARK", mark).replace("POINT", point), re.ASCII)
-    for point, mark in (".,", ",.")
-}
-
-
-def name_of(label: str) -> str | None:
-    return _NAMES.get(re.sub(r"[\W_]", "", _IN_PERCENT.sub("", plain(label).lower())))
-
-
-def header_line(rows: Rows) -> int:
-    """The first that names most columns, or 0."""
-    counts = {
-        line: sum(name_of(cell) is not None for cell in cells) for line, cells in head(rows).items()
-    }
-    return max((line for line in counts if counts[line] > 2), key=counts.__getitem__, default=0)
+from jaxrates.market.text import Rows, listed, quote
 
 
 class Columns:
@@ -68,12 +31,12 @@ class Columns:
         if not (line := options.header_row or header_line(rows)):
             raise NoTableError(f"found no header with the columns {listed(REQUIRED)}.")
         options.assume(header_row=line)
-        header, self.places = rows[line], _places(rows[line], line, options)
+        header, self.places = rows[line], places_of(rows[line], line, options)
         self.labels = {name: header[place] for name, place in self.places.items()}
         body = {
             n: cells
             for n, cells in rows.items()
-            if n > line and cells != header and not _is_a_remark(cells, self.places)
+            if n > line and cells != header and not is_a_remark(cells, self.places)
         }
         if not body:
             raise ValueError(f"there are no trades below the header in line {line}.")
@@ -87,7 +50,7 @@ class Columns:
                 "" if place is None or place >= len(row) else row[place] for row in body.values()
             )
             index = np.fromiter((distinct.setdefault(cell, len(distinct)) for cell in cells), int)
-            self._cells[name] = [cell if name == "id" else _tidy(cell) for cell in distinct], index
+            self._cells[name] = [cell if name == "id" else tidy(cell) for cell in distinct], index
 
         # A row that has lost or gained a cell may have its terms in the wrong columns.
         widths = np.array(
@@ -140,14 +103,14 @@ class Columns:
 
     def numbers(self, name: str) -> np.ndarray:
         """NaN where empty. A percent sign, in the cell or in its column's label, divides by 100."""
-        stated = bool(_IN_PERCENT.search(self.labels.get(name, "").lower()))
+        stated = bool(IN_PERCENT.search(self.labels.get(name, "").lower()))
         percent = stated or (name in RATES and self.options.unit == "percent")
 
         def number(cell: str) -> float:
             point = self._point if name == "notional" else "," if "," in cell else "."
-            value = _number(cell, point, percent)
+            value = number_in(cell, point, percent)
             if np.isinf(value) and not self.options.decimal:
-                return _number(cell, ".,".replace(point, ""), percent)
+                return number_in(cell, ".,".replace(point, ""), percent)
             return value
 
         values = self.mapped(name, number, float)
@@ -175,7 +138,7 @@ class Columns:
         shown, doubtful = set(), None
         for name in NUMBERS:
             for cell in (cell for cell in self._cells[name][0] if "." in cell or "," in cell):
-                fits = [p for p in ".," if np.isfinite(_number(cell, p, False))]
+                fits = [p for p in ".," if np.isfinite(number_in(cell, p, False))]
                 if len(fits) == 2 and name == "notional":
                     doubtful = cell
                 else:
@@ -219,7 +182,7 @@ class Columns:
         dates = self.mapped(
             name, lambda cell: both_readings(cell, last_year)[day_first], "datetime64[D]"
         )
-        months, days = self.mapped(name, _tenor, float).T
+        months, days = self.mapped(name, tenor_in, float).T
         is_tenor = np.isfinite(months) & ~np.isnat(base)
         start = np.where(is_tenor, base, FIRST)
         counted = add_months(start, np.nan_to_num(months).astype(int)) + DAY * np.nan_to_num(
@@ -232,67 +195,3 @@ class Columns:
         outside = (dates < FIRST) | (dates > LAST)
         self.fault(outside, name, f"{{}} is not from {FIRST} to {LAST}")
         return np.where(outside, NO_DAY, dates)
-
-
-def _places(header: list[str], line: int, options: Options) -> dict[str, int]:
-    places: dict[str, int] = {}
-    for place, label in enumerate(header):
-        if (name := name_of(label)) and places.setdefault(name, place) != place:
-            raise ValueError(
-                f"line {line}: columns {quote(header[places[name]])} and {quote(label)} both give "
-                f"the {name}. Keep one."
-            )
-    ignored = [label for label in header if label and not name_of(label)]
-    absent = [name for name in COLUMNS if name not in places]
-    for label in ignored:
-        if near := difflib.get_close_matches(label.lower()[:40], absent, 1, 0.8):
-            raise ValueError(
-                f"line {line}: column {quote(label)} is not known. Name it {near[0]!r}, or "
-                "something unlike that to have it ignored."
-            )
-    if lacking := [name for name in REQUIRED if name not in places]:
-        raise ValueError(f"line {line}: the header lacks {listed(lacking)}.")
-    if ignored:
-        options.assume(ignored=listed(ignored))
-    return places
-
-
-def _is_a_remark(cells: list[str], places: dict[str, int]) -> bool:
-    """A lone cell of several words, a comment, or a total."""
-    first = next(filter(None, cells))
-    is_untyped = not any(
-        cells[places[name] : places[name] + 1] != [""] and cells[places[name] :]
-        for name in ("type", "end")
-    )
-    is_lone = sum(map(bool, cells)) == 1 and (" " in first or first[0] in "#`")
-    return is_lone or (
-        is_untyped and first.lower().startswith(("total", "sum", "#", "source", "note"))
-    )
-
-
-def _tidy(cell: str) -> str:
-    cell = plain(cell).strip()
-    return "" if cell.lower() != "none" and is_missing(cell) and "#" not in cell else cell
-
-
-def _number(cell: str, point: str, percent: bool) -> float:
-    """NaN if it is empty, and infinite if it cannot be read."""
-    if not cell:
-        return np.nan
-    cell = f"-{cell[1:-1]}" if cell[0] + cell[-1] == "()" else cell
-    match = _NUMBER[point].fullmatch(re.sub(r" ?[$€£¥] ?", "", cell.lower()))
-    if not match or not (match[2] or match[3]) or re.match(r"0+\D", match[2]):
-        return np.inf
-    sign, whole, fraction, exponent, percent_sign = match.groups()
-    shift = int(exponent or 0) - 2 * bool(percent_sign or percent)
-    return float(f"{sign}{re.sub(r'[^0-9]', '', whole)}.{fraction or 0}e{shift}")
-
-
-def _tenor(cell: str) -> tuple[float, float]:
-    """Months and days."""
-    label = label_of(cell.removeprefix("-").removeprefix("+"))
-    if label and label.unit and not label.series:
-        count = label.number * {"y": 12, "w": 7}.get(label.unit, 1) * (-1 if cell[0] == "-" else 1)
-        if count == round(count):
-            return (count, 0) if label.unit in "my" else (0, count)
-    return np.nan, np.nan

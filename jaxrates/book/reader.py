@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxrates.book.book import Book, as_in_its_file
-from jaxrates.book.columns import COLUMNS, RATES, REQUIRED, WORDS, Columns, header_line, name_of
+from jaxrates.book.columns import Columns
+from jaxrates.book.header import COLUMNS, RATES, REQUIRED, WORDS, header_line, name_of
 from jaxrates.book.terms import TYPES, USES, Conventions, Figures
 from jaxrates.market.dated.days import DateLike, Days, TermsError, days_between, named, one_day
 from jaxrates.market.dated.fixings import Fixings

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrates.calibration.bounds import Moving
 from jaxrates.calibration.parameters import parameters_of, typical_values, values_of, with_values
-from jaxrates.calibration.quotes import AbstractQuotes
+from jaxrates.calibration.quotes import AbstractQuotes, joined
 from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.curves.base import AbstractCurve, Fit
 from jaxrates.models.base import AbstractModel
@@ -131,10 +131,8 @@ class Problem(eqx.Module):
         return not fitted and any(quotes.discount_form() is not None for quotes in self.quotes)
 
     def market(self) -> tuple[Array, Array]:
-        """The quotes and their weights, with zeros for both where a quote is missing."""
-        market = jnp.concatenate([quotes.market() for quotes in self.quotes])
-        weights = jnp.concatenate([quotes.weights for quotes in self.quotes])
-        market, weights = (jnp.where(jnp.isnan(market), 0, each) for each in (market, weights))
+        """The quotes and their weights, `joined`, and then the penalty's rows."""
+        market, weights = joined(self.quotes)
         if self.penalty is None:
             return market, weights
         zeros = jnp.zeros_like(self.penalty.steps(self.guess))

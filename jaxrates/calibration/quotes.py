@@ -6,7 +6,7 @@ markets. NaN is a missing quote. `weights` multiply the squared errors.
 
 import abc
 from collections.abc import Callable
-from dataclasses import KW_ONLY, InitVar
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +19,7 @@ from jaxrates.curves.base import DECIMAL_RATE, NORMAL_VOLATILITY
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.curves.dates import INSTANT
 from jaxrates.curves.par import ParBonds
-from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, Rule
+from jaxrates.numerics.inputs import NON_NEGATIVE, Rule
 from jaxrates.numerics.value import Row, Value, check_same_length, nested, numbers
 from jaxrates.pricing.arguments import Viewpoint
 from jaxrates.pricing.choice import today
@@ -67,6 +67,13 @@ class AbstractQuotes(Value):
 
     def discount_form(self) -> DiscountForm | None:
         return None
+
+
+def joined(quotes: tuple[AbstractQuotes, ...]) -> tuple[Array, Array]:
+    """One market's figures and their weights, with zeros for both where a quote is missing."""
+    market = jnp.concatenate([each.market() for each in quotes])
+    weights, missing = jnp.concatenate([each.weights for each in quotes]), jnp.isnan(market)
+    return jnp.where(missing, 0, market), jnp.where(missing, 0, weights)
 
 
 class AbstractRateQuotes(AbstractQuotes):
@@ -119,12 +126,12 @@ class ParYieldQuotes(AbstractRateQuotes):
 
     maturities: Row = numbers(NON_NEGATIVE, rank=1)
     yields: Row = quoted_field(DECIMAL_RATE)
-    frequency: InitVar[ArrayLike] = 2
+    frequency: Row = numbers(rank=1, default=2, derived=True)
     _bonds: ParBonds = nested(ParBonds, expected="left out", default=None, kw_only=True)
     quoted = "yields"
 
-    def __post_init__(self, frequency: ArrayLike) -> None:
-        self._bonds = ParBonds.maturing_at("ParYieldQuotes", self.maturities, frequency)
+    def __post_init__(self) -> None:
+        self._bonds = ParBonds.maturing_at("ParYieldQuotes", self.maturities, self.frequency)
         super().__post_init__()
 
     def discount_form(self) -> DiscountForm:

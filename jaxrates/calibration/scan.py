@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrates.calibration.problem import Box, Problem
+from jaxrates.calibration.quotes import joined
 from jaxrates.curves.base import Fit
 from jaxrates.numerics.linear import matmul, minimise_in_box, solve_definite, total
 from jaxrates.numerics.special import decay_integral, epsilon
@@ -42,7 +43,7 @@ def linearise(problem: Problem) -> LinearMarket:
     parts = [(q, form) for q in problem.quotes if (form := q.discount_form()) is not None]
     dates = jnp.concatenate([form.dates for _, form in parts])
     ends = np.cumsum([form.dates.size for _, form in parts])[:-1]
-    market, weights = Problem(problem.guess, tuple(q for q, _ in parts), None, ()).market()
+    market, weights = joined(tuple(q for q, _ in parts))
 
     def residuals(logs: Array) -> Array:
         pieces = zip(parts, jnp.split(logs, ends), strict=True)

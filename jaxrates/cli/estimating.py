@@ -11,7 +11,7 @@ import numpy as np
 from jaxrates.calibration.parameters import parameters_of
 from jaxrates.cli.fitting import parse_date
 from jaxrates.cli.terminal import CommandError, UsageError
-from jaxrates.cli.vocabulary import SEVERAL, Quotes, by_factor, counted, label_of, tenor
+from jaxrates.cli.vocabulary import SEVERAL, Model, Quotes, by_factor, counted, label_of, tenor
 from jaxrates.curves.curve import Curve
 from jaxrates.estimation.components import PrincipalComponents, principal_components
 from jaxrates.estimation.estimate import estimate
@@ -20,35 +20,32 @@ from jaxrates.estimation.panel import estimate_panel
 from jaxrates.estimation.unknowns import first_guess, starts_of
 from jaxrates.market import YieldTable
 from jaxrates.market.tenors import maturity as read_tenor
-from jaxrates.models.cir import CIR
-from jaxrates.models.ckls import CKLS
-from jaxrates.models.lognormal import Dothan, Ogden
 from jaxrates.models.merton import Merton
-from jaxrates.models.vasicek import Vasicek
 
 FEWEST_DAYS = 20
 _USUAL_MATURITY = 0.25
 
 
 class Dynamics(StrEnum):
-    VASICEK = "vasicek"
-    CIR = "cir"
+    """The models that have no curve. Those that `fit` offers too go by the same names."""
+
+    VASICEK = Model.VASICEK
+    CIR = Model.CIR
     MERTON = "merton"
-    DOTHAN = "dothan"
-    OGDEN = "ogden"
-    CKLS = "ckls"
-    HULL_WHITE_TWO_FACTOR = "hull-white-two-factor"
-    LANGETIEG = "langetieg"
-    CHEN_SCOTT = "chen-scott"
-    LONGSTAFF_SCHWARTZ = "longstaff-schwartz"
-    RICHARD = "richard"
-    FONG_VASICEK = "fong-vasicek"
-    BDFS = "bdfs"
+    DOTHAN = Model.DOTHAN
+    OGDEN = Model.OGDEN
+    CKLS = Model.CKLS
+    HULL_WHITE_TWO_FACTOR = Model.HULL_WHITE_TWO_FACTOR
+    LANGETIEG = Model.LANGETIEG
+    CHEN_SCOTT = Model.CHEN_SCOTT
+    LONGSTAFF_SCHWARTZ = Model.LONGSTAFF_SCHWARTZ
+    RICHARD = Model.RICHARD
+    FONG_VASICEK = Model.FONG_VASICEK
+    BDFS = Model.BDFS
 
     @property
     def kind(self) -> Any:
-        kinds = Vasicek, CIR, Merton, Dothan, Ogden, CKLS
-        return ({kind.__name__.lower(): kind for kind in kinds} | SEVERAL)[self]
+        return Merton if self is Dynamics.MERTON else Model(self).kind
 
     @property
     def label(self) -> str:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrates.calibration.checks import check_quotes
 from jaxrates.calibration.problem import Box
-from jaxrates.calibration.quotes import AbstractQuotes
+from jaxrates.calibration.quotes import AbstractQuotes, joined
 from jaxrates.estimation.newton import minimise
 from jaxrates.estimation.result import blanked
 from jaxrates.models.real_world import RealWorld, to_risk_neutral
@@ -46,6 +46,7 @@ class RiskPriceFit(Readable):
 def fit_market_price_of_risk(
     real_world: RealWorld,
     quotes: AbstractQuotes | Sequence[AbstractQuotes],
+    *,
     engine: AbstractEngine | None = None,
 ) -> RiskPriceFit:
     """The λ at which `to_risk_neutral(real_world, λ)` best fits the quotes, by least squares.
@@ -84,28 +85,22 @@ def _fit(
     return RiskPriceFit(risk_price, to_risk_neutral(real_world, risk_price), *rest)
 
 
-def _market(quotes: tuple[AbstractQuotes, ...]) -> tuple[Array, Array, Array]:
-    """The quotes and their weights, with zeros where one is missing, and where that is."""
-    market = jnp.concatenate([each.market() for each in quotes])
-    weights, missing = jnp.concatenate([each.weights for each in quotes]), jnp.isnan(market)
-    return jnp.where(missing, 0, market), jnp.where(missing, 0, weights), missing
-
-
 def _residuals(risk_price: Array, given: Any) -> Array:
     real_world, quotes, engine = given
     model = to_risk_neutral(real_world, risk_price[0])
-    return jnp.concatenate([each.implied_by(model, engine) for each in quotes]) - _market(quotes)[0]
+    return jnp.concatenate([each.implied_by(model, engine) for each in quotes]) - joined(quotes)[0]
 
 
 def _loss(risk_price: Array, given: Any) -> Array:
     """As if each quote had an error of 1% of their size."""
-    market, weights, _ = _market(given[1])
+    market, weights = joined(given[1])
     size = jax.lax.stop_gradient(jnp.sum(weights * (market**2 + 1e-6)))
     return 1e4 * weights * jnp.where(weights > 0, _residuals(risk_price, given), 0) ** 2 / size
 
 
 def _of_one(*given: Any) -> tuple[Array, ...]:
-    market, weights, missing = _market(given[1])
+    market, weights = joined(given[1])
+    missing = jnp.isnan(jnp.concatenate([each.market() for each in given[1]]))
     start = jnp.zeros(1, market.dtype)
     best = minimise(_loss, given, start, Box(start - jnp.inf, start + jnp.inf))
     residuals = _residuals(best.unknowns, given)

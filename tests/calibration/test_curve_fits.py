@@ -1,5 +1,7 @@
 """Fits to zero rates, par yields and bond prices."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,6 +118,12 @@ def test_quotes_that_no_parameters_match_are_reported():
     np.testing.assert_allclose(fit.residuals, 0.005, rtol=1e-6)
     assert fit.at_bound["r0"].all()
     assert fit.at_bound["level"].all()
+
+
+def test_par_yields_that_are_replaced_keep_their_frequency():
+    curve, maturities = jxr.Curve.flat(0.05, compounding="annual"), [2, 10]
+    quotes = dataclasses.replace(jxr.ParYieldQuotes(maturities, [0, 0], 1), yields=[0.05, 0.05])
+    assert_close(quotes.implied_by(curve, None), 0.05, atol=1e-14)
 
 
 def test_a_fit_prints_and_tabulates():

@@ -13,7 +13,7 @@ import pytest
 
 import jaxrates as jxr
 from jaxrates.cli import risk_command
-from tests.cases import SOURCES
+from tests.catalogue import SOURCES
 
 FORMATS = Path(__file__).parent / "formats"
 SET = ("--quotes", "zero", "--set", "speed=0.05", "--set", "sigma=0.01")

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 import jaxrates as jxr
-from tests.cases import INTERPOLATIONS
+from tests.catalogue import INTERPOLATIONS
 from tests.references import hagan_west
 from tests.support import assert_close, run_once
 

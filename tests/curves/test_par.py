@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
-from tests.cases import INTERPOLATIONS
+from tests.catalogue import INTERPOLATIONS
 from tests.support import assert_close, difference, quick, run_once
 
 MATURITIES = np.array([1 / 12, 0.5, 1.25, 2, 5, 10, 30])

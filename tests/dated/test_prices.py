@@ -9,7 +9,7 @@ import QuantLib as ql
 from numpy.testing import assert_allclose
 
 import jaxrates as jxr
-from tests.cases import SOURCES
+from tests.catalogue import SOURCES
 from tests.references import dated
 from tests.references.dated import DAY, FIXINGS, RATES, TODAY, date
 

@@ -12,6 +12,7 @@ import jaxrates as jxr
 from tests.hunt.checks import CHECKS
 from tests.hunt.contracts import CONTRACTS
 from tests.hunt.models import MODELS, Dice
+from tests.hunt.peers import PEERS
 
 EARLY = "bermudan", "american", "redeemable"
 
@@ -24,39 +25,49 @@ def draw(name, kind, size, seed):
     return model, *CONTRACTS[kind](dice, typical)
 
 
-def hunt(name, kind, size, seed, checks):
+def search(name, kind, size, seed, checks):
     model, contract, lesser = draw(name, kind, size, seed)
     try:
         price = np.asarray(jxr.price(model, contract))
     except TypeError:  # there is no default engine
-        return 0
-    failures = 0
+        return
+
+    def describe(index):
+        return " ".join(f"{price[index]:.8f} for {model[index]} {contract[index]}".split())
+
     for check in checks:
         for label, excess, allowed in CHECKS[check](model, contract, lesser, price, kind in EARLY):
-            ratio = np.nan_to_num(np.asarray(excess / allowed), nan=np.inf, posinf=np.inf)
-            wrong = np.argsort(-ratio, stable=True)[: np.sum(ratio > 1)]
-            print(f"{name} {kind}, {label}: {len(wrong)} of {size} fail", flush=True)
-            for index in wrong[:3]:
-                print(f"  {index}: {price[index]:.8f} is {excess[index]:.1e} out, in")
-                for each in (model, contract):
-                    print("   ", *repr(each[index]).split(), flush=True)
-            failures += len(wrong)
-    return failures
+            yield f"{name} {kind}, {label}", excess, allowed, describe
+    jax.clear_caches()
+
+
+def report(label, excess, allowed, describe):
+    """How many cases fail. A NaN does."""
+    ratio = np.nan_to_num(np.asarray(excess / allowed), nan=np.inf, posinf=np.inf)
+    wrong = np.argsort(-ratio, stable=True)[: np.sum(ratio > 1)]
+    print(f"{label}: {len(wrong)} of {len(ratio)} fail", flush=True)
+    for index in wrong[:3]:
+        print(f"  case {index} is {excess[index]:.1e} out: {describe(index)}", flush=True)
+    return len(wrong)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for flag, table in (("--models", MODELS), ("--contracts", CONTRACTS), ("--checks", CHECKS)):
-        parser.add_argument(flag, nargs="+", choices=table, default=list(table), metavar="NAME")
-    parser.add_argument("--size", type=int, default=128, help="cases for each model and contract")
+    tables = {"--models": MODELS, "--contracts": CONTRACTS, "--checks": CHECKS | PEERS}
+    for flag, table in tables.items():
+        names = {"choices": table, "default": list(table), "help": f"any of {', '.join(table)}"}
+        parser.add_argument(flag, nargs="+", metavar="NAME", **names)
+    parser.add_argument("--size", type=int, default=64, help="cases for each model and contract")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    failures = 0
-    for name, kind in itertools.product(options.models, options.contracts):
-        failures += hunt(name, kind, options.size, options.seed, options.checks)
-        jax.clear_caches()
-    return failures > 0
+
+    settings = options.size, options.seed
+    searches = [PEERS[name](*settings) for name in options.checks if name in PEERS]
+    if checks := [name for name in options.checks if name in CHECKS]:
+        pairs = itertools.product(options.models, options.contracts)
+        searches += [search(*pair, *settings, checks) for pair in pairs]
+    return sum(itertools.starmap(report, itertools.chain(*searches))) > 0
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
-from tests.cases import SOURCES
+from tests.catalogue import SOURCES
 
 STORED = Path(__file__).parent / "formats" / "model-version-1.json"
 WITH_FUNCTIONS = ("Diffusion", "MultiFactorDiffusion")

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxrates as jxr
-from tests.cases import MODELS, SOURCES, tagged
+from tests.catalogue import MODELS, SOURCES, tagged
 from tests.support import assert_close, difference, quick
 
 TIMES = np.array([0.3, 1.1, 3.3, 8.0, 25.0])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
-from tests.cases import INSTRUMENTS, SOURCES
+from tests.catalogue import INSTRUMENTS, SOURCES
 from tests.references.positive_rate import zero_bond
 from tests.support import assert_close, difference, quick, tuned
 

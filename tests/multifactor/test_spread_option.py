@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxrates as jxr
-from tests.cases import SOURCES, tagged
+from tests.catalogue import SOURCES, tagged
 from tests.multifactor.models import KEY, MODELS
 from tests.support import assert_close
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrates as jxr
-from tests.cases import MODELS, SOURCES, curve
+from tests.catalogue import MODELS, SOURCES, curve
 from tests.support import assert_close, quick, run_once
 
 HULL_WHITE = MODELS["HullWhite"]

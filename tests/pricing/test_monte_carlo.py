@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
-from tests.cases import INSTRUMENTS, SOURCES, tagged
+from tests.catalogue import INSTRUMENTS, SOURCES, tagged
 from tests.support import assert_close, assert_within_errors, quick, tuned
 
 KEY, SAMPLINGS = jax.random.key(11), ("sobol", "antithetic", "plain")

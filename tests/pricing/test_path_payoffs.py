@@ -10,7 +10,7 @@ from scipy import stats
 import jaxrates as jxr
 from jaxrates.numerics.smoothing import Smoother
 from jaxrates.numerics.softening import softened
-from tests.cases import SOURCES
+from tests.catalogue import SOURCES
 from tests.support import assert_close, quick
 
 KEY = jax.random.key(5)

@@ -173,9 +173,9 @@ def _draw(name, kind, rng, margin):
     return case | {"strike": float(strike)} if abs(strike) < 1 else None
 
 
-def draw(name, kind, size, margin=0.0):
-    """A list of `size` cases. The seed follows from the arguments."""
-    rng, cases = np.random.default_rng(zlib.crc32(f"{name} {kind} {size}".encode())), []
+def draw(name, kind, size, margin=0.0, seed=0):
+    """A list of `size` cases, which follow from the arguments."""
+    rng, cases = np.random.default_rng(zlib.crc32(f"{name} {kind} {size}".encode(), seed)), []
     while len(cases) < size:
         if (case := _draw(name, kind, rng, margin)) is not None:
             cases.append({key: float(x) for key, x in case.items()})

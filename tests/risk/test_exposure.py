@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrates as jxr
-from tests.cases import INSTRUMENTS, SOURCES
+from tests.catalogue import INSTRUMENTS, SOURCES
 from tests.support import assert_close, quick
 
 KEY = jax.random.key(2)

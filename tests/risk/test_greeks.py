@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
-from tests.cases import INSTRUMENTS, INTERPOLATIONS, MODELS, PILLARS, RATES, curve
+from tests.catalogue import INSTRUMENTS, INTERPOLATIONS, MODELS, PILLARS, RATES, curve
 from tests.support import assert_close, difference, quick
 
 BOND, SWAPTION = (INSTRUMENTS[name].value for name in ("Bond", "Swaption"))

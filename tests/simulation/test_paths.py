@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxrates as jxr
-from tests.cases import SOURCES, tagged
+from tests.catalogue import SOURCES, tagged
 from tests.support import assert_close, assert_within_errors, hermite, quick
 
 KEY, PATHS = jax.random.key(7), 40_000

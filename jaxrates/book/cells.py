@@ -1,0 +1,46 @@
+"""One cell of a file of trades, as people type it."""
+
+import re
+
+import numpy as np
+
+from jaxrates.market.rates import is_missing
+from jaxrates.market.tenors import label_of
+from jaxrates.market.text import plain
+
+_GROUPED = (
+    r"([+-]?)(\d{1,3}(?:[MARK '’]\d{2,3})*[MARK '’]\d{3}|\d*)"
+    r"(?:[POINT](\d*))?(?:e([+-]?\d{1,3}))? ?(%?)"
+)
+_NUMBER = {
+    point: re.compile(_GROUPED.replace("MARK", mark).replace("POINT", point), re.ASCII)
+    for point, mark in (".,", ",.")
+}
+
+
+def tidy(cell: str) -> str:
+    cell = plain(cell).strip()
+    return "" if cell.lower() != "none" and is_missing(cell) and "#" not in cell else cell
+
+
+def number_in(cell: str, point: str, percent: bool) -> float:
+    """NaN if it is empty, and infinite if it cannot be read."""
+    if not cell:
+        return np.nan
+    cell = f"-{cell[1:-1]}" if cell[0] + cell[-1] == "()" else cell
+    match = _NUMBER[point].fullmatch(re.sub(r" ?[$€£¥] ?", "", cell.lower()))
+    if not match or not (match[2] or match[3]) or re.match(r"0+\D", match[2]):
+        return np.inf
+    sign, whole, fraction, exponent, percent_sign = match.groups()
+    shift = int(exponent or 0) - 2 * bool(percent_sign or percent)
+    return float(f"{sign}{re.sub(r'[^0-9]', '', whole)}.{fraction or 0}e{shift}")
+
+
+def tenor_in(cell: str) -> tuple[float, float]:
+    """Months and days."""
+    label = label_of(cell.removeprefix("-").removeprefix("+"))
+    if label and label.unit and not label.series:
+        count = label.number * {"y": 12, "w": 7}.get(label.unit, 1) * (-1 if cell[0] == "-" else 1)
+        if count == round(count):
+            return (count, 0) if label.unit in "my" else (0, count)
+    return np.nan, np.nan

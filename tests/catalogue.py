@@ -1,0 +1,153 @@
+"""One of each curve, model and instrument, with tags that say what it can do."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrates as jxr
+from tests.multifactor.models import MODELS as SEVERAL
+
+INTERPOLATIONS = ("log_linear", "linear_zero", "cubic", "monotone_convex")
+PILLARS, RATES = (0.5, 2.0, 5.0, 10.0), (0.025, 0.031, 0.036, 0.038)
+
+
+def curve(interpolation="log_linear"):
+    return jxr.Curve.from_zero_rates(PILLARS, RATES, interpolation=interpolation)
+
+
+class Entry(NamedTuple):
+    value: Any
+    tags: str
+
+
+_ROOT = {"r0": 0.03, "speed": 0.3, "level": 0.045, "sigma": 0.09}
+_STEPS = {
+    "speed": jxr.Piecewise([3.0], [0.12, 0.04]),
+    "sigma": jxr.Piecewise([0.7, 4.0], [0.008, 0.012, 0.01]),
+}
+_FREE, _FITTED = "model affine equilibrium", "model affine pillars"
+_FACTOR, _FALLING = "model factor pillars", jxr.Piecewise([2.05], [0.2, 0.17])
+_SOLVED = "model solved settles"
+
+
+def _bent_drift(weights, t, r):
+    return weights[0] - weights[1] * r - weights[2] * r * r + 0.002 * jnp.sin(t)
+
+
+def _power(sigma, t, r):
+    return sigma * r**0.7
+
+
+_OWN = {
+    "drift": jax.tree_util.Partial(_bent_drift, np.array([0.012, 0.2, 1.5])),
+    "diffusion": jax.tree_util.Partial(_power, np.array(0.14)),
+}
+_AFFINE = {"alpha": -0.3, "beta": jxr.Piecewise([2.4], [0.012, 0.015]), "gamma": 0.004}
+_AFFINE_PAIRS = "ChenScott", "LongstaffSchwartz", "Richard", "FongVasicek"
+NUMERICAL_PAIRS = "TwoFactorCIR", "BrennanSchwartz", "MultiFactorDiffusion"
+SOURCES = {
+    "Vasicek": Entry(jxr.Vasicek(r0=0.03, speed=0.2, level=0.045, sigma=0.012), f"{_FREE} reverts"),
+    "CIR": Entry(jxr.CIR(**_ROOT), f"{_FREE} reverts root"),
+    "Merton": Entry(jxr.Merton(r0=0.03, drift=0.002, sigma=0.008), _FREE),
+    "HoLee": Entry(jxr.HoLee(curve=curve(), sigma=0.009), f"{_FITTED} settles"),
+    "HullWhite": Entry(jxr.HullWhite(curve=curve(), speed=0.08, sigma=0.01), f"{_FITTED} reverts"),
+    "Steps": Entry(jxr.HullWhite(curve=curve(), **_STEPS), f"{_FITTED} reverts"),
+    "ShiftedCIR": Entry(jxr.ShiftedCIR(curve=curve(), **_ROOT), f"{_FITTED} reverts root"),
+    "BlackKarasinski": Entry(
+        jxr.BlackKarasinski(curve=curve(), speed=0.1, sigma=0.2, shift=0.01), _FACTOR
+    ),
+    "BlackDermanToy": Entry(
+        jxr.BlackDermanToy(curve=curve(), sigma=_FALLING, compounding="annual"), _FACTOR
+    ),
+    "DiscreteHoLee": Entry(jxr.DiscreteHoLee(curve=curve(), sigma=0.009), _FACTOR),
+    "Ogden": Entry(jxr.Ogden(r0=0.03, speed=0.25, level=0.05, sigma=0.25), _SOLVED),
+    "Dothan": Entry(jxr.Dothan(r0=0.03, drift=0.07, sigma=0.2), _SOLVED),
+    "CKLS": Entry(jxr.CKLS(r0=0.03, alpha=0.014, beta=-0.3, sigma=0.7, gamma=1.3), _SOLVED),
+    "Diffusion": Entry(jxr.Diffusion(r0=0.03, **_OWN), "model solved"),
+    "Affine": Entry(jxr.Affine(r0=0.03, delta=4e-5, **_AFFINE), f"{_SOLVED} riccati"),
+    "ExtendedCIR": Entry(
+        jxr.ExtendedCIR(curve=curve(), speed=0.3, sigma=0.07), f"{_SOLVED} riccati pillars"
+    ),
+    "Constantinides": Entry(
+        jxr.Constantinides(x0=0.35, g=0.05, speed=0.3, sigma=0.06, alpha=0.4), _SOLVED
+    ),
+    "G2": Entry(
+        dataclasses.replace(SEVERAL["G2"], curve=curve()), "several closed pillars settles"
+    ),
+    "HullWhiteTwoFactor": Entry(SEVERAL["Hull"], "several closed"),
+    "Langetieg": Entry(SEVERAL["Langetieg"], "several closed deep"),
+    "BDFS": Entry(SEVERAL["BDFS"], "several closed deep"),
+    **{name: Entry(SEVERAL[name], "several closed settles") for name in _AFFINE_PAIRS},
+    **{name: Entry(SEVERAL[name], "several") for name in NUMERICAL_PAIRS},
+    "NelsonSiegel": Entry(jxr.NelsonSiegel(0.04, -0.015, 0.01, 2.0), "curve settles"),
+    "Svensson": Entry(jxr.Svensson(0.04, -0.015, 0.01, -0.012, 2.0, 7.0), "curve settles"),
+    **{name: Entry(curve(name), "curve pillars settles") for name in INTERPOLATIONS},
+}
+
+_BOND = jxr.Bond.fixed_rate(maturity=4.3, coupon=0.04, frequency=1)
+_DATES = {"start": 1.2, "end": 4.2, "frequency": 1}
+_SWAP = jxr.Swap.regular(**_DATES, fixed_rate=0.037)
+_PROJECTED = jxr.Swap.regular(**_DATES, fixed_rate=0.037, projection=jxr.Curve.flat(0.042))
+_REDEMPTIONS = {"calls": jxr.Bermudan([1.3, 2.9]), "puts": jxr.European(2.1), "put_price": 0.98}
+
+
+def _floating_coupons(path, margin):
+    return path.short_rate**2 + path.zero_rates[:, 0] + margin
+
+
+_ON_THE_PATH = jxr.PathPayoff(_floating_coupons, [0.7, 1.9], terms={"margin": 0.01}, tenors=[1.4])
+
+
+def _on_the_slope(rates, margin):
+    return rates.short_rate * (rates.zero_rates[1] - rates.zero_rates[0] + margin)
+
+
+_AT_EXPIRY = jxr.EuropeanPayoff(_on_the_slope, 1.3, terms={"margin": 0.5}, tenors=[0.6, 2.1])
+_SPREAD = jxr.YieldSpreadOption(expiry=1.3, long_tenor=6.1, short_tenor=0.6, strike=0.004)
+INSTRUMENTS = {
+    "ZeroBond": Entry(jxr.ZeroBond(6.3), "linear bond debt"),
+    "Bond": Entry(_BOND, "linear bond debt"),
+    "Consol": Entry(jxr.Consol(0.04), "linear perpetual"),
+    "Floater": Entry(jxr.Floater.regular(**_DATES, spread=0.002), "linear debt"),
+    "Swap": Entry(_PROJECTED, "linear swap"),
+    "BondOption": Entry(jxr.BondOption(_BOND, jxr.European(1.1), strike=0.99), "option"),
+    "Swaption": Entry(jxr.Swaption(_SWAP, jxr.European(1.2)), "option rate_option"),
+    "Cap": Entry(jxr.Cap.regular(**_DATES, strike=0.04), "option rate_option"),
+    "Floor": Entry(jxr.Floor.regular(**_DATES, strike=0.035), "option rate_option"),
+    "Bermudan": Entry(jxr.Swaption(_SWAP, jxr.Bermudan([1.2, 2.2, 3.2])), "early callable_swap"),
+    "American": Entry(jxr.BondOption(_BOND, jxr.American(0.6, 1.1), strike=0.99), "early"),
+    "CallableBond": Entry(jxr.CallableBond(_BOND, **_REDEMPTIONS, notice=0.13), "early debt"),
+    "PathPayoff": Entry(_ON_THE_PATH, "path"),
+    "EuropeanPayoff": Entry(_AT_EXPIRY, "custom"),
+    "YieldSpreadOption": Entry(_SPREAD, "spread"),
+}
+
+
+def tags_of(entry):
+    if entry.tags == "path":  # only simulation can value it
+        return {"path", "smooth"}
+    if entry.tags == "custom":  # and this needs simulation or finite differences
+        return {"custom", "smooth", "gridded"}
+    tags = {"any", *entry.tags.split()}
+    implied = {"reverts": "settles", "early": "right", "option": "right"}
+    tags |= {"finite"} if not {"perpetual", "spread"} & tags else set()
+    tags |= {"gridded"} if "perpetual" not in tags else set()
+    tags |= {"dynamics"} if {"model", "several"} & tags else set()
+    tags |= {"planar"} if "dynamics" in tags and "deep" not in tags else set()
+    tags |= {"loading"} if {"affine", "riccati"} & tags else set()
+    tags |= {"loadings"} if {"loading", "closed"} & tags else set()
+    tags |= {"two"} if {"several", "planar"} <= tags else set()
+    tags |= {"smooth"} if {"linear", "finite"} <= tags else set()
+    tags |= {"gaussian"} if "affine" in tags and "root" not in tags else set()
+    return tags | {implied[tag] for tag in implied if tag in tags}
+
+
+def tagged(table, tag):
+    return {name: entry.value for name, entry in table.items() if tag in tags_of(entry)}
+
+
+MODELS = tagged(SOURCES, "affine")
+"""Those with closed forms, whose identities hold to rounding error."""
