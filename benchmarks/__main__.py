@@ -20,6 +20,7 @@ from benchmarks import (  # noqa: E402
     eur_fits,
     exercise,
     fitting,
+    limits,
     pricing,
     simulation,
     timing,
@@ -82,7 +83,7 @@ def main():
     )
     machine = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}"
     setting = f"Device: {machine}. Python {platform.python_version()}, {packages}."
-    report = f"{timing.markdown(rows)}\n\n{setting}"
+    report = f"{timing.markdown(rows)}\n\n{setting}\n{limits.summary()}"
     print(report)
     if options.write:
         table = re.compile(r"(?<=<!-- table -->\n).*(?=<!-- end -->)", re.DOTALL)

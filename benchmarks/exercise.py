@@ -4,6 +4,7 @@ Peers are timed on the first few of a batch. On those, every error is the larges
 tests' reference grid, which is good to 1e-8.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,7 @@ import QuantLib as ql
 
 import jaxrates as jxr
 from benchmarks import market
+from benchmarks.limits import Work
 from benchmarks.outside import financepy
 from benchmarks.timing import Row, medians
 from benchmarks.verbs import first_and_single, greeks_row
@@ -95,12 +97,20 @@ def bermudans(scale):
     quantlib = [quantlib_pricer(engine) for engine in (quantlib_differences, quantlib_gaussian)]
     row, *errors = _compare("Bermudans to 0.1 bp", count, None, "QuantLib", quantlib, 300)
     assert max(errors) < TOLERANCE, errors
-    yield row
+    # Each date has two products and a damping on 64 points, and a payoff of ten flows.
+    work = Work(exponentials=9 * (64 + 10 * 5), flops=9 * (4 * 64**2 + 2 * 10 * 64))
+    yield replace(row, work=work)
 
     def bumped(step):
         return our_trades(count, step)[0]
 
-    yield greeks_row("their first-order Greeks, with 9 key rates", *our_trades(count), bumped, 5)
+    yield greeks_row(
+        "their first-order Greeks, with 9 key rates",
+        *our_trades(count),
+        bumped,
+        5,
+        work._replace(flops=2 * work.flops),
+    )
 
 
 def differences(scale):
@@ -126,4 +136,5 @@ def trees(scale):
         name, engine = f"Bermudans on a {TREE_STEPS}-step tree", jxr.TrinomialTree(steps=TREE_STEPS)
         row, ours, theirs = _compare(name, 400 * scale, engine, "FinancePy", [peer], 8)
     assert ours <= theirs < 1e-3, (ours, theirs)
-    yield row
+    # Each of 160 nodes needs three probabilities, a discount and their mean.
+    yield replace(row, work=Work(flops=TREE_STEPS * 160 * 18))

@@ -5,6 +5,7 @@ import QuantLib as ql
 
 import jaxrates as jxr
 from benchmarks import market
+from benchmarks.limits import Work
 from benchmarks.timing import Row, medians, seconds
 from benchmarks.treasury_reference import ParBonds, global_rmse, scipy_fit
 
@@ -57,7 +58,9 @@ def hull_white_fit(scale):
     assert fit.converged
     assert error < 1e-4, error
     case, agreement = "one Hull-White fit to 30 swaptions", f"parameters within {error:.0e}"
-    yield Row(case, ours, "QuantLib", peer, 10, first, ours, agreement)
+    flows = int(np.sum(np.add(market.TENORS, 1)))
+    work = Work(exponentials=(int(fit.steps) + 1) * flows * 6)  # as for a swaption's Greeks
+    yield Row(case, ours, "QuantLib", peer, 10, first, ours, agreement, work=work)
 
     # Each market has its own level and noise. QuantLib's time hardly depends on those.
     count, rng = int(500 * scale), np.random.default_rng(2)
@@ -70,7 +73,15 @@ def hull_white_fit(scale):
     assert fits.converged.all()
     assert abs(fits.model.speed[0] - fit.model.speed) < 1e-9
     yield Row(
-        f"{count} such fits", batch / count, "QuantLib", peer, 10, first, ours, "all converged"
+        f"{count} such fits",
+        batch / count,
+        "QuantLib",
+        peer,
+        10,
+        first,
+        ours,
+        "all converged",
+        work=work,
     )
 
 
@@ -97,10 +108,17 @@ def _treasury_row(name, guess, maturities, days, sampled):
     (single,) = medians(lambda: jxr.calibrate(guess, one), rounds=10)
     ours, peer = medians(lambda: jxr.calibrate(guess, quotes), scipy, rounds=1, burst=3)
 
-    found = np.stack([jxr.calibrate(guess, quotes).rmse[sample], scipy()])
+    fits = jxr.calibrate(guess, quotes)
+    found = np.stack([fits.rmse[sample], scipy()])
     best = np.minimum(global_rmse(name, maturities, days[sample]), found.min(axis=0))
     our_share, their_share = np.mean(found <= best + 1e-5, axis=1)
     assert our_share >= 0.99, our_share
     case = f"{type(guess).__name__} fits to {len(days):,} Treasury days"
     agreement = f"best fit on {our_share:.0%} of days; SciPy {their_share:.0%}"
-    return Row(case, ours / len(days), "SciPy", peer / sampled, 10, first, single, agreement)
+    # Each step values 64 dates twice, and takes them and four slopes to each quote. The scan takes
+    # four columns there from each point of its grid.
+    steps, scanned = float(fits.steps.mean()) + 1, 96 if name == "vasicek" else 640
+    products = 2 * 64 * len(maturities) * (10 * steps + 4 * scanned)
+    work = Work(exponentials=4 * 64 * steps, flops=products)
+    ours, peer = ours / len(days), peer / sampled
+    return Row(case, ours, "SciPy", peer, 10, first, single, agreement, work=work)

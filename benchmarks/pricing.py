@@ -5,6 +5,7 @@ import QuantLib as ql
 
 import jaxrates as jxr
 from benchmarks import market
+from benchmarks.limits import Work
 from benchmarks.timing import Row, medians
 from benchmarks.verbs import first_and_single, greeks_row
 
@@ -29,8 +30,9 @@ def zero_bonds(scale):
     error = np.abs(jxr.price(model, bonds) / numpy() - 1).max()
     assert error < 1e-12, error
     case, agreement = f"{count:,} Vasicek zero bonds", f"{error:.0e} relative"
-    yield Row(case, ours / count, "NumPy", peer / count, 2, first, single, agreement)
-    yield greeks_row("their first-order Greeks", model, bonds, vasicek, rounds=8)
+    work = Work(exponentials=2, reads=5)
+    yield Row(case, ours / count, "NumPy", peer / count, 2, first, single, agreement, work=work)
+    yield greeks_row("their first-order Greeks", model, bonds, vasicek, 8, work._replace(writes=9))
 
 
 def swaptions(scale):
@@ -58,5 +60,13 @@ def swaptions(scale):
     error = np.abs(jxr.price(model, batch) - np.array([each.NPV() for each in theirs])).max()
     assert error < 1e-7, error  # QuantLib stops its root search at 1e-8
     case, agreement = f"{count:,} Hull-White swaptions", f"{error:.0e} of notional"
-    yield Row(case, ours / count, "QuantLib", peer / count, 25, first, single, agreement)
-    yield greeks_row("their first-order Greeks, with 9 key rates", model, batch, hull_white, 10)
+    work = Work(exponentials=11 * 5)  # for each flow: its loading, three Newton steps and a chance
+    yield Row(case, ours / count, "QuantLib", peer / count, 25, first, single, agreement, work=work)
+    yield greeks_row(
+        "their first-order Greeks, with 9 key rates",
+        model,
+        batch,
+        hull_white,
+        10,
+        work._replace(exponentials=11 * 6),
+    )

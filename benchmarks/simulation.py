@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrates as jxr
+from benchmarks.limits import Work
 from benchmarks.outside import financepy
 from benchmarks.timing import Row, medians, seconds
 
@@ -39,13 +40,20 @@ def path_steps(scale):
         engine = jxr.MonteCarlo(KEY, paths, sampling="plain", steps=len(MONTHS))
         return jxr.price(MODEL, jxr.ZeroBond(YEARS), engine)
 
-    # Each has a job, an exact answer, and a bound on one path's standard deviation.
+    # Each has a job, an exact answer, a bound on one path's standard deviation, and a step's work.
     cases = (
-        ("rates kept", rates_kept, "last_rate", law.mean, law.std),
-        ("rates and discounts kept", kept, "last_rate", law.mean, law.std),
-        ("none kept", not_kept, "zero_bond", jxr.discount(MODEL, YEARS), 0.1),
+        ("rates kept", rates_kept, "last_rate", law.mean, law.std, Work(normals=1, writes=1)),
+        (
+            "rates and discounts kept",
+            kept,
+            "last_rate",
+            law.mean,
+            law.std,
+            Work(exponentials=1, normals=1, writes=2),
+        ),
+        ("none kept", not_kept, "zero_bond", jxr.discount(MODEL, YEARS), 0.1, Work(normals=1)),
     )
-    for name, ours, job, exact, deviation in cases:
+    for name, ours, job, exact, deviation, work in cases:
         with financepy(job, vasicek=VASICEK, years=YEARS, paths=paths) as peer:
             if peer is None:
                 return
@@ -58,7 +66,17 @@ def path_steps(scale):
         each, theirs = (time / paths / len(MONTHS) for time in times)
         (single,) = medians(lambda ours=ours: ours(4), rounds=10)
         agreement = f"{errors[0]:.1f} standard errors out; FinancePy {errors[1]:.1f}"
-        yield Row(f"a path-step, {name}", each, "FinancePy", theirs, 3, first, single, agreement)
+        yield Row(
+            f"a path-step, {name}",
+            each,
+            "FinancePy",
+            theirs,
+            3,
+            first,
+            single,
+            agreement,
+            work=work,
+        )
 
 
 def _cap(path, strike):
@@ -110,7 +128,8 @@ def average_rate_cap(scale):
     fastest = min(times, key=times.get)
     agreement = f"{engine.paths:,} paths; {fastest} {blocks * _PEER_BLOCK:,}"
     case = f"an average-rate cap to {1e4 * error:.2f} bp"
-    yield Row(case, ours, fastest, times[fastest], 50, first, ours, agreement)
+    work = Work(exponentials=engine.paths * len(MONTHS), normals=engine.paths * len(MONTHS))
+    yield Row(case, ours, fastest, times[fastest], 50, first, ours, agreement, work=work)
 
 
 _MEASURE = """

@@ -3,6 +3,7 @@
 import statistics
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,6 +49,7 @@ class Row:
     agreement: str
     is_cost: bool = False  # whether the figure is our time in units of the peer's
     units: str = "prices"
+    work: Any = None  # what its algorithm cannot do without
 
     @property
     def ratio(self):
@@ -66,13 +68,24 @@ class Row:
             f"{self.peer_name}, {duration(self.peer)}",
             f"**{ratio} {self.units}**" if self.is_cost else f"**{ratio}×**",
             target if self.met else f"{target} (missed)",
+            "–" if self.work is None else self.work.distance(self.ours),
             f"{self.first_call:.1f} s",
             duration(self.single),
             self.agreement,
         ]
 
 
-HEADER = ["Case", "Each", "Peer", "Ratio", "Target", "First call", "One alone", "Agreement"]
+HEADER = [
+    "Case",
+    "Each",
+    "Peer",
+    "Ratio",
+    "Target",
+    "Over the limit",
+    "First call",
+    "One alone",
+    "Agreement",
+]
 
 
 def markdown(rows):

@@ -1,6 +1,6 @@
 """G2: European and Bermudan swaptions, each with its own parameters and strike, and a fit."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import QuantLib as ql
 import jaxrates as jxr
 from benchmarks import eur_fits, eur_market, market
 from benchmarks.fitting import quantlib_helpers
+from benchmarks.limits import Work
 from benchmarks.timing import Row, medians, seconds
 from benchmarks.verbs import first_and_single
 from tests.references import two_factors
@@ -99,7 +100,9 @@ def g2_bermudans(scale):
     assert errors[0] <= errors[1] < TOLERANCE, errors
     agreement = f"{1e4 * errors[0]:.2g} bp out; QuantLib {1e4 * errors[1]:.2g} bp"
     case, each = f"{len(rows):,} G2 Bermudans to 0.2 bp", ours / len(rows)
-    yield Row(case, each, "QuantLib", peer / SAMPLE, 50, first, single, agreement)
+    # Each date takes 81 × 21 nodes to 41 × 21 frequencies: the waves, and two products with them.
+    work = Work(exponentials=9 * (81 + 41) * 21, flops=9 * 41 * 21 * (6 * 62 + 4 * 41 * 21))
+    yield Row(case, each, "QuantLib", peer / SAMPLE, 50, first, single, agreement, work=work)
 
 
 def g2_fits(scale):
@@ -110,12 +113,12 @@ def g2_fits(scale):
             eur_fits.GridFit(euro, "price"),
             eur_market.quantlib_curve(euro.swaps, euro.deposits)[0],
         )
-        yield _fit("euro swaptions", grid.curve, grid.quotes, curve, grid.helpers, scale)
+        yield from _fit("euro swaptions", grid.curve, grid.quotes, curve, grid.helpers, scale)
     curve, swaptions = market.our_curve(), market.our_swaption_grid()
     prices = jxr.price_from_volatility(curve, swaptions, market.NORMAL_VOLS, kind="normal")
     quotes, theirs = jxr.PriceQuotes(swaptions, prices, weights=prices**-2), market.quantlib_curve()
     helpers = quantlib_helpers(theirs, ql.JamshidianSwaptionEngine(ql.HullWhite(theirs)))
-    yield _fit("swaptions that one factor fits", curve, quotes, theirs, helpers, scale)
+    yield from _fit("swaptions that one factor fits", curve, quotes, theirs, helpers, scale)
 
 
 def _fit(name, curve, quotes, their_curve, helpers, scale):
@@ -137,10 +140,21 @@ def _fit(name, curve, quotes, their_curve, helpers, scale):
         jax.jit(lambda m: quotes.implied_by(m, None))(our_model(model.params(), curve))
         - quotes.prices
     )
-    errors = [np.sqrt(np.mean((each / quotes.prices) ** 2)) for each in (fit.residuals, theirs)]
+
+    def error(residuals):
+        return np.sqrt(np.mean((residuals / quotes.prices) ** 2))
+
+    def row(case, fit, ours, peer):
+        assert error(fit.residuals) <= error(theirs)
+        agreement = f"RMSE {error(fit.residuals):.3%}; QuantLib {error(theirs):.3%}"
+        return Row(case, ours, "QuantLib", peer, 10, first, ours, agreement)
+
     assert fit.converged
-    assert errors[0] <= errors[1], errors
-    agreement = f"RMSE {errors[0]:.3%}; QuantLib {errors[1]:.3%}"
-    return Row(
-        f"G2 fit to {len(helpers)} {name}", ours, "QuantLib", peer, 10, first, ours, agreement
-    )
+    yield row(f"G2 fit to {len(helpers)} {name}", fit, ours, peer)
+    if error(fit.residuals) < 0.99 * error(theirs):  # so the two have not done the same job
+        for steps in range(int(fit.steps) + 1):
+            stopped = partial(jxr.calibrate, guess, quotes, max_steps=steps)
+            if error(stopped().residuals) <= error(theirs):
+                break
+        times = medians(stopped, quantlib, rounds=rounds, burst=3)
+        yield row(f"the same, stopped at QuantLib's error ({steps} steps)", stopped(), *times)

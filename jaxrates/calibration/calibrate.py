@@ -93,10 +93,12 @@ def calibrate(
     if tolerance is not None:
         tolerance = checked("tolerance", tolerance, NON_NEGATIVE)
     settings = limits, engine, penalty, tolerance
-    return _calibrate(model, listed, *settings, free, optimizer, int(max_steps), mesh)
+    return _calibrate(
+        model, listed, *settings, free, optimizer, min(int(max_steps), 2**31 - 1), mesh
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8, 9))
+@functools.partial(jax.jit, static_argnums=(6, 7, 9))
 def _calibrate(
     model: Source,
     quotes: tuple[AbstractQuotes, ...],

@@ -16,10 +16,10 @@ def _second_opinions(model, early):
         yield jxr.FiniteDifference(points=448, steps=96), 2 * PROMISE
         second_order = model.is_even or isinstance(model, AbstractTransitionModel)
         yield jxr.TrinomialTree(), (5 if second_order else 300) * PROMISE
-    elif not early:
-        yield jxr.MonteCarlo(jax.random.key(0), 2**13), 10 * PROMISE
-    elif model.factors == 2:
+    elif model.factors == 2 and early:
         yield jxr.FiniteDifference(points=160, steps=64), 2 * PROMISE
+    if not early:
+        yield jxr.MonteCarlo(jax.random.key(0), 2**13), 10 * PROMISE
 
 
 def bounds(model, contract, lesser, price, early):
