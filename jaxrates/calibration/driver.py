@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxrates.calibration.problem import Box, Point, Problem
 from jaxrates.calibration.trust_region import trust_region
 from jaxrates.numerics.linear import matmul, minimise_in_box
+from jaxrates.numerics.small_matrices import picked, placed
 from jaxrates.numerics.special import epsilon
 
 
@@ -66,12 +67,12 @@ def _default_optimizer(problem: Problem, box: Box) -> Any:
         if not which.size:
             return unknowns
         point = problem.point(unknowns, linear_only=True)
-        lower, upper = ((bound - unknowns)[which] for bound in box)
+        lower, upper = (picked(bound - unknowns, which) for bound in box)
         step, _ = minimise_in_box(
             point.curvature, point.gradient, lower, upper, 16 * epsilon(unknowns)
         )
         step = jnp.where(jnp.isfinite(point.loss), step, 0)  # the next call rejects such a point
-        return box.clip(unknowns + jnp.zeros_like(unknowns).at[which].set(step))
+        return box.clip(unknowns + placed(step, linear))
 
     return trust_region(box, knees, linear, settle)
 

@@ -15,6 +15,7 @@ from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import is_traced
 from jaxrates.numerics.linear import matmul, solve_definite
 from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.numerics.small_matrices import diagonal_matrix, diagonal_of
 from jaxrates.numerics.special import epsilon, safe_sqrt
 
 _UNSEEN = 1e-3  # a relative change in the quotes that says nothing about a parameter
@@ -161,7 +162,9 @@ def _loose(problem: Problem, solution: Solution) -> Array:
     size, unseen = jnp.abs(unknowns) + knees, _UNSEEN**2 * jnp.sum(weights * market**2)
     scaled = curvature * jnp.outer(size, size) / jnp.maximum(unseen, epsilon(size) ** 2)
     # The ridge keeps this definite, and lets off an unknown that has little part in a flat valley.
-    ridge = 0.01 + 16 * epsilon(size) * jnp.diag(scaled)
+    ridge = 0.01 + 16 * epsilon(size) * diagonal_of(scaled)
     identity, free = jnp.eye(size.size, dtype=size.dtype), ~solution.at_bound
-    inverse = jax.vmap(solve_definite, (None, 0, None))(scaled + jnp.diag(ridge), identity, free)
-    return (jnp.diag(inverse) > 1) | (jnp.diag(scaled) < 1) & free
+    inverse = jax.vmap(solve_definite, (None, 0, None))(
+        scaled + diagonal_matrix(ridge), identity, free
+    )
+    return (diagonal_of(inverse) > 1) | (diagonal_of(scaled) < 1) & free

@@ -7,6 +7,7 @@ the grid's best local minima become starting points.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jaxrates.calibration.problem import Box, Problem
 from jaxrates.calibration.quotes import joined
 from jaxrates.curves.base import Fit
 from jaxrates.numerics.linear import matmul, minimise_in_box, solve_definite, total
+from jaxrates.numerics.small_matrices import picked, placed
 from jaxrates.numerics.special import decay_integral, epsilon
 
 GRID = {0: (), 1: (96,), 2: (32, 20)}
@@ -67,7 +69,7 @@ def _reference_curve(residuals: Callable[[Array], Array], dates: Array) -> Array
     basis = -decay_integral(jnp.asarray(_REFERENCE_SPEEDS, dates.dtype), dates[:, None])
     size = len(_REFERENCE_SPEEDS)
     # A light penalty on all but the flat part keeps it sensible when quotes are few.
-    penalty = jnp.diag(jnp.asarray([1e-12] + [1e-5] * (size - 1), dates.dtype))
+    penalty = np.diag([1e-12] + [1e-5] * (size - 1)).astype(dates.dtype)
 
     def advance(state: Any) -> Any:
         factors, _, count = state
@@ -92,25 +94,24 @@ def scan(problem: Problem, market: LinearMarket, box: Box, scanned_box: Box) -> 
     batch, and so is the table of ln P over the grid.
     """
     fits = problem.fits()
-    linear = np.array([i for i, fit in enumerate(fits) if fit.linear], int)
-    scanned = [i for i, fit in enumerate(fits) if not fit.linear]
+    is_linear = np.array([fit.linear for fit in fits])
+    linear, scanned = np.flatnonzero(is_linear), np.flatnonzero(~is_linear)
     shape = GRID[len(scanned)]
     axes = [
         _axis(fits[i], scanned_box.lower[i], scanned_box.upper[i], n)
         for i, n in zip(scanned, shape, strict=True)
     ]
-    grid = jnp.zeros((int(np.prod(shape)), len(fits)), market.dates.dtype)
-    for index, values in zip(scanned, jnp.meshgrid(*axes, indexing="ij"), strict=True):
-        grid = grid.at[:, index].set(values.ravel())
+    points = jnp.array(jnp.meshgrid(*axes, indexing="ij"), market.dates.dtype)
+    grid = placed(points.reshape(len(scanned), math.prod(shape)), ~is_linear).T
 
     # ln P where the linear unknowns are zero, and its change when each in turn is 1.
     corners = jnp.asarray(np.vstack([np.eye(len(fits))[linear], np.zeros(len(fits))]), grid.dtype)
     log_discounts = jax.vmap(jax.vmap(lambda u: problem.model(u).log_discount(market.dates)))
     table = log_discounts(corners[:, None] + grid)
-    table = table.at[:-1].add(-table[-1])
+    table = jnp.concatenate([table[:-1] - table[-1], table[-1:]])
     columns = market.apply(table.reshape(-1, market.dates.size).T).reshape(-1, *table.shape[:2])
 
-    lower, upper = (bound[linear, None] for bound in box)
+    lower, upper = (picked(bound, linear)[:, None] for bound in box)
     origin = jnp.clip(0, lower, upper)
     design = [columns[:, j] for j in range(linear.size)]
     errors = (
@@ -125,7 +126,7 @@ def scan(problem: Problem, market: LinearMarket, box: Box, scanned_box: Box) -> 
         step, fall = minimise_in_box(
             curvature, gradient, lower - origin, upper - origin, 16 * epsilon(loss)
         )
-        grid, loss = grid.at[:, linear].set((origin + step).T), loss - fall
+        grid, loss = grid + placed(origin + step, is_linear).T, loss - fall
 
     best, count = _local_minima(jnp.where(jnp.isnan(loss), jnp.inf, loss).reshape(shape))
     return grid[best], count
@@ -140,7 +141,8 @@ def _axis(fit: Fit, lower: Array, upper: Array, points: int) -> Array:
     # A user's very wide bounds are scanned only where a minimum is plausible.
     ends = jnp.clip(jnp.array([-fit.upper / 10, 10 * fit.upper], lower.dtype), lower, upper)
     first, last = jnp.arcsinh(ends / fit.knee)
-    values = fit.knee * jnp.sinh(jnp.linspace(first, last, points))
+    rise = jnp.exp(first + (last - first) * np.linspace(0, 1, points, dtype=lower.dtype))
+    values = fit.knee * (rise - 1 / rise) / 2
     return values**2 if fit.squared else values
 
 

@@ -13,6 +13,7 @@ from jaxrates.calibration.problem import Box, Problem
 from jaxrates.calibration.scan import GRID, linearise, scan
 from jaxrates.calibration.search import search
 from jaxrates.models.base import AbstractBondModel, AbstractModel, has_cheap_bonds
+from jaxrates.numerics.small_matrices import diagonal_of
 
 
 class Solution(NamedTuple):
@@ -45,7 +46,7 @@ def solve(problem: Problem, bounds: Bounds, optimizer: Any, max_steps: int) -> S
     best: Outcome = lax.while_loop(worth_another, attempt, (Outcome.empty(held, starts[0]), 0))[0]
 
     # What no quote depends on keeps the user's value, wherever the search started.
-    idle = jnp.diag(best.point.curvature) == 0
+    idle = diagonal_of(best.point.curvature) == 0
     unknowns = jnp.where(idle & best.converged, held_box.clip(held.start()), best.point.unknowns)
     low, high = held_box.touched(unknowns)
     determined = jnp.sum(held.market()[1] > 0) >= jnp.maximum(_count(held, ~idle), 1)

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxrates.calibration.problem import Box
 from jaxrates.numerics.linear import is_definite, minimise_in_box, solve_definite, total
+from jaxrates.numerics.small_matrices import diagonal_matrix, diagonal_of, picked, placed
 from jaxrates.numerics.special import epsilon
 
 
@@ -63,14 +64,15 @@ def trust_region(
     solved, others = np.flatnonzero(linear), np.flatnonzero(~linear)
 
     def profile_at(params: Array, gradient: Array, curvature: Array) -> _Profile:
-        columns = jnp.column_stack([curvature[:, others], gradient])
-        reduced = columns[others]
+        columns = jnp.vstack([picked(curvature, others), gradient]).T
+        reduced = picked(columns, others)
         if linear.any():
-            free = linear & (params > box.lower) & (params < box.upper) & (jnp.diag(curvature) > 0)
-            ridge = 16 * epsilon(params) * jnp.diag(jnp.diag(curvature))
+            diagonal = diagonal_of(curvature)
+            free = linear & (params > box.lower) & (params < box.upper) & (diagonal > 0)
+            ridge = 16 * epsilon(params) * diagonal_matrix(diagonal)
             response = solve_definite((curvature + ridge)[..., None], columns, free[:, None])
-            reduced -= total(curvature[others, i, None] * response[i] for i in solved)
-        return _Profile(params[others], reduced[:, -1], reduced[:, :-1])
+            reduced -= total(columns[i, :-1, None] * response[i] for i in solved)
+        return _Profile(picked(params, others), reduced[:, -1], reduced[:, :-1])
 
     def init(params: Array) -> _State:
         zero, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
@@ -92,7 +94,7 @@ def trust_region(
 
         missing = _secant_update(state.missing, anchor.profile, state.anchor.profile, here.profile)
         missing = jnp.where(first | (value < state.anchor.value / 2), 0, missing)
-        model = anchor.curvature + jnp.zeros_like(curvature).at[np.ix_(others, others)].set(missing)
+        model = anchor.curvature + placed(placed(missing.T, ~linear).T, ~linear)
 
         limit = jnp.where(linear, jnp.inf, radius * (jnp.abs(anchor.params) + knees))
         lower = jnp.maximum(box.lower - anchor.params, -limit)

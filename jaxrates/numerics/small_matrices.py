@@ -1,6 +1,7 @@
 """Matrices of a few rows, on the last axes. They are written out, so that a batch vectorises."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrates.numerics.linear import total
@@ -29,6 +30,21 @@ def diagonal_matrix(vector: Array) -> Array:
 
 def diagonal_of(matrix: Array) -> Array:
     return jnp.stack([matrix[..., k, k] for k in range(matrix.shape[-1])], axis=-1)
+
+
+def picked(array: Array, rows: np.ndarray) -> Array:
+    """array[rows], for a few rows that are known beforehand. Slices fuse, and a gather does not."""
+    if np.array_equal(rows, np.arange(len(array))):
+        return array
+    return jnp.concatenate([array[:0], *(array[row : row + 1] for row in rows)])
+
+
+def placed(array: Array, marked: np.ndarray) -> Array:
+    """The inverse: its rows where they are `marked`, and zeros between."""
+    if marked.all():
+        return array
+    zero, rows = jnp.zeros_like(array, shape=array.shape[1:]), iter(array)
+    return jnp.stack([next(rows) if mark else zero for mark in marked])
 
 
 def cholesky(covariance: Array) -> Array:
