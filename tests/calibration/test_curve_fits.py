@@ -123,7 +123,7 @@ def test_quotes_that_no_parameters_match_are_reported():
 def test_par_yields_that_are_replaced_keep_their_frequency():
     curve, maturities = jxr.Curve.flat(0.05, compounding="annual"), [2, 10]
     quotes = dataclasses.replace(jxr.ParYieldQuotes(maturities, [0, 0], 1), yields=[0.05, 0.05])
-    assert_close(quotes.implied_by(curve, None), 0.05, atol=1e-14)
+    assert abs(quotes.implied_by(curve, None) - 0.05).max() < 1e-14
 
 
 def test_a_fit_prints_and_tabulates():
