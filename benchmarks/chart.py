@@ -18,5 +18,5 @@ def draw(table, path):
     axes.set(xscale="log", xlim=(0.1, 5 * max(ratios)), ylim=(len(rows) - 0.4, -0.6))
     axes.set_yticks(places, [f"{row[0]} ({row[2].split(',')[0]})" for row in rows], fontsize=8)
     axes.xaxis.set_major_formatter("{x:,g}")
-    axes.legend(loc="upper right", frameon=False, fontsize=9)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
     figure.savefig(path, dpi=110)
