@@ -49,7 +49,7 @@ print(f"A payer from 1 to 10 years at 0.8%, on {NOTIONAL:,}, is worth {price:,.0
 for name, title in ("overnight", "Overnight swaps"), ("swaps", "Term swaps"):
     print(f"\n{title:16} Per bp   Receive fixed on")
     for years, slope, annuity in zip(YEARS, risk[name], annuities, strict=True):
-        print(f"{years:8} years {slope / 1e4:+8,.0f} {slope / annuity:18,.0f}")
+        print(f"{years:9}-year {slope / 1e4:+8,.0f} {slope / annuity:18,.0f}")
 
 print("\nSwaptions        Per bp   Sell, delta-hedged   Model's sigma")
 for row in zip(DATES, risk["vols"], vegas, model.sigma.values, strict=True):

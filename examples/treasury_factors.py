@@ -23,6 +23,7 @@ if sys.argv[1:]:
     rates = jxr.Curve.from_par_yields(maturities, yields[ends]).rates
     times = dates[ends].astype("datetime64[M]").astype(int) / 12
 else:
+    print("No file was given, so these curves are simulated.")
     maturities, times = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30]), np.arange(120) / 12
     paths = jxr.simulate(three, times, key=jax.random.key(0), paths=1)
     noise = np.random.default_rng(0).normal(0, 3e-4, (len(times), len(maturities)))
