@@ -35,7 +35,7 @@ def by_elimination(before: Array, diagonal: Array, after: Array, right: Array) -
 
 
 def by_reduction(before: Array, diagonal: Array, after: Array, right: Array) -> Array:
-    """Parallel cyclic reduction (Hockney and Jesshope 1981), in log₂ n steps over all the rows.
+    """Parallel cyclic reduction, in log₂ n steps over all the rows.
 
     Each step takes a row's two neighbours out of it, which leaves it with ones twice as far away.
     """
