@@ -21,6 +21,7 @@ def side(sign):
 
 def curve(maturities, rates):
     """Log-linear discounts through continuously compounded zero rates."""
+    ql.Settings.instance().evaluationDate = TODAY  # it is global, and other tests have their own
     discounts = np.exp(-np.multiply(maturities, rates))
     built = ql.DiscountCurve([TODAY, *map(date, maturities)], [1.0, *discounts], DAYS)
     built.enableExtrapolation()
