@@ -1,5 +1,7 @@
 """What the tests share."""
 
+import contextlib
+
 import jax
 import numpy as np
 import pytest
@@ -17,6 +19,22 @@ def assert_close(actual, expected, *, atol=0.0, rtol=0.0, cases=None):
         f"{np.sum(excess > 0)} of {excess.size} differ; at {worst}, {actual[worst]:.17g} "
         f"should be {expected[worst]:.17g}" + ("" if cases is None else f" in {cases[worst[0]]}")
     )
+
+
+@contextlib.contextmanager
+def known_to_miss(reason):
+    """A strict expected failure of just the assertion inside it, which must be the test's last.
+
+    With no reason, the assertion must hold as usual.
+    """
+    try:
+        yield
+    except AssertionError:
+        if reason is None:
+            raise
+        pytest.xfail(reason)
+    if reason is not None:
+        pytest.fail(f"This now holds, so it is no longer true that {reason}.")
 
 
 def difference(function, step):

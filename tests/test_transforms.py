@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 import jaxrates as jxr
 from tests.cases import COSTLY_CASES, EVERY_CASE, PAIRED_CASES, QUICK_CASES
 from tests.catalogue import INSTRUMENTS, SOURCES, tagged
-from tests.support import assert_close, run_once
+from tests.support import assert_close, known_to_miss, run_once
 from tests.verbs import VERBS
 
 STEPS = np.arange(-2, 3)
@@ -28,12 +28,14 @@ SHARP = {"implied_volatility-ShiftedCIR-BondOption", "price-HullWhite-American"}
 SHARP |= {f"effective_{risk}-Vasicek-CallableBond" for risk in ("duration", "convexity")}
 # A longer step crosses some of the tiny kinks that a moving grid leaves, which Greeks magnify.
 KINKED = {"greeks-CIR-CallableBond", "effective_convexity-CIR-CallableBond"}
-# Limits that docs/engines.md states.
-SHORTFALLS = {
-    ("derivatives", "price-HullWhite-American"): "a window's second derivatives ripple by 4%",
-    ("derivatives", "price-CKLS-Swaption"): "the grid's tiny kinks put bumped curvature 0.2% out",
-    ("float32", "exercise_probabilities-BlackKarasinski-American"): "they keep only two digits",
-    ("float32", "exercise_probabilities-Ogden-CallableBond"): "four decimals, but not four digits",
+# Limits that docs/engines.md states, and the tolerance that still holds in each.
+ROUGH_CURVATURE = {
+    "price-HullWhite-American": ("a window's second derivatives ripple by 4%", 0.05),
+    "price-CKLS-Swaption": ("the grid's tiny kinks put bumped curvature 0.2% out", 0.003),
+}
+ROUGH_IN_FLOAT32 = {
+    "exercise_probabilities-BlackKarasinski-American": ("they keep only two decimals", 5e-3),
+    "exercise_probabilities-Ogden-CallableBond": ("they keep four decimals, not digits", 5e-5),
 }
 # Their gradients take long to lower, and another model of their family has the same program.
 ALIKE = {
@@ -65,14 +67,8 @@ def cases_for(check):
         "vmap": QUICK_CASES[0::2],
         "derivatives": QUICK_CASES[1::3],
     }[check]
-
-    def marks(case):
-        reason = SHORTFALLS.get((check, str(case)))
-        known = [pytest.mark.xfail(reason=reason, raises=AssertionError)] if reason else []
-        return known if case in quick else [*known, pytest.mark.slow]
-
     return [
-        pytest.param(case, id=str(case), marks=marks(case))
+        pytest.param(case, id=str(case), marks=() if case in quick else pytest.mark.slow)
         for case in dict.fromkeys(quick + more)
         if check != "derivatives" or VERBS[case.verb].smooth
     ]
@@ -149,7 +145,16 @@ def assert_single_precision(result, case):
         # A grid's error includes its rounding, so it must cover the gap, and stay within 0.1 bp.
         assert abs(result.price - expected[0]) <= result.error <= expected[1] + 1e-5
         result, expected = result.price, expected[:1]
-    assert_close(flat(result), expected, rtol=1e-4, atol=2e-6 * max(1, abs(expected).max()))
+    reason, stated = ROUGH_IN_FLOAT32.get(str(case), (None, None))
+    if reason:
+        assert_close(flat(result), expected, atol=stated)
+    with known_to_miss(reason):
+        assert_close(flat(result), expected, rtol=1e-4, atol=2e-6 * max(1, abs(expected).max()))
+
+
+def test_every_known_shortfall_is_of_a_case_that_is_run():
+    for check, known in (("derivatives", ROUGH_CURVATURE), ("float32", ROUGH_IN_FLOAT32)):
+        assert set(known) <= {each.id for each in cases_for(check)}
 
 
 def test_every_public_verb_is_in_the_matrix():
@@ -196,7 +201,11 @@ def test_forward_reverse_and_second_derivatives_agree_with_differences(case):
     assert_close(forward, reverse, rtol=1e-10, atol=1e-13 * size)
     assert_close(reverse, totals @ [1, -8, 0, 8, -1] / (12 * step), rtol=1e-6, atol=1e-10 * size)
     expected = totals @ [-1, 16, -30, 16, -1] / (12 * step**2)
-    assert_close(second, expected, rtol=1e-4, atol=1e-7 * size)
+    reason, stated = ROUGH_CURVATURE.get(str(case), (None, None))
+    if reason:
+        assert_close(second, expected, rtol=stated)
+    with known_to_miss(reason):
+        assert_close(second, expected, rtol=1e-4, atol=1e-7 * size)
 
 
 @pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
@@ -205,8 +214,8 @@ def test_float32_stays_float32_and_keeps_four_digits(case):
     arguments = in_float32(case.arguments)
     with jax.enable_x64(False):
         result = run_once(case.call, *arguments)
-    assert_single_precision(result, case)
     assert dtypes(jax.eval_shape(case.call, *arguments)) <= {"float32", "bool"}, "with x64 on"
+    assert_single_precision(result, case)
 
 
 @pytest.mark.slow

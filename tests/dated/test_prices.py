@@ -110,7 +110,7 @@ def test_swaptions(exercise):
 @pytest.mark.slow
 def test_callable_bonds():
     rng, handle = np.random.default_rng(4), dated.their_curve()
-    engine = ql.TreeCallableFixedRateBondEngine(ql.HullWhite(handle, SPEED, SIGMA), 2000)
+    engine = ql.TreeCallableFixedRateBondEngine(ql.HullWhite(handle, SPEED, SIGMA), 6000)
     ours, expected = [], []
     for _ in range(6):
         leg = jxr.Leg(
@@ -128,7 +128,7 @@ def test_callable_bonds():
         schedule, day_count = dated.their_coupons(leg)
         terms = ([float(bond.coupon)], day_count, ql.Following, 100.0, schedule[0], calls)
         expected.append(priced(ql.CallableFixedRateBond(0, 100.0, schedule, *terms), engine).NPV())
-    assert_allclose(jxr.price(MODEL, jxr.stack(ours)), np.array(expected) / 100, atol=2e-5)
+    assert_allclose(jxr.price(MODEL, jxr.stack(ours)), np.array(expected) / 100, rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -152,7 +152,7 @@ def test_engines_agree_on_legs_of_different_frequencies(exercise):
     swaption = jxr.DatedSwaption(mixed_swap(), exercise).resolve(TODAY, projection=PROJECTION)
     expected = float(jxr.price(MODEL, swaption))
     for engine in (jxr.TrinomialTree(steps=400), jxr.FiniteDifference()):
-        assert jxr.price(MODEL, swaption, engine) == pytest.approx(expected, abs=2e-5)
+        assert jxr.price(MODEL, swaption, engine) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.slow

@@ -21,8 +21,8 @@ CIR = jxr.CIR(r0=0.04, speed=0.2, level=0.045, sigma=0.08)
 # Each model, the same for the reference grid, and the accuracy that its default engine promises.
 MODELS = {
     "HullWhite": (HULL_WHITE, grid.HullWhite(LOG_DISCOUNT, 0.05, 0.01), 1e-5),
-    "BlackKarasinski": (LOGNORMAL, grid.BlackKarasinski(LOG_DISCOUNT, 0.1, 0.2), 5e-5),
-    "CIR": (CIR, grid.CIR(0.04, 0.2, 0.045, 0.08), 5e-5),
+    "BlackKarasinski": (LOGNORMAL, grid.BlackKarasinski(LOG_DISCOUNT, 0.1, 0.2), 1e-5),
+    "CIR": (CIR, grid.CIR(0.04, 0.2, 0.045, 0.08), 1e-5),
 }
 # The binomial tree is of first order, and is held to a basis point.
 ENGINES = {
@@ -318,7 +318,7 @@ def test_american_bond_options_match_a_fine_grid(name, clean):
     assert_close(price(model, options), expected, atol=tolerance)
 
 
-# Against QuantLib, whose own errors set the tolerances
+# Against QuantLib, on grids so fine that its own errors are within the promise
 
 
 @pytest.mark.slow
@@ -355,10 +355,10 @@ def test_random_callable_bonds_match_quantlib(name, typical):
             jxr.CallableBond(bond, jxr.Bermudan(calls), call_price, jxr.Bermudan(puts), put_price)
         )
         bond = quantlib.callable_bond(maturity, coupon, 2, calls, call_price, puts, put_price)
-        engine = quantlib.callable_engine(getattr(ql, name)(handle, speed, sigma))
+        engine = quantlib.callable_engine(getattr(ql, name)(handle, speed, sigma), 6000)
         theirs.append(quantlib.value(bond, engine))
     model = getattr(jxr, name)(curve=CURVE, speed=speeds, sigma=sigmas)
-    assert_close(price(model, jxr.stack(ours)), theirs, atol=5e-5)
+    assert_close(price(model, jxr.stack(ours)), theirs, atol=1e-5)
 
 
 # Batches and bad input
