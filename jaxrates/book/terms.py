@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrates.market.dated.bonds import DatedBond, DatedCallableBond
 from jaxrates.market.dated.calendar import ROLLS, Calendar
-from jaxrates.market.dated.day_counts import DAY_COUNTS
+from jaxrates.market.dated.day_counts import day_count_named
 from jaxrates.market.dated.days import (
     DAY,
     Days,
@@ -135,11 +135,13 @@ class Conventions:
     ) -> Leg:
         with _blaming("calendar"):
             calendar = Calendar(self._words["calendar"] or "weekends")
+        with _blaming(f"{side}day_count"):
+            day_count = day_count_named("It", self._words[f"{side}day_count"] or day_count)
         return Leg(
             figures.start,
             figures.end,
             frequency=self._frequency(f"{side}frequency", frequency),
-            day_count=self._choice(f"{side}day_count", day_count, DAY_COUNTS),
+            day_count=day_count,
             calendar=calendar,
             roll=self._choice("roll", "following" if is_of_a_bond else "modified_following", ROLLS),
             stub=self._choice("stub", "short_first", STUBS),

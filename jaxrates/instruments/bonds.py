@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, LogDiscount
 from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
+from jaxrates.instruments.accrual import Basis, DatedTerms
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
 from jaxrates.numerics.inputs import (
     NON_NEGATIVE,
@@ -18,7 +19,7 @@ from jaxrates.numerics.inputs import (
     check_broadcast,
     checked,
 )
-from jaxrates.numerics.value import Number, Row, check_same_length, numbers
+from jaxrates.numerics.value import Number, Row, check_same_length, nested, numbers
 
 
 class AbstractBond(AbstractInstrument):
@@ -35,6 +36,10 @@ class AbstractBond(AbstractInstrument):
     @abc.abstractmethod
     def accrued(self, date: Array) -> Array:
         """The interest accrued on `date`."""
+
+    def settlement(self) -> Array | None:
+        """The time at which a purchase that is agreed today settles, or None for at once."""
+        return None
 
     def schedule(self, today: LogDiscount) -> Schedule:
         return Schedule(flows=self.flows())
@@ -64,7 +69,8 @@ class Bond(AbstractBond):
     """Pays `amounts` at `times` (ascending years), both of shape `(*batch, flows)`.
 
     It accrues nothing, unless `coupons` gives the part of each amount that is interest. That
-    part accrues linearly from the matching time in `accrual_starts`.
+    part accrues linearly from the matching time in `accrual_starts`. A bond from
+    `DatedBond.resolve` accrues by its own day count, and keeps its settlement date.
 
     >>> print(f"{jxr.price(jxr.Curve.flat(0), jxr.Bond([1, 2], [0.05, 1.05])):.2f}")
     1.10
@@ -74,6 +80,9 @@ class Bond(AbstractBond):
     amounts: Row = numbers(rank=1, padding="zero")
     coupons: Row = numbers(rank=1, padding="zero", kinds=(type(None),), default=None, kw_only=True)
     accrual_starts: Row = numbers(rank=1, kinds=(type(None),), default=None, kw_only=True)
+    _dated: DatedTerms | None = nested(
+        DatedTerms, type(None), expected="None", default=None, kw_only=True, stand_in=DatedTerms
+    )
 
     @classmethod
     def fixed_rate(
@@ -119,7 +128,22 @@ class Bond(AbstractBond):
         )
         return Flows(self.times, jnp.where(self.times > date + SAME_TIME, self.amounts, redemption))
 
+    def settlement(self) -> Array | None:
+        return None if self._dated is None else self._dated.settlement
+
     def accrued(self, date: Array) -> Array:
+        if self._dated is None:
+            return self._accrued_evenly(date)
+        unpaid = date + SAME_TIME < self.times
+        running = jnp.argmax(unpaid)
+        following = jnp.minimum(running + 1, len(self.times) - 1)
+        start, next_start = self.accrual_starts[running], self.accrual_starts[following]
+        share = self._dated.accrued_share(start, next_start, date)
+        by_day_count = jnp.where(unpaid.any(), self.coupons[running] * share, 0)
+        has_no_dates = self._dated.basis == Basis.NONE.value  # it was stacked with one that has
+        return jnp.where(has_no_dates, self._accrued_evenly(date), by_day_count)
+
+    def _accrued_evenly(self, date: Array) -> Array:
         running = (self.accrual_starts <= date) & (date + SAME_TIME < self.times)
         length = jnp.where(running, self.times - self.accrual_starts, 1)
         return jnp.sum(jnp.where(running, self.coupons * (date - self.accrual_starts) / length, 0))

@@ -14,7 +14,14 @@ from jax.sharding import Mesh
 
 from jaxrates.numerics.inputs import check_type, is_key, is_traced, to_device, warn_of_float32
 from jaxrates.numerics.sharding import device_count, explicit_layout, over_devices
-from jaxrates.numerics.value import Spec, Value, batch_shape_of, is_valid, leaf_specs
+from jaxrates.numerics.value import (
+    Spec,
+    Value,
+    batch_shape_of,
+    is_valid,
+    leaf_specs,
+    with_stand_ins,
+)
 
 ValueT = TypeVar("ValueT", bound=Value)
 
@@ -165,6 +172,8 @@ def stack(values: Iterable[ValueT]) -> ValueT:
     values = list(values)
     if not values:
         raise ValueError("stack needs at least one value, but the list is empty.")
+    if len(set(map(jax.tree.structure, values))) > 1:
+        values = [with_stand_ins(value) for value in values]
     structure: Any = jax.tree.structure(values[0])
     for index, value in enumerate(values):
         check_type(f"Item {index}", value, Value, "a curve, model, instrument or quotes")

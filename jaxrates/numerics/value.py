@@ -3,6 +3,7 @@
 Each numeric field declares a core rank. Axes in front of it are batch axes.
 """
 
+import copy
 import dataclasses
 import functools
 import operator
@@ -58,6 +59,7 @@ class Spec:
     padding: Literal["repeat", "zero", "nan", "extend", "never"] = "repeat"
     convert: Callable[[str, Any], Any] | None = None
     derived: bool = False  # laid out by the library, so it has no say in the precision
+    stand_in: Callable[[], Any] | None = None  # makes a value that means the same as None
     role: Any = None  # free for the layers above
 
 
@@ -207,6 +209,18 @@ def map_leaves(function: Callable[[Any, int], Any], tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, leaf_specs(tree), strict=True)
     return jax.tree.unflatten(structure, [function(leaf, spec.rank) for leaf, (_, spec) in pairs])
+
+
+def with_stand_ins(value: Any) -> Any:
+    """The same value, with each optional part that it lacks filled in, so that it can be stacked."""
+    if not _is_value(value):
+        return value
+    filled = copy.copy(value)
+    for name, spec in specs(type(value)).items():
+        item = getattr(value, name)
+        item = spec.stand_in() if item is None and spec.stand_in else with_stand_ins(item)
+        object.__setattr__(filled, name, item)
+    return filled
 
 
 def batch_shape_of(tree: Any) -> tuple[int, ...]:

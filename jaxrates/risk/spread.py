@@ -4,6 +4,7 @@ The spread enters the discounting alone: it moves neither the model's rates, and
 volatility, nor a floater's coupons. It is continuously compounded.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -11,10 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
+from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.bonds import AbstractBond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.floating import Floater
 from jaxrates.instruments.options import PER_UNIT
+from jaxrates.instruments.schedule import Flows
 from jaxrates.models.deterministic import Source
 from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_choice, check_type, checked
@@ -51,7 +54,8 @@ def option_adjusted_spread(
 ) -> Array:
     """The inverse of `price_at_spread`; NaN if no spread from −50% to 200% gives that price.
 
-    `price` is dirty, unless `clean`. For a bond with no option, this is its Z-spread.
+    `price` is dirty, unless `clean`. For a bond with no option, this is its Z-spread. The clean
+    price of a resolved dated bond is for its settlement date, as `DatedBond.clean_price` is.
 
     >>> print(f"{jxr.option_adjusted_spread(jxr.Curve.flat(0.04), jxr.ZeroBond(10), 0.606531):.4f}")
     0.0100
@@ -122,14 +126,36 @@ def _value(
     return engine.value(*shifted(origin, schedule, _Parallel(shift)))
 
 
+def _dirty_price(
+    source: Source, bond: CallableBond, engine: Any, price: Array, *, clean: bool
+) -> Callable[[Array], Array]:
+    """What a quoted price makes the whole bond worth today, as a function of the spread.
+
+    The buyer pays the clean price and the accrued interest at settlement, and the seller keeps any
+    payment until then.
+    """
+    inner = bond.bond
+    if not clean:
+        return lambda spread: price
+    if isinstance(inner, Floater) or (settlement := inner.settlement()) is None:
+        return lambda spread: price + bond.accrued(0 * price)
+    times, amounts = inner.flows()
+    is_sellers = times <= settlement + SAME_TIME
+    times, amounts = Flows(
+        jnp.where(is_sellers, times, settlement), jnp.where(is_sellers, amounts, 0)
+    ).preceded_by(settlement, price + bond.accrued(settlement))
+    values = amounts * jnp.exp(today(source, engine)(times))
+    return lambda spread: jnp.sum(values * jnp.exp(-spread * times))
+
+
 def _implied_spread(
     source: Source, bond: CallableBond, engine: Any, price: Array, *, clean: bool
 ) -> Array:
     known = price > 0
-    dirty = jnp.where(known, price, 1) + (bond.accrued(0 * price) if clean else 0)
+    dirty = _dirty_price(source, bond, engine, jnp.where(known, price, 1), clean=clean)
 
     def shortfall(spread: Array) -> Array:
-        return -jnp.log(_value(source, bond, engine, spread) / dirty)
+        return -jnp.log(_value(source, bond, engine, spread) / dirty(spread))
 
     def guide(spread: Array) -> tuple[Array, Array]:
         return jax.jvp(shortfall, (spread,), (jnp.ones_like(spread),))

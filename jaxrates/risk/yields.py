@@ -38,7 +38,9 @@ def classical_duration(
 
 
 def accrued_interest(bond: AbstractBond | CallableBond, t: ArrayLike = 0.0) -> Array:
-    """The interest accrued at time t: the dirty price less the clean one.
+    """The interest accrued at time t: the dirty price less the clean one, for settlement then.
+
+    A resolved dated bond accrues by its own day count.
 
     >>> print(f"{jxr.accrued_interest(jxr.Bond.fixed_rate(maturity=1.25, coupon=0.06)):.4f}")
     0.0150

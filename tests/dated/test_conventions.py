@@ -146,3 +146,68 @@ def test_a_batch_has_each_members_dates_and_then_padding(day_count):
 def test_bad_terms_are_named(terms, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jxr.Leg(**{"start": TODAY, "end": "2030-01-01"} | terms)
+
+
+CENTRES = {
+    "JP": ql.Japan(),
+    "JPN": ql.Japan(),
+    "UK": ql.UnitedKingdom(),
+    "GB": ql.UnitedKingdom(),
+    "AU": ql.Australia(),
+    "SE": ql.Sweden(),
+}
+
+
+@pytest.mark.parametrize("name", CENTRES)
+def test_a_country_is_its_financial_centre(name):
+    span = np.arange("2012-01-01", "2026-01-01", dtype="datetime64[D]")
+    expected = [CENTRES[name].isBusinessDay(date(day)) for day in span]
+    assert_array_equal(jxr.Calendar(name).is_business_day(span), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "instead"),
+    [("US", "'FED'"), ("de", "'TARGET'"), ("TARGET+CH-ZH", "'SIX'"), ("KE", "a market")],
+)
+def test_any_other_country_warns_and_names_a_better_calendar(name, instead):
+    with pytest.warns(UserWarning, match=f"public holidays.*Use {instead}"):
+        assert not jxr.Calendar(name).is_business_day("2024-12-25")
+
+
+@pytest.mark.parametrize(
+    ("name", "theirs"),
+    [*CALENDARS.items(), ("USGS", ql.UnitedStates(ql.UnitedStates.GovernmentBond))],
+)
+def test_the_main_markets_have_holidays_before_the_packages_records(name, theirs):
+    span = np.arange("1986-01-01", "1996-01-01", dtype="datetime64[D]")
+    expected = np.array([theirs.isBusinessDay(date(day)) for day in span])
+    assert_array_equal(span[jxr.Calendar(name).is_business_day(span) != expected], span[:0])
+
+
+def test_another_market_refuses_a_day_before_its_holidays_but_takes_an_old_trade():
+    calendar = jxr.Calendar("TSX")
+    for ask in (calendar.is_business_day, calendar.adjust, lambda day: calendar.advance(day, 1)):
+        with pytest.raises(ValueError, match="TSX begin on 2002-01-01, after 1995-12-25"):
+            ask("1995-12-25")
+    with pytest.warns(UserWarning, match="a leg starts on 1998-06-01"):
+        old = jxr.DatedBond(jxr.Leg("1998-06-01", "2029-06-01", calendar=calendar), 0.05)
+    new = jxr.DatedBond(jxr.Leg("2018-06-01", "2029-06-01", calendar=calendar), 0.05)
+    assert_array_equal(old.resolve(TODAY).amounts, new.resolve(TODAY).amounts)
+
+
+def test_30e_plus_takes_a_last_day_of_31_as_the_next_months_first():
+    starts, ends = ["2023-02-28", "2023-01-31", "2023-08-31"], "2023-08-31"
+    assert_allclose(360 * jxr.year_fraction(starts, ends, "30E+/360"), [183, 211, 0])
+    assert 360 * jxr.year_fraction(starts[0], ends, "30E/360") == pytest.approx(182)
+
+
+@pytest.mark.parametrize(
+    ("alias", "taken", "other"),
+    [("Actual/365", "ACT/365F", "ACT/ACT ISDA"), ("30/360 ISDA", "30/360", "30E/360 ISDA")],
+)
+def test_a_day_count_that_systems_read_differently_warns(alias, taken, other):
+    dates = "2024-02-29", "2024-08-31"
+    with pytest.warns(UserWarning, match=f"taken as '{taken}'.*means '{other}'"):
+        assert jxr.year_fraction(*dates, alias) == jxr.year_fraction(*dates, taken)
+    with pytest.warns(UserWarning, match="taken as"):
+        assert jxr.Leg(*dates, day_count=alias).day_count == taken

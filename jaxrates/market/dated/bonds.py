@@ -7,9 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxrates.curves.base import DECIMAL_RATE
+from jaxrates.instruments.accrual import DatedTerms
 from jaxrates.instruments.bonds import Bond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.exercise import AbstractExercise, American, Bermudan
+from jaxrates.market.dated.calendar import advanced, rolled
+from jaxrates.market.dated.day_counts import BASES
 from jaxrates.market.dated.days import (
     DAY,
     NO_DAY,
@@ -55,7 +58,7 @@ class DatedBond(AbstractDated):
 
     def settlement_date(self, today: DateLike) -> Days:
         """When a purchase that is agreed `today` settles. That is never before the first day."""
-        settles = self.leg.calendar.advance(today, self.settlement_days)
+        settles = advanced(self.leg.calendar, today, self.settlement_days)
         return np.maximum(settles, self.leg.dates[..., 0])
 
     def accrued(self, date: DateLike) -> Any:
@@ -70,7 +73,7 @@ class DatedBond(AbstractDated):
         return np.where(real, dates, NO_DAY)
 
     def resolve(self, today: DateLike) -> Bond:
-        """The payments after `today`, in years from it."""
+        """The payments after `today`, in years from it, with its day count and settlement date."""
         today = one_day("today", today)
         real, starts, ends, fractions = unpaid(self.leg, today)
         coupons = self.coupon[..., None] * (fractions * real)
@@ -80,6 +83,19 @@ class DatedBond(AbstractDated):
             coupons + last,
             coupons=coupons,
             accrual_starts=years_after(today, starts),
+            _dated=self._terms(today),
+        )
+
+    def _terms(self, today: Days) -> DatedTerms:
+        leg, each = self.leg, np.ones(self.leg.start.shape)
+        knot, weight = leg.stub_knot()
+        return DatedTerms(
+            basis=BASES[leg.day_count] * each,
+            today=today.astype(int) * each,
+            settlement=years_after(today, self.settlement_date(today)),
+            accrual_end=years_after(today, leg.dates[..., -1]),
+            stub_knot=years_after(today, knot),
+            stub_weight=weight,
         )
 
     def clean_price(
@@ -96,7 +112,7 @@ class DatedCallableBond(AbstractDated):
     Those are dates on a last axis, which NaT may pad. Each is paid as the leg's coupons are, and
     decided `notice_days` calendar days before. Prices are clean, and have shape `(*batch,)` or,
     with `stepped`, a last axis like the dates'. If `american`, any day from the first date to the
-    last will do, at one price, and interest accrues evenly between payments.
+    last will do, at one price.
 
     >>> bond = jxr.DatedBond(jxr.Leg("2024-03-15", "2029-03-15"), 0.05)
     >>> note = jxr.DatedCallableBond(bond, calls=bond.coupon_dates("2026-03-01"))
@@ -159,7 +175,7 @@ class DatedCallableBond(AbstractDated):
         leg, prices = self.bond.leg, checked(name, getattr(self, name))
         xp, maturity = prices.__array_namespace__(), leg.edges[..., -1:]
         stated = np.where(np.isnat(dates), maturity, dates)
-        paid = np.minimum(leg.calendar.adjust(stated, leg.roll), maturity)
+        paid = np.minimum(rolled(leg.calendar, stated, leg.roll), maturity)
         live = ~np.isnat(dates) & (paid > today) & (paid - self.notice_days * DAY >= today)
         if self.american:
             opens = np.maximum(paid[..., 0], today + self.notice_days * DAY)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrates.instruments.accrual import Basis, MonthAndDay, thirty_days
 from jaxrates.market.dated.days import (
     DateLike,
     Days,
@@ -13,7 +14,9 @@ from jaxrates.market.dated.days import (
     month_and_day,
     month_end,
     named,
+    spelling_of,
 )
+from jaxrates.numerics.inputs import warn
 
 ICMA = "ACT/ACT ICMA"
 _SPELLINGS = {
@@ -23,22 +26,49 @@ _SPELLINGS = {
     "30/360 US": ("30U/360",),
     "30E/360": ("Eurobond Basis", "30/360 ICMA"),
     "30E/360 ISDA": ("30/360 German",),
+    "30E+/360": (),
     "ACT/ACT ISDA": (),
     ICMA: ("ACT/ACT ISMA", "ACT/ACT Bond"),
 }
 DAY_COUNTS = {each: name for name, others in _SPELLINGS.items() for each in (name, *others)}
+BASES = dict.fromkeys(("ACT/360", "ACT/365F", ICMA), Basis.ACTUAL) | {
+    "ACT/ACT ISDA": Basis.ACTUAL_ISDA,
+    "30/360": Basis.THIRTY_BOND,
+    "30/360 US": Basis.THIRTY_US,
+    "30E/360": Basis.THIRTY_E,
+    "30E/360 ISDA": Basis.THIRTY_E_ISDA,
+    "30E+/360": Basis.THIRTY_E_PLUS,
+}
+# What some other systems mean by these spellings.
+_ELSEWHERE = {
+    spelling_of("ACT/365"): "ACT/ACT ISDA",
+    spelling_of("A/365"): "ACT/ACT ISDA",
+    spelling_of("30/360 ISDA"): "30E/360 ISDA",
+}
+
+
+def day_count_named(name: str, spelling: Any) -> str:
+    """The day count that is spelled so, with a warning if systems differ on which that is."""
+    day_count = named(name, spelling, DAY_COUNTS)
+    if other := _ELSEWHERE.get(spelling_of(spelling)):
+        warn(
+            f"The day count {spelling!r:.40} is taken as {day_count!r}, but in some systems it "
+            f"means {other!r}. Write one of those two."
+        )
+    return day_count
 
 
 def year_fraction(start: DateLike, end: DateLike, day_count: str = "ACT/365F") -> Any:
     """The years from `start` to `end`. By the default day count, that is a model's time.
 
-    The others are "ACT/360", "30/360" (the bond basis), "30/360 US", "30E/360", "30E/360 ISDA"
-    and "ACT/ACT ISDA". "ACT/ACT ICMA" depends on the coupon dates, so only a `Leg` has it.
+    The others are "ACT/360", "30/360" (the bond basis), "30/360 US", "30E/360", "30E/360 ISDA",
+    "30E+/360" and "ACT/ACT ISDA". "ACT/ACT ICMA" depends on the coupon dates, so only a `Leg` has
+    it.
 
     >>> print(jxr.year_fraction("2024-01-31", "2024-07-31", "30/360"))
     0.5
     """
-    day_count = named("day_count", day_count, DAY_COUNTS)
+    day_count = day_count_named("day_count", day_count)
     if day_count == ICMA:
         raise ValueError(f"{ICMA} depends on the coupon dates. Use Leg(...).year_fractions.")
     return count(as_days("start", start), as_days("end", end), day_count)[()]
@@ -50,7 +80,9 @@ def count(start: Days, end: Days, day_count: str, maturity: Days | None = None) 
     if day_count == "ACT/ACT ISDA":
         (first, gone), (last, going) = _year_and_share(start), _year_and_share(end)
         return (last - first) + (going - gone)
-    return _thirty_days(start, end, day_count, maturity) / 360
+    at_maturity = False if maturity is None else end == maturity
+    dates = _month_and_day(start), _month_and_day(end)
+    return thirty_days(*dates, BASES[day_count], at_maturity, np) / 360
 
 
 def _year_and_share(dates: Days) -> tuple[Any, Any]:
@@ -59,16 +91,6 @@ def _year_and_share(dates: Days) -> tuple[Any, Any]:
     return year, days_between(first, dates) / days_between(first, day_in(12 * year + 12, 1))
 
 
-def _thirty_days(start: Days, end: Days, day_count: str, maturity: Days | None) -> Any:
-    (first_month, first), (last_month, last) = month_and_day(start), month_and_day(end)
-    if day_count in ("30/360 US", "30E/360 ISDA"):
-        starts_on_one = (first_month % 12 == 1) & (start == month_end(start))  # February's end
-        ends_on_one = (last_month % 12 == 1) & (end == month_end(end))
-        if day_count == "30/360 US":
-            ends_on_one = ends_on_one & starts_on_one
-        elif maturity is not None:
-            ends_on_one = ends_on_one & ((end != maturity) | (start == end))
-        first, last = np.where(starts_on_one, 30, first), np.where(ends_on_one, 30, last)
-    first = np.minimum(first, 30)
-    last = np.where((first == 30) | day_count.startswith("30E"), np.minimum(last, 30), last)
-    return 30 * (last_month - first_month) + last - first
+def _month_and_day(dates: Days) -> MonthAndDay:
+    month, day = month_and_day(dates)
+    return MonthAndDay(month, day, (month % 12 == 1) & (dates == month_end(dates)))

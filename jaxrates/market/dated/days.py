@@ -123,14 +123,15 @@ def compact(keep: Any, *rows: Any, least: int = 1) -> tuple[Any, ...]:
     return places < count, *(np.take_along_axis(array, order, axis=-1) for array in arrays)
 
 
+def spelling_of(text: str) -> str:
+    """A convention's name without its case, spaces and punctuation. The plus of 30E+/360 stays."""
+    return re.sub(r"[^\w+]|_", "", text.lower()).replace("actual", "act")
+
+
 def named(name: str, value: Any, spellings: dict[str, str]) -> str:
     """The convention that `value` spells, whatever its case, spaces and punctuation."""
-
-    def plain(text: str) -> str:
-        return re.sub(r"[\W_]", "", text.lower()).replace("actual", "act")
-
-    known = {plain(spelling): meaning for spelling, meaning in spellings.items()}
-    if not isinstance(value, str) or plain(value) not in known:
+    known = {spelling_of(spelling): meaning for spelling, meaning in spellings.items()}
+    if not isinstance(value, str) or spelling_of(value) not in known:
         listed = ", ".join(map(repr, dict.fromkeys(spellings.values())))
         raise ValueError(f"{name} must be one of {listed}, but is {value!r:.40}.")
-    return known[plain(value)]
+    return known[spelling_of(value)]

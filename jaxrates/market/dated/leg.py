@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxrates.market.dated.calendar import ROLLS, Calendar, as_calendar
-from jaxrates.market.dated.day_counts import DAY_COUNTS, ICMA, count
+from jaxrates.market.dated.calendar import ROLLS, Calendar, as_calendar, rolled, warn_if_early
+from jaxrates.market.dated.day_counts import ICMA, count, day_count_named
 from jaxrates.market.dated.days import (
+    DAY,
     DateLike,
     Days,
     add_months,
@@ -78,12 +79,13 @@ class Leg:
             "end": end,
             "frequency": int(frequency),
             "calendar": calendar,
-            "day_count": named("day_count", self.day_count, DAY_COUNTS),
+            "day_count": day_count_named("day_count", self.day_count),
             "roll": named("roll", self.roll, ROLLS),
             "stub": named("stub", self.stub, STUBS),
         }
         vars(self).update(settled)
         calendar.check_covers("end", np.maximum(start, end))
+        warn_if_early(calendar, start)
         too_soon = self._moved(end) <= self._moved(start)
         refuse(
             "end", too_soon, "The end must come after the start, but they are {} and {}", end, start
@@ -124,7 +126,7 @@ class Leg:
         return self._fraction(start, np.minimum(np.maximum(dates, start), end))
 
     def _moved(self, dates: Days) -> Days:
-        return self.calendar.adjust(dates, self.roll)
+        return rolled(self.calendar, dates, self.roll)
 
     @functools.cached_property
     def _anchor(self) -> tuple[Any, Any]:
@@ -132,7 +134,7 @@ class Leg:
         date = (self.end if self.stub.endswith("first") else self.start)[..., None]
         month, day = month_and_day(date)
         if self.month_end:
-            day = np.where(date >= self.calendar.adjust(day_in(month, 31), "preceding"), 31, day)
+            day = np.where(date >= rolled(self.calendar, day_in(month, 31), "preceding"), 31, day)
         return month, day
 
     def _regular(self, steps: Any) -> Days:
@@ -184,17 +186,30 @@ class Leg:
         (first, gone), (last, going) = self._place(start), self._place(end)
         return ((last - first) + (going - gone)) / self.frequency
 
+    def stub_knot(self) -> tuple[Days, Any]:
+        """Where a long stub's notional periods meet, and the first one's length over the second's.
+
+        Under ACT/ACT ICMA, a day of the second earns that many times what one of the first does.
+        Any other leg gives its start, and 1.
+        """
+        if self.day_count != ICMA or not self.stub.startswith("long"):
+            return self.dates[..., 0], np.ones(self.start.shape)
+        if self.stub == "long_first":
+            steps = self._place(self.dates[..., :1])[0] + 1
+        else:
+            steps = self._place(self.dates[..., -1:] - DAY)[0]
+        before, knot, after = (self._notional(steps + n)[..., 0] for n in (-1, 0, 1))
+        return knot, days_between(before, knot) / days_between(knot, after)
+
+    def _notional(self, steps: Any) -> Days:
+        """The start of the regular period of accrual that is so many from the anchor."""
+        return self._moved(self._regular(steps)) if self.adjust_accrual else self._regular(steps)
+
     def _place(self, dates: Days) -> tuple[Any, Any]:
         """The number of the regular period in which each date lies, and how far into it."""
-
-        def edge(steps: Any) -> Days:
-            return (
-                self._moved(self._regular(steps)) if self.adjust_accrual else self._regular(steps)
-            )
-
         steps = (month_and_day(dates)[0] - self._anchor[0]) // (12 // self.frequency)
-        steps = steps + (edge(steps + 1) <= dates)
+        steps = steps + (self._notional(steps + 1) <= dates)
         for _ in range(2):  # a date that was moved may lie in the next month
-            steps = steps - (edge(steps) > dates)
-        before = edge(steps)
-        return steps, days_between(before, dates) / days_between(before, edge(steps + 1))
+            steps = steps - (self._notional(steps) > dates)
+        before, after = self._notional(steps), self._notional(steps + 1)
+        return steps, days_between(before, dates) / days_between(before, after)

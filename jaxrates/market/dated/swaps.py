@@ -10,6 +10,7 @@ from jaxrates.instruments.caps import AbstractCapFloor, Cap, Floor
 from jaxrates.instruments.exercise import American, Bermudan, European
 from jaxrates.instruments.options import Swaption
 from jaxrates.instruments.swap import Swap
+from jaxrates.market.dated.calendar import advanced
 from jaxrates.market.dated.days import (
     DAY,
     NO_DAY,
@@ -37,7 +38,7 @@ def _check_floating(name: str, leg: Leg, fixing_days: int) -> None:
 
 
 def _set_on(leg: Leg, starts: Days, fixing_days: int) -> Days:
-    return leg.calendar.advance(starts, -fixing_days) if fixing_days else starts
+    return advanced(leg.calendar, starts, -fixing_days) if fixing_days else starts
 
 
 @dataclass(frozen=True, eq=False)

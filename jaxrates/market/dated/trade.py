@@ -19,8 +19,11 @@ class AbstractDated(abc.ABC):
 
 
 def unpaid(leg: Leg, today: Days) -> tuple[Any, Days, Days, Any]:
-    """For the coupons after today: which are not padding, their edges and their year fractions."""
-    starts, ends = leg.edges[..., :-1], leg.edges[..., 1:]
+    """For the coupons after today: which are not padding, their edges and their year fractions.
+
+    The edges are the date from which each accrues, and the date on which it is paid.
+    """
+    starts, ends = leg.dates[..., :-1], leg.edges[..., 1:]
     refuse("end", ends[..., -1] <= today, f"It ended on {{}}, and today is {today}", ends[..., -1])
     return compact((ends > today) & (np.diff(leg.dates) >= DAY), starts, ends, leg.year_fractions)
 

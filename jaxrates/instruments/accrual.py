@@ -1,0 +1,143 @@
+"""Accrued interest by a day count, for a bond that was resolved from dates.
+
+A coupon C whose period runs from s to e has accrued, on a date t between them,
+
+    C · N(s, t) / N(s, e),
+
+where N counts days as the bond's day count does. Times are ACT/365F years from a known day, so the
+calendar date of any time can be worked out, even in compiled code.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.numerics.value import Number, Value, numbers
+
+
+class Basis(enum.IntEnum):
+    """How a day count measures part of a coupon period."""
+
+    NONE = 0  # the bond has no dates: its coupons accrue evenly until they are paid
+    ACTUAL = 1
+    ACTUAL_ISDA = 2  # a day of a leap year counts for 1/366, and any other for 1/365
+    THIRTY_BOND = 3
+    THIRTY_US = 4
+    THIRTY_E = 5
+    THIRTY_E_ISDA = 6
+    THIRTY_E_PLUS = 7
+
+
+class MonthAndDay(NamedTuple):
+    """A date, as a running count of months and a day from 1."""
+
+    month: Any
+    day: Any
+    ends_february: Any
+
+
+def thirty_days(start: MonthAndDay, end: MonthAndDay, basis: Any, at_maturity: Any, xp: Any) -> Any:
+    """The days from `start` to `end` if months have 30: 2006 ISDA Definitions, section 4.16.
+
+    The conventions differ only in what they make of the 31st and of February's last day. `xp` is
+    NumPy or `jax.numpy`, and `at_maturity` says whether `end` is the bond's last day.
+    """
+    us, german = basis == Basis.THIRTY_US.value, basis == Basis.THIRTY_E_ISDA.value
+    european, plus = german | (basis == Basis.THIRTY_E.value), basis == Basis.THIRTY_E_PLUS.value
+    first = xp.where(start.ends_february & (us | german), 30, xp.minimum(start.day, 30))
+    fills_february = (us & start.ends_february) | (german & xp.logical_not(at_maturity))
+    last = xp.where(end.ends_february & fills_february, 30, end.day)
+    drops_the_31st = (european | (first == 30)) & xp.logical_not(plus)
+    last = xp.where(drops_the_31st, xp.minimum(last, 30), last)
+    is_same_day = (start.month == end.month) & (start.day == end.day)
+    return xp.where(is_same_day, 0, 30 * (end.month - start.month) + last - first)
+
+
+def _term(default: float = 0.0) -> Any:
+    return numbers(derived=True, default=default, kw_only=True)
+
+
+class DatedTerms(Value):
+    """What a resolved bond keeps of its dates. The defaults stand for a bond that has none.
+
+    Attributes:
+        basis: a `Basis`.
+        today: the day from which times count, in days since 1970-01-01.
+        settlement: the time at which a purchase that is agreed today settles.
+        accrual_end: the time at which the last coupon stops accruing. Each of the others stops
+            where the next starts, which may be before or after it is paid.
+        stub_knot, stub_weight: under ACT/ACT ICMA a long stub spans two notional periods. A day
+            after the time `stub_knot`, where they meet, counts for `stub_weight` earlier ones.
+    """
+
+    basis: Number = _term(Basis.NONE.value)
+    today: Number = _term()
+    settlement: Number = _term()
+    accrual_end: Number = _term()
+    stub_knot: Number = _term()
+    stub_weight: Number = _term(1.0)
+
+    def accrued_share(self, start: Array, following: Array, date: Array) -> Array:
+        """N(s, t) / N(s, e) for the period from `start`, which is linear within each day.
+
+        `following` is the next period's start, or no later than `start` if there is none.
+        """
+        first = self._day(start)
+        last = self._day(jnp.where(following > start, following, self.accrual_end))
+        days = 365 * date
+        whole = jnp.floor(days)
+        ends = jnp.clip(self._day(whole / 365) + jnp.arange(2), first, last)
+        counts = self._count(first, jnp.append(ends, last))
+        so_far = counts[0] + (days - whole) * (counts[1] - counts[0])
+        return so_far / jnp.where(counts[2] > 0, counts[2], 1)
+
+    def _day(self, time: Array) -> Array:
+        return jnp.round(self.today + 365 * time).astype(jnp.int32)
+
+    def _count(self, first: Array, days: Array) -> Array:
+        """N from the day `first` to each of `days`, in a unit that depends on the basis."""
+        dtype, basis = self.today.dtype, jnp.round(self.basis)
+        knot = jnp.maximum(self._day(self.stub_knot), first)
+        after_the_knot = jnp.maximum(days - knot, 0).astype(dtype)
+        actual = (days - first).astype(dtype) + (self.stub_weight - 1) * after_the_knot
+
+        start, end = _month_and_day(first), _month_and_day(days)
+        thirty = thirty_days(start, end, basis, days == self._day(self.accrual_end), jnp)
+
+        def share_of_its_year(day: Array, year: Array) -> Array:
+            length = _new_year(year + 1) - _new_year(year)
+            return (day - _new_year(year)).astype(dtype) / length.astype(dtype)
+
+        first_year, years = start.month // 12, end.month // 12
+        shares = share_of_its_year(days, years) - share_of_its_year(first, first_year)
+        isda = (years - first_year).astype(dtype) + shares
+        is_thirty = basis >= Basis.THIRTY_BOND.value
+        is_isda = basis == Basis.ACTUAL_ISDA.value
+        return jnp.where(is_thirty, thirty.astype(dtype), jnp.where(is_isda, isda, actual))
+
+
+# Years that start on 1 March end with their leap day, so their months have a fixed pattern:
+# every five from March make 153 days.
+_FROM_MARCH_OF_YEAR_0_TO_1970 = 719_468
+_DAYS_IN_400_YEARS = 146_097
+
+
+def _first_of_march(year: Array) -> Array:
+    return 365 * year + year // 4 - year // 100 + year // 400 - _FROM_MARCH_OF_YEAR_0_TO_1970
+
+
+def _new_year(year: Array) -> Array:
+    return _first_of_march(year - 1) + 306
+
+
+def _month_and_day(days: Array) -> MonthAndDay:
+    """Of days since 1970-01-01, in the Gregorian calendar. January of year y is month 12·y."""
+    # Years of the mean length put no 1 March more than two days late, so one step back is enough.
+    year = 400 * (days + _FROM_MARCH_OF_YEAR_0_TO_1970 + 2) // _DAYS_IN_400_YEARS
+    year = year - (_first_of_march(year) > days)
+    since_march = days - _first_of_march(year)
+    months = (5 * since_march + 2) // 153
+    day = since_march - (153 * months + 2) // 5 + 1
+    return MonthAndDay(12 * year + 2 + months, day, days + 1 == _first_of_march(year + 1))
