@@ -23,6 +23,7 @@ from jaxrates.estimation.history import (
 )
 from jaxrates.estimation.newton import Optimum, expansion, inverse, minimise
 from jaxrates.estimation.result import AbstractEstimate, blanked
+from jaxrates.estimation.runaway import is_memoryless, runaway_code, warn_of_runaway
 from jaxrates.estimation.unknowns import Unknowns, estimated, first_guess, standard_errors
 from jaxrates.models.base import AbstractTransitionModel
 from jaxrates.models.cir import CIR
@@ -34,6 +35,7 @@ from jaxrates.models.vasicek import Vasicek
 from jaxrates.numerics.batching import batched, map_batch
 from jaxrates.numerics.inputs import ArrayLike, check_choice
 from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.special import derivative, epsilon
 from jaxrates.numerics.value import batch_shape_of, is_valid
 
 Method: TypeAlias = Literal["mle", "ols", "gmm"]
@@ -66,6 +68,7 @@ def estimate(
     The first observation is taken as given. Where the model has a floor, a rate on it is taken as
     rounded: a zero counts as 0.25 bp, or a quarter of the least positive rate if that is smaller.
     In a batch, a series that is too short or constant gives NaN and `converged=False`.
+    One whose likelihood has no maximum has `converged=False`, a `.reason` and a warning.
 
     Args:
         model: a class, or a model that gives the first guess and any fixed values.
@@ -106,7 +109,9 @@ def estimate(
     check_above(series.rates, _floors(model, free=free), name)
     if method == "gmm":
         check_above(series.rates, 0.0, "GMM, whose weights come from CKLS,")
-    return _estimate(model, series, free, method, bool(correct_bias))
+    fit = _estimate(model, series, free, method, bool(correct_bias))
+    warn_of_runaway(fit._runaway)
+    return fit
 
 
 def _fewest(free: tuple[str, ...], method: Method) -> int:
@@ -127,9 +132,10 @@ def _estimate(
         return _of_one(Unknowns(guess, free), series, method, correct_bias)
 
     chunk = max(_AT_ONCE // series.rates.shape[-1], 1)
-    start, parameters, *rest = map_batch(one, model, series, chunk=chunk)
+    start, parameters, *rest, runaway = map_batch(one, model, series, chunk=chunk)
     fitted = with_values(model, {"r0": start} | {name: parameters[name] for name in free})
-    return Estimate(RealWorld(fitted, jnp.zeros((), start.dtype)), parameters, *rest)
+    world = RealWorld(fitted, jnp.zeros((), start.dtype))
+    return Estimate(world, parameters, *rest, _runaway=runaway)
 
 
 def _of_one(chart: Unknowns, series: Series, method: Method, correct_bias: bool) -> tuple[Any, ...]:
@@ -160,6 +166,7 @@ def _of_one(chart: Unknowns, series: Series, method: Method, correct_bias: bool)
         unknowns, covariance = chart.scaled(unknowns, jnp.sqrt(ratio)), covariance * ratio
     model = chart.model(unknowns)
     errors = standard_errors(lambda u: chart.figures(chart.model(u)), unknowns, covariance)
+    runaway = _runaway(chart, best, moves, method)
     if correct_bias:
         model, stopped = without_bias(model, moves, in_steps=method != "mle")
         at_bound |= stopped
@@ -168,10 +175,33 @@ def _of_one(chart: Unknowns, series: Series, method: Method, correct_bias: bool)
 
     valid = is_valid((chart.guess, series)) & ~jnp.any(series.rates < floor) & jnp.isfinite(total)
     valid &= (moves.number + 1 >= _fewest(chart.free, method)) & (moves.total(moves.change**2) > 0)
-    converged = best.converged & is_valid(with_values(model, {"r0": last}))
+    converged = best.converged & (runaway == 0) & is_valid(with_values(model, {"r0": last}))
     bounded = {name: jnp.any(at_bound.get(name, False)) for name in figures}
     observations = jnp.sum(~jnp.isnan(series.rates))
-    return blanked(valid, (last, figures, errors, total, converged, bounded, observations, tests))
+    found = last, figures, errors, total, converged, bounded, observations, tests
+    return (*blanked(valid, found), runaway * valid)
+
+
+def _runaway(chart: Unknowns, best: Optimum, moves: Moves, method: Method) -> Array:
+    """Whether the search stopped on its way to an infinite speed, or to no volatility."""
+    chart, unknowns, moves = jax.lax.stop_gradient((chart, best.unknowns, moves))
+
+    def speeds(unknowns: Array) -> Array:
+        model = chart.model(unknowns)
+        return -derivative(lambda rate: model.dynamics(moves.t, rate)[0], moves.start)
+
+    decay = speeds(unknowns) * moves.length
+    # A regression and GMM take one Euler step, which can overshoot the level.
+    autocorrelation = jnp.max(jnp.exp(-decay) if method == "mle" else 1 - decay)
+    is_speed_free = jnp.any(abs(speeds(unknowns + 1) * moves.length - decay) > 1e-4 * moves.length)
+    diffusion = chart.model(unknowns).dynamics(moves.t, moves.start)[1]
+    surprise = jnp.sqrt(moves.mean(diffusion**2 * moves.length))
+    is_rounding = surprise < 100 * epsilon(surprise) * jnp.max(abs(moves.start))
+    is_falling = ~best.converged & (surprise < 1e-4 * jnp.sqrt(moves.mean(moves.change**2)))
+    return runaway_code(
+        speed=is_speed_free & is_memoryless(autocorrelation, moves.number),
+        noise=is_rounding | is_falling,
+    )
 
 
 def _by_likelihood(

@@ -15,6 +15,7 @@ from jaxrates.curves.base import DECIMAL_RATE
 from jaxrates.estimation.history import check_informative, check_size, read_gaps
 from jaxrates.estimation.panel_problem import FEWEST_DATES, RISK, Panel, PanelProblem, solve
 from jaxrates.estimation.result import AbstractEstimate
+from jaxrates.estimation.runaway import warn_of_runaway
 from jaxrates.estimation.unknowns import Unknowns, estimated, first_guess
 from jaxrates.models.base import AbstractTransitionModel
 from jaxrates.models.multifactor.base import AbstractMultiAffineModel
@@ -112,7 +113,9 @@ def estimate_panel(
         panel = _with_distinct_gaps(panel)
     if not is_traced(panel.yields):
         _check_informative(np.asarray(panel.yields), model, fixed)
-    return _estimate_panel(world, panel, free, RISK not in fixed)
+    fit = _estimate_panel(world, panel, free, RISK not in fixed)
+    warn_of_runaway(fit._runaway)
+    return fit
 
 
 def _read(maturities: Any, yields: Any, dt: Any, times: Any, noise: Any) -> Panel:
@@ -179,7 +182,8 @@ def _estimate_panel(
         return solve(PanelProblem(chart, world.market_price_of_risk, panel, fits_risk))
 
     chunk = max(_AT_ONCE // (panel.yields.shape[-2] * world.model.factors**3), 1)
-    head, states, start = map_batch(one, world, panel, chunk=chunk)
+    head, states, start, runaway = map_batch(one, world, panel, chunk=chunk)
     parameters = head[0]
     fitted = with_values(world.model, start | {n: parameters[n] for n in free})
-    return PanelEstimate(RealWorld(fitted, parameters[RISK]), *(*head, fitted, *states))
+    world = RealWorld(fitted, parameters[RISK])
+    return PanelEstimate(world, *(*head, fitted, *states), _runaway=runaway)

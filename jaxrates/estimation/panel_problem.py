@@ -15,6 +15,7 @@ from jaxrates.curves.dates import INSTANT
 from jaxrates.estimation.kalman import StateSpace, run_filter, smooth
 from jaxrates.estimation.newton import approach, expansion_by_differences, inverse, minimise
 from jaxrates.estimation.result import blanked
+from jaxrates.estimation.runaway import is_memoryless, runaway_code
 from jaxrates.estimation.unknowns import Unknowns, standard_errors
 from jaxrates.models.multifactor.base import consistent_correlations
 from jaxrates.numerics.batching import nan_unless
@@ -31,6 +32,7 @@ from jaxrates.numerics.value import Row, Value, is_valid, numbers
 RISK = "market_price_of_risk"
 FEWEST_DATES = 5
 _FIRST_NOISE = 0.003
+_NO_NOISE = 1e-7  # a thousandth of a basis point, which is finer than any yield is quoted
 
 
 class Panel(Value):
@@ -185,8 +187,21 @@ def solve(problem: PanelProblem) -> Any:
     moves = jnp.any(jnp.nanmax(yields, axis=0) > jnp.nanmin(yields, axis=0))
     valid = is_valid((problem.chart.guess, problem.panel)) & jnp.isfinite(total) & moves
     valid &= quoted.sum(axis=0).max() >= FEWEST_DATES
-    head = figures, errors, total, best.converged, at_bound, quoted.sum()
-    return blanked(valid, (head, (*states, shown, jnp.where(quoted, misses, jnp.nan), rmse), last))
+    runaway = _runaway(problem, system, best.converged) * valid
+    head = figures, errors, total, best.converged & (runaway == 0), at_bound, quoted.sum()
+    by_date = *states, shown, jnp.where(quoted, misses, jnp.nan), rmse
+    return (*blanked(valid, (head, by_date, last)), runaway)
+
+
+def _runaway(problem: PanelProblem, system: StateSpace, converged: Array) -> Array:
+    """Whether the search stopped on its way to a factor with infinite speed, or to no noise."""
+    panel, fastest = problem.panel, jnp.max(-jnp.diag(system.dynamics.drift_slopes))
+    autocorrelation = jnp.exp(-fastest * jnp.min(panel.gaps[1:]))
+    is_speed_free = any("speed" in name for name in problem.chart.free)
+    return runaway_code(
+        speed=is_speed_free & is_memoryless(autocorrelation, jnp.asarray(len(panel.yields))),
+        noise=(panel.noise is None) & ~converged & (jnp.max(system.noise) < _NO_NOISE),
+    )
 
 
 def _long_run_covariance(terms: Array) -> Array:

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.estimation.runaway import reasons
 from jaxrates.models.real_world import RealWorld
 from jaxrates.numerics.display import Readable, data_frame
 
@@ -17,7 +19,7 @@ class AbstractEstimate(Readable):
         model: the real-world dynamics, from the last observation on.
         parameters, standard_errors: by name. A fixed parameter's error is zero.
         log_likelihood: of the rates as decimals.
-        converged: whether no step could still improve the estimate.
+        converged: whether it is at a maximum. If there is none, `reason` says why.
         at_bound: for each parameter by name, whether it is at the edge of what the model allows.
             The errors then take it as fixed there.
         observations: how many there are, without the missing ones.
@@ -30,6 +32,12 @@ class AbstractEstimate(Readable):
     converged: Array
     at_bound: dict[str, Array]
     observations: Array
+    _runaway: Array = eqx.field(kw_only=True)
+
+    @property
+    def reason(self) -> Any:
+        """Why the likelihood has no maximum, or "" if that is not so. A batch has an array."""
+        return reasons(self._runaway)
 
     def to_pandas(self) -> Any:
         """A row for each history: the parameters, their errors, and how the estimate ended."""

@@ -12,11 +12,12 @@ from jaxrates.calibration.problem import Box
 from jaxrates.calibration.quotes import AbstractQuotes, joined
 from jaxrates.estimation.newton import minimise
 from jaxrates.estimation.result import blanked
+from jaxrates.estimation.runaway import Runaway, warn_of_runaway
 from jaxrates.models.real_world import RealWorld, to_risk_neutral
 from jaxrates.numerics.batching import batched, map_batch
 from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.inputs import Requirement, check_type
-from jaxrates.numerics.special import safe_sqrt
+from jaxrates.numerics.special import epsilon, safe_sqrt
 from jaxrates.numerics.value import is_valid
 from jaxrates.pricing.arguments import check_engine
 from jaxrates.pricing.engine import AbstractEngine
@@ -27,7 +28,8 @@ class RiskPriceFit(Readable):
 
     Attributes:
         model: the risk-neutral model at that `market_price_of_risk`.
-        residuals, rmse, converged: as for `calibrate`.
+        residuals, rmse, converged: as for `calibrate`. A price of risk that runs away to infinity
+            has not converged, and a warning says so.
     """
 
     market_price_of_risk: Array
@@ -69,7 +71,9 @@ def fit_market_price_of_risk(
         "family. Write its drift and diffusion as a Diffusion, which can take any"
     )
     Requirement(~_changes_its_form(real_world), message).enforce()
-    return _fit(real_world, listed, engine)
+    fit, runs_away = _fit(real_world, listed, engine)
+    warn_of_runaway(runs_away * Runaway.RISK_PRICE.value)
+    return fit
 
 
 @batched
@@ -80,9 +84,9 @@ def _changes_its_form(real_world: RealWorld) -> Array:
 @jax.jit
 def _fit(
     real_world: RealWorld, quotes: tuple[AbstractQuotes, ...], engine: AbstractEngine | None
-) -> RiskPriceFit:
-    risk_price, *rest = map_batch(_of_one, real_world, quotes, engine, chunk=64)
-    return RiskPriceFit(risk_price, to_risk_neutral(real_world, risk_price), *rest)
+) -> tuple[RiskPriceFit, Array]:
+    risk_price, *rest, runs_away = map_batch(_of_one, real_world, quotes, engine, chunk=64)
+    return RiskPriceFit(risk_price, to_risk_neutral(real_world, risk_price), *rest), runs_away
 
 
 def _residuals(risk_price: Array, given: Any) -> Array:
@@ -106,5 +110,13 @@ def _of_one(*given: Any) -> tuple[Array, ...]:
     residuals = _residuals(best.unknowns, given)
     square = jnp.sum(jnp.where(weights > 0, residuals, 0) ** 2) / jnp.sum(weights > 0)
     valid = is_valid(given[:2]) & jnp.isfinite(square) & ~_changes_its_form(given[0])
-    ending = jnp.where(missing, jnp.nan, residuals), safe_sqrt(square), best.converged
-    return blanked(valid, (best.unknowns[0], *ending))
+    runs_away = _does_as_well_further_out(*jax.lax.stop_gradient((best.unknowns, given)))
+    ending = jnp.where(missing, jnp.nan, residuals), safe_sqrt(square), best.converged & ~runs_away
+    return blanked(valid, (best.unknowns[0], *ending, runs_away))
+
+
+def _does_as_well_further_out(risk_price: Array, given: Any) -> Array:
+    """A true minimum has a higher loss at twice its distance from zero, and one more."""
+    pair = jnp.stack([risk_price, 2 * risk_price + jnp.where(risk_price < 0, -1, 1)])
+    here, further = jax.vmap(_loss, (0, None))(pair, given).sum(axis=-1)
+    return further <= here * (1 + 16 * epsilon(here))
