@@ -88,6 +88,14 @@ WARNINGS = {
     r"coupon.*5.*percent": lambda: jxr.Bond.fixed_rate(maturity=2, coupon=5),
     r"fixed_rate.*percent": lambda: jxr.Swap.regular(end=2, fixed_rate=4.3),
     r"strike.*98.*unit notional": lambda: jxr.BondOption(ZERO, EXPIRY, strike=98),
+    r"price.*98.*per unit": lambda: jxr.yield_to_maturity(jxr.ZeroBond(5), 98.0),
+    r"price.*101.*per unit": lambda: jxr.classical_duration(jxr.ZeroBond(5), 101.0),
+    r"rates.*-0\.6.*percent": lambda: jxr.Curve.from_zero_rates([1, 2, 5], [-0.6, -0.4, -0.2]),
+    r"yields.*-0\.5.*percent": lambda: jxr.ParYieldQuotes([1, 2], [-0.5, 0.1]),
+    r"r0.*-0\.4.*percent": lambda: jxr.Merton(r0=-0.4, drift=0, sigma=0.01),
+    r"CIR's sigma.*8.*percent": lambda: jxr.CIR(r0=0.03, speed=0.1, level=0.04, sigma=8),
+    r"Vasicek's sigma.*0\.8": lambda: jxr.Vasicek(r0=0.03, speed=0.1, level=0.04, sigma=0.8),
+    r"ChenScott's sigma.*5": lambda: jxr.ChenScott(r0=[0, 0], speed=0.1, level=0.04, sigma=5),
     r"sigma.*0\.1148.*Black": lambda: jxr.HullWhite(curve=CURVE, speed=0.1, sigma=0.1148),
 }
 
@@ -170,3 +178,7 @@ def test_importing_changes_nothing_and_float32_warns_once():
     command = [sys.executable, "-c", textwrap.dedent(script)]
     finished = subprocess.run(command, capture_output=True, text=True, check=False)
     assert finished.returncode == 0, finished.stderr
+
+
+def test_a_bond_on_a_face_of_100_is_priced_in_points_without_a_warning():
+    assert jxr.yield_to_maturity(jxr.Bond([1], [105]), 100.0) == pytest.approx(np.log(1.05))

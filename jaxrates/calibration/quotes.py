@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, NORMAL_VOLATILITY
+from jaxrates.curves.base import MARKET_RATE, NORMAL_VOLATILITY
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.curves.dates import INSTANT
 from jaxrates.curves.par import ParBonds
@@ -100,7 +100,7 @@ class ZeroRateQuotes(AbstractRateQuotes):
     """
 
     maturities: Row = numbers(NON_NEGATIVE, rank=1)
-    rates: Row = quoted_field(DECIMAL_RATE)
+    rates: Row = quoted_field(MARKET_RATE)
     compounding: Compounding = eqx.field(static=True, default="continuous", kw_only=True)
     quoted = "rates"
 
@@ -125,7 +125,7 @@ class ParYieldQuotes(AbstractRateQuotes):
     """
 
     maturities: Row = numbers(NON_NEGATIVE, rank=1)
-    yields: Row = quoted_field(DECIMAL_RATE)
+    yields: Row = quoted_field(MARKET_RATE)
     frequency: Row = numbers(rank=1, default=2, derived=True)
     _bonds: ParBonds = nested(ParBonds, expected="left out", default=None, kw_only=True)
     quoted = "yields"

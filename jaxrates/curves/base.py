@@ -20,11 +20,24 @@ DECIMAL_RATE = Rule(
     lambda x: ~(abs(x) > 1),
     suspicion="Rates are decimals, not percent: 4.2% is 0.042",
 )
+# A coupon or a spread may be far below zero, but no market's rates have been.
+MARKET_RATE = Rule(
+    "between -0.1 and 1",
+    lambda x: ~((x > 1) | (x < -0.1)),
+    suspicion="Rates are decimals, not percent: 4.2% is 0.042, and -0.6% is -0.006",
+)
 NORMAL_VOLATILITY = Rule(
     "below 0.1",
     lambda x: ~(x > 0.1),
     suspicion="It is an absolute (normal) volatility as a decimal, so 80 bp is 0.008; "
     "this looks like a Black volatility, a percentage or basis points",
+)
+# Textbooks draw Vasicek's and Merton's curves at volatilities that no market has had.
+TEXTBOOK_VOLATILITY = Rule("below 0.5", lambda x: ~(x > 0.5), NORMAL_VOLATILITY.suspicion)
+SQUARE_ROOT_VOLATILITY = Rule(
+    "below 2",
+    lambda x: ~(x > 2),
+    suspicion="Volatilities are decimals, not percent: 8% is 0.08",
 )
 BLACK_VOLATILITY = Rule(
     "below 5",

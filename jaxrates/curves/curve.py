@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
+from jaxrates.curves.base import MARKET_RATE, AbstractCurve
 from jaxrates.curves.bootstrap import bootstrap, check_pillars
 from jaxrates.curves.compounding import Compounding, to_continuous
 from jaxrates.curves.interpolation import SCHEMES, Interpolation, interpolate
@@ -48,7 +48,7 @@ class Curve(AbstractCurve):
     """
 
     maturities: Row = numbers(NON_NEGATIVE, INCREASING, rank=1, padding="extend")
-    rates: Row = numbers(DECIMAL_RATE, rank=1, missing=True, padding="nan")
+    rates: Row = numbers(MARKET_RATE, rank=1, missing=True, padding="nan")
     interpolation: Interpolation = eqx.field(static=True, default="log_linear")
 
     @classmethod
@@ -116,7 +116,7 @@ class Curve(AbstractCurve):
         check_choice("Curve's interpolation", interpolation, SCHEMES)
         maturities, yields = _pillars(maturities, "yields", yields)
         INCREASING.check("Curve's maturities", maturities)
-        DECIMAL_RATE.check("Curve's yields", yields)
+        MARKET_RATE.check("Curve's yields", yields)
         check_pillars(maturities)
         bonds = ParBonds.maturing_at("Curve", maturities, frequency)
         return cls(maturities, bootstrap(maturities, yields, bonds, interpolation), interpolation)
@@ -159,7 +159,7 @@ class Curve(AbstractCurve):
         if deposits is not None:
             maturities, rates = _after_deposits(deposits, maturities, rates)
         INCREASING.check(f"Curve's maturities{', deposits first,' * bool(deposits)}", maturities)
-        DECIMAL_RATE.check("Curve's rates", rates)
+        MARKET_RATE.check("Curve's rates", rates)
         check_pillars(maturities)
         legs = frequency, frequency if floating_frequency is None else floating_frequency
         contracts = ParSwaps.maturing_at(maturities, maturities.shape[-1] - swaps, legs, discount)

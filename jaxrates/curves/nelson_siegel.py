@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, Fit, parameter
+from jaxrates.curves.base import MARKET_RATE, AbstractCurve, Fit, parameter
 from jaxrates.numerics.inputs import POSITIVE
 from jaxrates.numerics.special import decay_integral
 from jaxrates.numerics.value import Number
@@ -28,7 +28,7 @@ class NelsonSiegel(AbstractCurve):
     0.0300 0.0400
     """
 
-    level: Number = parameter(_LEVEL, DECIMAL_RATE, kw_only=False)
+    level: Number = parameter(_LEVEL, MARKET_RATE, kw_only=False)
     slope: Number = parameter(_LOADING, kw_only=False)
     curvature: Number = parameter(_LOADING, kw_only=False)
     scale: Number = parameter(_SCALE, POSITIVE, kw_only=False)
@@ -54,7 +54,7 @@ class Svensson(AbstractCurve):
     0.0300
     """
 
-    level: Number = parameter(_LEVEL, DECIMAL_RATE, kw_only=False)
+    level: Number = parameter(_LEVEL, MARKET_RATE, kw_only=False)
     slope: Number = parameter(_LOADING, kw_only=False)
     curvature: Number = parameter(_LOADING, kw_only=False)
     curvature2: Number = parameter(_LOADING, kw_only=False)

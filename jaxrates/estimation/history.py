@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrates.curves.base import DECIMAL_RATE
+from jaxrates.curves.base import MARKET_RATE
 from jaxrates.numerics.extremes import smaller
 from jaxrates.numerics.inputs import (
     INCREASING,
@@ -34,7 +34,7 @@ class Series(Value):
 
 
 def read_series(rates: ArrayLike, dt: ArrayLike | None, times: ArrayLike | None) -> Series:
-    rates = checked("rates", rates, DECIMAL_RATE, missing=True)
+    rates = checked("rates", rates, MARKET_RATE, missing=True)
     if rates.ndim == 0 or (rates.ndim > 1 and rates.shape[-1] == 1):
         raise ValueError(
             f"rates must have time on their last axis, but have shape {rates.shape}. "

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrates.calibration.checks import as_names
 from jaxrates.calibration.parameters import with_values
-from jaxrates.curves.base import DECIMAL_RATE
+from jaxrates.curves.base import MARKET_RATE
 from jaxrates.estimation.history import check_informative, check_size, read_gaps
 from jaxrates.estimation.panel_problem import FEWEST_DATES, RISK, Panel, PanelProblem, solve
 from jaxrates.estimation.result import AbstractEstimate
@@ -120,7 +120,7 @@ def estimate_panel(
 
 def _read(maturities: Any, yields: Any, dt: Any, times: Any, noise: Any) -> Panel:
     maturities = checked("maturities", maturities, NON_NEGATIVE)
-    yields = checked("yields", yields, DECIMAL_RATE, missing=True)
+    yields = checked("yields", yields, MARKET_RATE, missing=True)
     if yields.ndim < 2 or yields.shape[-1:] != maturities.shape[-1:]:
         raise ValueError(
             "yields must have a row for each date and a column for each maturity, but they have "

@@ -1,7 +1,7 @@
 """When an option may be exercised."""
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,6 +38,20 @@ class European(AbstractExercise):
         return self.time[..., None]
 
 
+def _within_the_limit(name: str, times: Any) -> Any:
+    """The dates, unchanged. They are counted before any array is made of them."""
+    row = times
+    while isinstance(row, list | tuple) and row and isinstance(row[0], Sized):
+        row = row[0]
+    shape = (len(row),) if isinstance(row, list | tuple | range) else getattr(row, "shape", ())
+    if shape and shape[-1] > MAX_EXERCISES:
+        raise ValueError(
+            f"Bermudan may have at most {MAX_EXERCISES} times, but has {shape[-1]}. "
+            "For exercise on any day, use American(start, end)."
+        )
+    return times
+
+
 class Bermudan(AbstractExercise):
     """Exercise at any one of `times`, in ascending years and of shape `(*batch, dates)`.
 
@@ -45,15 +59,10 @@ class Bermudan(AbstractExercise):
     Bermudan(times=[1, 2, 3])
     """
 
-    times: Row = numbers(NON_NEGATIVE, SORTED, rank=1)
+    times: Row = numbers(NON_NEGATIVE, SORTED, rank=1, convert=_within_the_limit)
 
     def complete(self) -> None:
         check_same_length(self, "times")
-        if (count := self.times.shape[-1]) > MAX_EXERCISES:
-            raise ValueError(
-                f"Bermudan may have at most {MAX_EXERCISES} times, but has {count}. "
-                "For exercise on any day, use American(start, end)."
-            )
 
     def dates(self) -> Array:
         return self.times

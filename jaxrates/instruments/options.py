@@ -26,7 +26,7 @@ from jaxrates.numerics.value import Number, nested, numbers
 PER_UNIT = Rule(
     "near 1",
     lambda x: abs(x) < 20,
-    suspicion="Prices are per unit notional, so a strike of 98% is 0.98",
+    suspicion="Prices are per unit notional, so a price or strike of 98% is 0.98",
 )
 
 

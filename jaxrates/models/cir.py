@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.curves.base import DECIMAL_RATE, SQUARE_ROOT_VOLATILITY, Fit, parameter
 from jaxrates.models.square_root import AbstractSquareRootModel
 from jaxrates.numerics.inputs import NON_NEGATIVE
 from jaxrates.numerics.special import safe_sqrt
@@ -31,7 +31,7 @@ class CIR(AbstractSquareRootModel):
     r0: Number = parameter(RATE, NON_NEGATIVE, DECIMAL_RATE)
     speed: Number = parameter(SPEED)
     level: Number = parameter(RATE, DECIMAL_RATE)
-    sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE, SQUARE_ROOT_VOLATILITY)
 
     def log_bond(self, t: Array, x: Array, maturity: Array) -> Array:
         return self.factor_log_bond(maturity - t, x)

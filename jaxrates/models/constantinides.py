@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.curves.base import DECIMAL_RATE, SQUARE_ROOT_VOLATILITY, Fit, parameter
 from jaxrates.models.base import AbstractBondModel, AbstractEvenModel
 from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.special import decay_integral
@@ -28,7 +28,9 @@ class Constantinides(AbstractBondModel, AbstractEvenModel):
     x0: Number = parameter(Fit(-1.0, 2.0, typical=0.75, knee=1.0))
     g: Number = parameter(Fit(-0.05, 0.25, linear=True, follows_rates=True), DECIMAL_RATE)
     speed: Number = parameter(Fit(0.01, 5.0, typical=0.15))
-    sigma: Number = parameter(Fit(0.001, 0.7, squared=True, typical=0.08), NON_NEGATIVE)
+    sigma: Number = parameter(
+        Fit(0.001, 0.7, squared=True, typical=0.08), NON_NEGATIVE, SQUARE_ROOT_VOLATILITY
+    )
     alpha: Number = parameter(Fit(0.0, 2.0, typical=0.15, knee=0.1))
     shows_short_rate: ClassVar[bool] = False
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.curves.base import instantaneous_forward, parameter
+from jaxrates.curves.base import SQUARE_ROOT_VOLATILITY, instantaneous_forward, parameter
 from jaxrates.curves.curve import Curve
 from jaxrates.models.affine import Affine
 from jaxrates.models.base import AbstractAffineModel
@@ -39,7 +39,7 @@ class ExtendedCIR(AbstractAffineModel):
 
     curve: Curve = nested(Curve, expected=_PILLARS, kw_only=True)
     speed: Parameter = parameter(SPEED, kinds=(Piecewise,))
-    sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, kinds=(Piecewise,))
+    sigma: Parameter = parameter(SIGMA, NON_NEGATIVE, SQUARE_ROOT_VOLATILITY, kinds=(Piecewise,))
 
     has_cheap_bonds: ClassVar[bool] = False
 

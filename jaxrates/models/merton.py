@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.curves.base import MARKET_RATE, TEXTBOOK_VOLATILITY, Fit, parameter
 from jaxrates.models.gaussian import AbstractEquilibriumGaussian
 from jaxrates.models.vasicek import RATE, SIGMA
 from jaxrates.numerics.inputs import NON_NEGATIVE
@@ -21,9 +21,9 @@ class Merton(AbstractEquilibriumGaussian):
     0.0400
     """
 
-    r0: Number = parameter(RATE, DECIMAL_RATE)
+    r0: Number = parameter(RATE, MARKET_RATE)
     drift: Number = parameter(Fit(-0.1, 0.1, linear=True))
-    sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE, TEXTBOOK_VOLATILITY)
 
     @property  # type: ignore[misc]
     def speed(self) -> Array:  # type: ignore[override]

@@ -4,6 +4,7 @@ from jax import Array
 
 from jaxrates.curves.base import (
     DECIMAL_RATE,
+    SQUARE_ROOT_VOLATILITY,
     AbstractCurve,
     curve_field,
     instantaneous_forward,
@@ -31,7 +32,7 @@ class ShiftedCIR(AbstractSquareRootModel):
     r0: Number = parameter(RATE, NON_NEGATIVE, DECIMAL_RATE)
     speed: Number = parameter(SPEED)
     level: Number = parameter(RATE, DECIMAL_RATE)
-    sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE, SQUARE_ROOT_VOLATILITY)
 
     def _shift_log_discount(self, t: Array) -> Array:
         return self.curve.log_discount(t) - self.factor_log_bond(t, self.r0)

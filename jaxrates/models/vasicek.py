@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.curves.base import DECIMAL_RATE, MARKET_RATE, TEXTBOOK_VOLATILITY, Fit, parameter
 from jaxrates.models.gaussian import AbstractEquilibriumGaussian
 from jaxrates.numerics.inputs import NON_NEGATIVE
 from jaxrates.numerics.value import Number
@@ -25,10 +25,10 @@ class Vasicek(AbstractEquilibriumGaussian):
     0.637628151622
     """
 
-    r0: Number = parameter(RATE, DECIMAL_RATE)
+    r0: Number = parameter(RATE, MARKET_RATE)
     speed: Number = parameter(Fit(0.01, 5.0, typical=0.2))
     level: Number = parameter(RATE, DECIMAL_RATE)
-    sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+    sigma: Number = parameter(SIGMA, NON_NEGATIVE, TEXTBOOK_VOLATILITY)
 
     def state_drift(self, t: Array, x: Array) -> Array:
         return self.speed * (self.level - x)

@@ -15,6 +15,8 @@ from jax import Array
 ArrayLike: TypeAlias = Any
 """A number, a nested list, a NumPy or JAX array, a pandas object, or any array with DLPack."""
 
+MAX_RANGE = 20_000_000
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -40,6 +42,10 @@ def as_floats(name: str, value: ArrayLike) -> Any:
 
     Keeping concrete input on the host lets it be checked, and shape a schedule, even under `jit`.
     """
+    if isinstance(value, range):  # NumPy would first make a Python integer of each item
+        if value[MAX_RANGE:]:
+            raise ValueError(f"{name} may be a range of {MAX_RANGE:,} at most, not {value!r:.60}.")
+        return np.arange(value.start, value.stop, value.step, dtype=np.float64)
     if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
         traced = jax.numpy.asarray(value)
         return traced.astype(_float_type(traced.dtype))

@@ -5,28 +5,55 @@ import functools
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
+from jax.sharding import Mesh
+
+
+def check_room(what: str, size: int, advice: str, shared_like: Any = None) -> None:
+    """Results of `size` bytes may need as much again while they are put together.
+
+    A result lies on one device, unless it is `shared_like` a mesh or some sharded arrays.
+    """
+    if 2 * size > (capacity := _capacity(shared_like)):
+        raise ValueError(
+            f"{what} would take {size / 1e9:,.1f} GB, which is more than half of the "
+            f"{capacity / 1e9:,.1f} GB of memory. {advice}"
+        )
+
+
+def _capacity(shared_like: Any) -> float:
+    """In bytes: that of the accelerators that share the result, or else of their machines."""
+    parts = max(map(_parts, jax.tree.leaves(shared_like)), default=1)
+    if limit := _accelerator_bytes():
+        return limit * parts
+    return _host_bytes() * math.ceil(parts / jax.local_device_count())
+
+
+def _parts(leaf: Any) -> int:
+    """Into how many a mesh or an array is split. Under `jit`, only an array's mesh is known."""
+    if isinstance(leaf, Mesh):
+        return leaf.size
+    if isinstance(leaf, jax.core.Tracer):
+        return max(jax.typeof(leaf).sharding.mesh.size, jax.sharding.get_abstract_mesh().size, 1)
+    if isinstance(leaf, jax.Array) and leaf.size:
+        return leaf.size // math.prod(leaf.sharding.shard_shape(leaf.shape))
+    return 1
 
 
 @functools.cache
-def _capacity() -> float:
-    """In bytes: that of the accelerators, or else of the machine or its container."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit * jax.device_count()
+def _accelerator_bytes() -> int | None:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+@functools.cache
+def _host_bytes() -> float:
+    """That of the machine, or of its container."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows does not say
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits) * jax.process_count()
-
-
-def check_room(what: str, size: int, advice: str) -> None:
-    """Results of `size` bytes may need as much again while they are put together."""
-    if 2 * size > (capacity := _capacity()):
-        raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB, which is more than half of the "
-            f"{capacity / 1e9:,.1f} GB of memory. {advice}"
-        )
+    return min(limits)

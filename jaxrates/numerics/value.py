@@ -212,7 +212,7 @@ def map_leaves(function: Callable[[Any, int], Any], tree: Any) -> Any:
 
 
 def with_stand_ins(value: Any) -> Any:
-    """The same value, with each optional part that it lacks filled in, so that it can be stacked."""
+    """The same value with each optional part that it lacks filled in, for stacking."""
     if not _is_value(value):
         return value
     filled = copy.copy(value)

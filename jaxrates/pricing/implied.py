@@ -41,7 +41,8 @@ def implied_volatility(
 
     It is that of the swap rate for a swaption, one for all the periods of a cap or floor, and that
     of the forward dirty price for a bond option. `kind="black"` takes the forward plus `shift` to
-    be lognormal. A price at intrinsic value gives 0, and one that no volatility reaches gives NaN.
+    be lognormal. A price within rounding of intrinsic value gives 0, and one that no volatility
+    reaches gives NaN.
 
     >>> curve = jxr.Curve.flat(0.03)
     >>> cap = jxr.Cap.regular(start=1, end=5, strike=0.035)
@@ -114,6 +115,7 @@ class MarketFormula:
         in_the_money = self.side != forwards.sign
         gain = jnp.where(in_the_money, forwards.sign * (forward - strike), 0)
         self.intrinsic = jnp.sum(self.annuity * gain)
+        self.periods_in_the_money = jnp.sum(live & (gain > 0), dtype=forward.dtype)
         distance = jnp.log(forward / strike) if kind == "black" else forward - strike
         self.distance = self.side * distance  # never positive
 
@@ -136,13 +138,18 @@ class MarketFormula:
 
     def volatility(self, price: Array) -> Array:
         target = price - self.intrinsic
-        # Prices are sums of flows of about 1, whose rounding could hide this much time value.
-        noise = 8 * epsilon(price)
-        positive = target > jnp.where(self.intrinsic > 0, noise * self.intrinsic, 0)
+        # A price in the money is a difference of flows of about 1, whose rounding could pass for
+        # this much time value. Out of the money it keeps its digits until its terms underflow.
+        size = jnp.maximum(self.periods_in_the_money, 1) ** 0.5 * jnp.maximum(self.intrinsic, 1)
+        noise = 8 * epsilon(price) * lax.stop_gradient(size)
+        underflow = jnp.finfo(price.dtype).tiny / epsilon(price)
+        positive = target > jnp.where(self.periods_in_the_money > 0, noise, underflow)
         target = jnp.where(positive, target, noise)
 
         def log_ratio(log_volatility: Array) -> Array:
-            return jnp.log(jnp.maximum(self.time_value(jnp.exp(log_volatility)), 0) / target)
+            # Not the logarithm of a quotient, whose derivative would multiply two tiny values.
+            time_value = jnp.maximum(self.time_value(jnp.exp(log_volatility)), 0)
+            return jnp.log(time_value) - jnp.log(target)
 
         def guide(log_volatility: Array) -> tuple[Array, Array]:
             return jax.jvp(log_ratio, (log_volatility,), (jnp.ones_like(log_volatility),))
@@ -152,7 +159,7 @@ class MarketFormula:
                 target / lax.stop_gradient(target)
             )
 
-        limits = (2 * math.log(noise), math.log(_LARGEST))
+        limits = (2 * math.log(8 * epsilon(price)), math.log(_LARGEST))
         guess = jnp.clip(jnp.log(lax.stop_gradient(self._guess(target))), *limits)
         log_volatility, _ = find_root(error, guess, *limits, guide=guide)
         reached = jnp.where(positive, log_volatility < limits[1], price >= self.intrinsic - noise)

@@ -1,13 +1,22 @@
 """The classical measures, which need a bond's price and no model."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.instruments.bonds import AbstractBond
 from jaxrates.instruments.callable_bond import CallableBond
+from jaxrates.instruments.options import PER_UNIT
 from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
+from jaxrates.numerics.inputs import (
+    NON_NEGATIVE,
+    ArrayLike,
+    check_broadcast,
+    check_type,
+    checked,
+    is_traced,
+)
 from jaxrates.numerics.roots import exponential_sum_root
 from jaxrates.numerics.special import derivative
 
@@ -55,7 +64,13 @@ def _checked(bond: AbstractBond, price: ArrayLike, compounding: Compounding) -> 
     check_compounding(compounding)
     if compounding == "simple":
         raise ValueError("A yield to maturity must compound, so it cannot be 'simple'.")
-    return checked("price", price, missing=True)
+    price = checked("price", price, missing=True)
+    if not is_traced((bond, price)):
+        # A bond that is built on a face of 100 is rightly priced in points.
+        payments = np.abs(bond.flows().amounts).sum(axis=-1)
+        check_broadcast(bond=payments, price=price)
+        PER_UNIT.check("price", np.where(price > 5 * payments, price, 1))
+    return price
 
 
 @batched

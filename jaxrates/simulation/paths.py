@@ -129,6 +129,7 @@ def simulate(
         * math.prod(shape)
         * jnp.result_type(*jax.tree.leaves(model)).itemsize,
         "Draw them in parts with first_path=, or price with MonteCarlo, which stores none.",
+        (model, request, key) if mesh is None else mesh,
     )
     if not is_traced(first_path):
         first_path = np.asarray(first_path).item() if np.ndim(first_path) == 0 else first_path

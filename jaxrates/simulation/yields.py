@@ -70,6 +70,7 @@ def yield_curves(
         f"{' × '.join(f'{size:,}' for size in shape)} zero rates",
         math.prod(shape) * request.state.dtype.itemsize,
         "Draw the paths in parts, with simulate's first_path=.",
+        (model, paths),
     )
     return _yield_curves(model, request, compounding=compounding)
 

@@ -9,7 +9,9 @@ from tests.support import assert_close
 
 # Each rate lies on the other side of the mean from the one before.
 ZIGZAG = np.array([310, 304, 312, 306, 309, 303, 311, 307, 308, 302, 313, 305, 309, 306, 310]) / 1e4
-WANDERING = np.array([310, 311, 313, 312, 315, 316, 314, 311, 309, 310, 307, 306, 308, 309, 311]) / 1e4
+WANDERING = (
+    np.array([310, 311, 313, 312, 315, 316, 314, 311, 309, 310, 307, 306, 308, 309, 311]) / 1e4
+)
 STRAIGHT = 0.03 + 1e-4 * np.arange(15)
 
 

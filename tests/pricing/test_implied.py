@@ -89,3 +89,21 @@ def test_blacks_formula_at_negative_rates_asks_for_a_shift():
 def test_a_black_number_passed_as_a_normal_volatility_warns():
     with pytest.warns(UserWarning, match=r"0\.1148.*Black"):
         jxr.price_from_volatility(CURVE, swaptions(np.full(16, 0.03), 1), 0.1148, kind="normal")
+
+
+@pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
+@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
+def test_rounding_noise_is_no_volatility(double):
+    """A payer and a receiver share their volatility, and one of them is out of the money."""
+    strikes, sides = FORWARD + 0.0036 * np.linspace(-16, 16, 321), np.array([[1], [-1]])
+
+    def implied():
+        curve, options = jxr.Curve.flat(0.03), swaptions(strikes, sides)
+        prices = jxr.price(jxr.HullWhite(curve=curve, speed=0.05, sigma=0.002), options)
+        return np.asarray(jxr.implied_volatility(curve, options, prices, kind="normal"))
+
+    expected = np.where(strikes > FORWARD, *implied())
+    with jax.enable_x64(double):
+        actual = implied()
+    assert (actual[:, 140:181] > 0).all()
+    assert_close(np.where(actual == 0, expected, actual), expected, rtol=0.02)

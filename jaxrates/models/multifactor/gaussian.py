@@ -11,6 +11,7 @@ from jax import Array
 from jaxrates.curves.base import (
     DECIMAL_RATE,
     NORMAL_VOLATILITY,
+    TEXTBOOK_VOLATILITY,
     AbstractCurve,
     Fit,
     curve_field,
@@ -225,7 +226,9 @@ class HullWhiteTwoFactor(AbstractMultiGaussianModel):
     speed1: Number = parameter(FAST)
     sigma1: Number = parameter(SIGMA, NON_NEGATIVE, NORMAL_VOLATILITY)
     speed2: Number = parameter(SLOW)
-    sigma2: Number = parameter(Fit(0.00001, 0.1, typical=0.005, knee=0.002), NON_NEGATIVE)
+    sigma2: Number = parameter(
+        Fit(0.00001, 0.1, typical=0.005, knee=0.002), NON_NEGATIVE, TEXTBOOK_VOLATILITY
+    )
     rho: Number = rho_field()
     volatilities: ClassVar[tuple[str, ...]] = ("sigma1", "sigma2")
     starts: ClassVar[tuple[str, ...]] = ("r0", "u0")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.curves.base import DECIMAL_RATE, SQUARE_ROOT_VOLATILITY, Fit, parameter
 from jaxrates.models.cir import RATE, SIGMA, SPEED, long_rate_of
 from jaxrates.models.multifactor.base import (
     AbstractMultiFactorModel,
@@ -116,7 +116,7 @@ class ChenScott(AbstractRootsModel):
     r0: Row = per_factor(SHARE, NON_NEGATIVE, DECIMAL_RATE)
     speed: Row = per_factor(SPEED)
     level: Row = per_factor(SHARE, DECIMAL_RATE)
-    sigma: Row = per_factor(SIGMA, NON_NEGATIVE)
+    sigma: Row = per_factor(SIGMA, NON_NEGATIVE, SQUARE_ROOT_VOLATILITY)
     starts: ClassVar[tuple[str, ...]] = ("r0",)
 
     def complete(self) -> None:
@@ -151,10 +151,14 @@ class LongstaffSchwartz(AbstractRootsModel):
     v0: Number = parameter(Fit(0.0, 1.0, typical=0.00015, knee=0.0001), NON_NEGATIVE)
     speed1: Number = parameter(FAST)
     level1: Number = parameter(SHARE, DECIMAL_RATE)
-    sigma1: Number = parameter(Fit(SIGMA.lower, SIGMA.upper, squared=True, typical=0.09), POSITIVE)
+    sigma1: Number = parameter(
+        Fit(SIGMA.lower, SIGMA.upper, squared=True, typical=0.09), POSITIVE, SQUARE_ROOT_VOLATILITY
+    )
     speed2: Number = parameter(SLOW)
     level2: Number = parameter(SHARE, DECIMAL_RATE)
-    sigma2: Number = parameter(Fit(SIGMA.lower, SIGMA.upper, squared=True, typical=0.05), POSITIVE)
+    sigma2: Number = parameter(
+        Fit(SIGMA.lower, SIGMA.upper, squared=True, typical=0.05), POSITIVE, SQUARE_ROOT_VOLATILITY
+    )
     volatilities: ClassVar[tuple[str, ...]] = ("sigma1", "sigma2")
     starts: ClassVar[tuple[str, ...]] = ("r0", "v0")
 
@@ -202,11 +206,11 @@ class Richard(AbstractRootsModel):
     real0: Number = parameter(SHARE, NON_NEGATIVE, DECIMAL_RATE)
     real_speed: Number = parameter(FAST)
     real_level: Number = parameter(SHARE, DECIMAL_RATE)
-    real_sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+    real_sigma: Number = parameter(SIGMA, NON_NEGATIVE, SQUARE_ROOT_VOLATILITY)
     inflation0: Number = parameter(SHARE, NON_NEGATIVE, DECIMAL_RATE)
     inflation_speed: Number = parameter(SLOW)
     inflation_level: Number = parameter(SHARE, DECIMAL_RATE)
-    inflation_sigma: Number = parameter(SIGMA, NON_NEGATIVE)
+    inflation_sigma: Number = parameter(SIGMA, NON_NEGATIVE, SQUARE_ROOT_VOLATILITY)
     price_sigma: Number = numbers(
         NON_NEGATIVE, Rule("below 1", lambda x: ~(x >= 1)), default=0.0, kw_only=True, derived=True
     )
@@ -235,11 +239,11 @@ class TwoFactorCIR(AbstractMultiFactorModel):
     r1: Number = parameter(SHARE, NON_NEGATIVE, DECIMAL_RATE)
     speed1: Number = parameter(FAST)
     level1: Number = parameter(SHARE, DECIMAL_RATE)
-    sigma1: Number = parameter(SIGMA, NON_NEGATIVE)
+    sigma1: Number = parameter(SIGMA, NON_NEGATIVE, SQUARE_ROOT_VOLATILITY)
     r2: Number = parameter(SHARE, NON_NEGATIVE, DECIMAL_RATE)
     speed2: Number = parameter(SLOW)
     level2: Number = parameter(SHARE, DECIMAL_RATE)
-    sigma2: Number = parameter(SIGMA, NON_NEGATIVE)
+    sigma2: Number = parameter(SIGMA, NON_NEGATIVE, SQUARE_ROOT_VOLATILITY)
     rho: Number = rho_field()
     volatilities: ClassVar[tuple[str, ...]] = ("sigma1", "sigma2")
     starts: ClassVar[tuple[str, ...]] = ("r1", "r2")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
+from jaxrates.curves.base import DECIMAL_RATE, TEXTBOOK_VOLATILITY, Fit, parameter
 from jaxrates.models.multifactor.base import AbstractTransformModel, rho_field, settling
 from jaxrates.models.vasicek import RATE
 from jaxrates.numerics.batching import nan_unless
@@ -37,7 +37,9 @@ class AbstractVarianceModel(AbstractTransformModel):
     v0: Number = parameter(VARIANCE, NON_NEGATIVE, _SQUARED)
     variance_speed: Number = parameter(Fit(0.01, 5.0, typical=0.8), NON_NEGATIVE)
     variance_level: Number = parameter(VARIANCE, NON_NEGATIVE, _SQUARED)
-    variance_sigma: Number = parameter(Fit(0.0001, 0.1, typical=0.01, knee=0.005), NON_NEGATIVE)
+    variance_sigma: Number = parameter(
+        Fit(0.0001, 0.1, typical=0.01, knee=0.005), NON_NEGATIVE, TEXTBOOK_VOLATILITY
+    )
     rho: Number = rho_field()
 
     volatilities: ClassVar[tuple[str, ...]] = ("variance_sigma",)
@@ -140,7 +142,9 @@ class BDFS(AbstractVarianceModel):
 
     level0: Number = parameter(RATE, DECIMAL_RATE)
     level_speed: Number = parameter(Fit(0.01, 5.0, typical=0.05))
-    level_sigma: Number = parameter(Fit(0.00001, 0.1, typical=0.01, knee=0.002), NON_NEGATIVE)
+    level_sigma: Number = parameter(
+        Fit(0.00001, 0.1, typical=0.01, knee=0.002), NON_NEGATIVE, TEXTBOOK_VOLATILITY
+    )
     volatilities: ClassVar[tuple[str, ...]] = ("variance_sigma", "level_sigma")
     starts: ClassVar[tuple[str, ...]] = ("r0", "v0", "level0")
 
