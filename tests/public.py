@@ -52,6 +52,7 @@ _MEMBERS = {
     "DatedBond": "resolve settlement_date accrued coupon_dates clean_price",
     "DatedCallableBond": "resolve clean_price",
     "Leg": "dates payment_dates year_fractions",
+    **dict.fromkeys((name for name in jxr.__all__ if name.endswith("Quotes")), "implied_by"),
     **dict.fromkeys(("Cap", "Floor", "Floater", "Swap"), "regular"),
     **dict.fromkeys(("DatedSwap", "DatedSwaption", "DatedCap", "DatedFloor"), "resolve"),
 }

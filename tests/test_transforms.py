@@ -9,6 +9,7 @@ JAXRATES_FULL_MATRIX=1 makes them take the whole product through every check, wh
 import functools
 import inspect
 import os
+import re
 
 import jax
 import jax.numpy as jnp
@@ -121,7 +122,7 @@ def batch_results(case):
 def weighted_total(case):
     def total(arguments):
         results = ravel_pytree(case.call(*arguments))[0].astype(float)
-        return results @ weights(results.size)
+        return jnp.sum(results * weights(results.size))
 
     return total
 
@@ -238,6 +239,8 @@ def test_the_verb_and_its_gradient_export_for_cuda(case):
     program = jax.jit(jax.value_and_grad(total) if VERBS[case.verb].smooth else total)
     exported = jax.export.export(program, platforms=["cuda"])(leaves)
     assert exported.platforms == ("cuda",)
-    assert "callback" not in "".join(
-        line for line in exported.mlir_module().splitlines() if "custom_call" in line
-    )
+    lines = exported.mlir_module().splitlines()
+    assert "callback" not in "".join(line for line in lines if "custom_call" in line)
+    # By default, a GPU multiplies float32 matrices with only ten bits of each number.
+    products = [line for line in lines if re.search(r"stablehlo\.(dot|convolution)", line)]
+    assert [line for line in products if "HIGHEST" not in line] == []

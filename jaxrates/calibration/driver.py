@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.calibration.optimizers import Optimizer
 from jaxrates.calibration.problem import Box, Point, Problem
 from jaxrates.calibration.trust_region import trust_region
 from jaxrates.numerics.linear import matmul, minimise_in_box
@@ -78,7 +79,7 @@ def _default_optimizer(problem: Problem, box: Box) -> Any:
 
 
 class _Run(NamedTuple):
-    params: Array
+    params: Any
     state: Any
     best: Point
     fall: Array  # in the loss, that one more step from the best point could bring
@@ -88,13 +89,11 @@ class _Run(NamedTuple):
 
 def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps: Any) -> Outcome:
     """Run the optimiser until no step could help, and return the best point that it visited."""
-    import optax  # slow to import, and only a fit needs it
-
     if optimizer is None:
-        optimizer, patience = _default_optimizer(problem, box), 8
+        optimizer, patience = Optimizer(_default_optimizer(problem, box)), 8
         chart = _Chart(start, lambda params: params, 1.0)
     else:
-        optimizer, patience = optax.with_extra_args_support(optimizer), max_steps
+        optimizer, patience = Optimizer.of(optimizer, start), max_steps
         chart = _whitened(problem.point(start), box)
 
     market, weights = problem.market()
@@ -113,12 +112,11 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
         noise = 16 * rounding * jnp.sqrt(size * loss) + (64 * rounding) ** 2 * size
         return jnp.isfinite(loss) & (run.fall <= tolerance * loss + exact * size + noise)
 
-    def value_fn(params: Array, curvature: Array | None = None) -> Array:
-        # optax's line searches insist that this take every extra argument of `update`.
+    def loss(params: Array) -> Array:
         return problem.loss(chart.to_unknowns(params)) / chart.unit
 
     def advance(run: _Run) -> _Run:
-        unknowns, pull_back = jax.vjp(chart.to_unknowns, run.params)
+        unknowns, pull_back = jax.vjp(chart.to_unknowns, optimizer.position(run.params))
         point = problem.point(box.clip(unknowns))
         best, fall, fruitless = lax.cond(
             point.loss < run.best.loss,
@@ -127,13 +125,10 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
         )
         run = _Run(run.params, run.state, best, fall, run.steps + 1, fruitless)
 
-        def step() -> tuple[Array, Any]:
+        def step() -> tuple[Any, Any]:
             (grad,) = pull_back(point.gradient / chart.unit)
-            extra = {"value": point.loss / chart.unit, "grad": grad, "value_fn": value_fn}
-            updates, state = optimizer.update(
-                grad, run.state, run.params, curvature=point.curvature, **extra
-            )
-            return optax.apply_updates(run.params, updates), state
+            value = point.loss / chart.unit
+            return optimizer.step(run.params, run.state, loss, value, grad, point.curvature)
 
         params, state = lax.cond(unfinished(run), step, lambda: (run.params, run.state))
         return run._replace(params=params, state=state)
@@ -143,7 +138,7 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
         return ~close(run, 1e-9, 0) & ~hopeless & (run.steps < max_steps)
 
     nothing, _, steps = Outcome.empty(problem, start)
-    run = _Run(chart.origin, optimizer.init(chart.origin), nothing, nothing.loss, steps, 0 * steps)
+    run = _Run(*optimizer.init(chart.origin), nothing, nothing.loss, steps, 0 * steps)
     run = lax.while_loop(unfinished, advance, run)
     # Where no quote responds at all, a zero gradient says nothing.
     responsive = jnp.trace(run.best.curvature) > rounding**2 * run.best.loss

@@ -19,6 +19,7 @@ from jaxrates.lattices.tree import following
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.interpolation import lagrange_weights
+from jaxrates.numerics.linear import matmul
 from jaxrates.numerics.scan import checkpointed_scan
 
 
@@ -190,7 +191,7 @@ class DifferenceGrid(AbstractDifferenceGrid):
             # Bonds are smooth in the factor, so a wide difference is exact enough and keeps digits.
             gap = lax.stop_gradient(self.points.mesh.spread[0])
             weights = jax.vmap(self.weights)(gap * np.arange(-2, 3, dtype=gap.dtype))
-            bend = np.array([-1, 16, -30, 16, -1], gap.dtype) @ weights / (12 * gap**2)
+            bend = matmul(jnp.array([-1, 16, -30, 16, -1], gap.dtype), weights) / (12 * gap**2)
             first += variance / 2 * bend
             first *= jnp.exp(log_discount(self.points.times[0, 0]))
         return checkpointed_scan(advance, first, self.points)[1]

@@ -28,9 +28,9 @@ def panels(
     """Panels of these heights in inches, one above another, whose horizontal axis is `shared`."""
     if not available():
         raise ImportError("Plots need matplotlib: pip install matplotlib")
-    from matplotlib.figure import Figure
+    from jaxrates.plot.figure import NotebookFigure
 
-    figure = Figure(figsize=(8, sum(heights) + 1.2))
+    figure = NotebookFigure(figsize=(8, sum(heights) + 1.2))
     axes = list(
         figure.subplots(len(heights), sharex=shared, height_ratios=heights, squeeze=False).flat
     )

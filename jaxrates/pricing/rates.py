@@ -7,6 +7,7 @@ several factors, a last axis of those.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrates.curves.base import instantaneous_forward
@@ -109,7 +110,7 @@ def par_yield(
     view, _ = _checked(curve_or_model, end, start, state, engine)
     edges = count_back("par_yield", start, end, frequency).edges
     edges[..., 0] = start
-    return _par_yield(view, _Coupons(edges))
+    return _par_yield(view, _Coupons(edges), any_instant=bool(np.any(end - start < 2 * SAME_TIME)))
 
 
 def swap_rate(curve_or_model: Source, swap: Swap, *, engine: AbstractEngine | None = None) -> Array:
@@ -210,12 +211,14 @@ class _Coupons(Value):
 
 
 @batched
-def _par_yield(view: Viewpoint, coupons: _Coupons) -> Array:
+def _par_yield(view: Viewpoint, coupons: _Coupons, *, any_instant: bool) -> Array:
+    """A bond with no life left yields the short rate, which is worked out only if `any_instant`."""
     edges = coupons.edges
     logs, instant = view.log_discount(edges[1:]), edges[-1] - edges[0] < SAME_TIME
     annuity = jnp.where(instant, 1, jnp.sum(jnp.diff(edges) * jnp.exp(logs)))
-    short_rate = instantaneous_forward(view.log_discount, edges[0])
-    rate = jnp.where(instant, short_rate, -jnp.expm1(logs[-1]) / annuity)
+    rate = -jnp.expm1(logs[-1]) / annuity
+    if any_instant:
+        rate = jnp.where(instant, instantaneous_forward(view.log_discount, edges[0]), rate)
     return nan_unless(view.reaches(edges[-1]), rate)
 
 

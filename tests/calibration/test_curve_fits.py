@@ -214,6 +214,31 @@ def test_any_optax_optimiser_finds_the_same_optimum(optimizer):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: optax.lookahead(optax.adam(0.05), 5, 0.5),
+        lambda: optax.contrib.sam(optax.adam(0.02), optax.sgd(0.01)),
+        lambda: optax.contrib.sam(optax.adam(0.02), optax.sgd(0.01), opaque_mode=True),
+        lambda: optax.contrib.sophia(optax.exponential_decay(0.02, 500, 0.3), weight_decay=0),
+    ],
+    ids=["lookahead", "sam", "opaque sam", "sophia"],
+)
+def test_an_optimiser_that_needs_more_than_a_gradient_recovers_a_model(make):
+    """A fit to options starts from the guess alone, so the optimiser does all the work."""
+    caps, curve = jxr.Cap.regular(start=1, end=[2, 4, 8], strike=0.03), jxr.Curve.flat(0.03)
+    quotes = jxr.PriceQuotes(caps, jxr.price(jxr.HoLee(curve=curve, sigma=0.012), caps))
+    fit = jxr.calibrate(jxr.HoLee(curve=curve, sigma=0.005), quotes, optimizer=make())
+    np.testing.assert_allclose(fit.model.sigma, 0.012, rtol=1e-5)
+
+
+def test_an_optimiser_that_needs_what_a_fit_lacks_says_so():
+    picky = optax.GradientTransformationExtraArgs(lambda _: (), lambda *_, hessian, **__: None)
+    with pytest.raises(TypeError, match=r"all that calibrate gives it.*'hessian'"):
+        jxr.calibrate(VASICEK, jxr.ParYieldQuotes(MATURITIES, YIELDS), optimizer=picky)
+
+
+@pytest.mark.slow
 def test_a_large_batch_gives_each_market_its_own_fit():
     shifts = np.linspace(0, 0.02, 13)[:, None, None]
     fit = fit_par(VASICEK, YIELDS + shifts)

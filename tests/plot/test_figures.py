@@ -39,3 +39,7 @@ def test_a_history_has_a_panel_for_each_parameter_and_marks_bounds():
 )
 def test_any_title_renders_in_each_format(kind, mark):
     assert render(one_day(r"$\broken{$ 国債 " * 20), kind).startswith(mark)
+
+
+def test_a_figure_shows_itself_in_a_notebook_that_has_not_used_pyplot():
+    assert one_day()._repr_png_().startswith(b"\x89PNG")
