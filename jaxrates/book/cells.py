@@ -39,8 +39,12 @@ def number_in(cell: str, point: str, percent: bool) -> float:
 def tenor_in(cell: str) -> tuple[float, float]:
     """Months and days."""
     label = label_of(cell.removeprefix("-").removeprefix("+"))
-    if label and label.unit and not label.series:
-        count = label.number * {"y": 12, "w": 7}.get(label.unit, 1) * (-1 if cell[0] == "-" else 1)
+    if label and label.unit not in (None, "j") and not label.series:
+        count = (
+            label.number
+            * {"y": 12, "w": 7}.get(label.unit or "", 1)
+            * (-1 if cell[0] == "-" else 1)
+        )
         if count == round(count):
-            return (count, 0) if label.unit in "my" else (0, count)
+            return (count, 0) if label.unit in ("m", "y") else (0, count)
     return np.nan, np.nan

@@ -159,7 +159,7 @@ class Columns:
         doubtful = None
         for name in DATES:
             for number, cell in enumerate(self._cells[name][0]):
-                readings = both_readings(cell, last_year)
+                readings = both_readings(cell, last_year, self.options.day_zero)
                 if readings.count(None) == 1:
                     only[readings[0] is None].append(cell)
                 elif readings[0] != readings[1] and doubtful is None:
@@ -180,7 +180,9 @@ class Columns:
     def dates(self, name: str, base: Any, day_first: bool, last_year: int) -> np.ndarray:
         """NaT where empty. A tenor counts from `base`."""
         dates = self.mapped(
-            name, lambda cell: both_readings(cell, last_year)[day_first], "datetime64[D]"
+            name,
+            lambda cell: both_readings(cell, last_year, self.options.day_zero)[day_first],
+            "datetime64[D]",
         )
         months, days = self.mapped(name, tenor_in, float).T
         is_tenor = np.isfinite(months) & ~np.isnat(base)

@@ -5,11 +5,12 @@ import functools
 import re
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxrates.market.options import Options
+from jaxrates.market.options import EXCEL_DAY_ZERO, Options
 from jaxrates.market.text import Rows, quote
 
 Dates = NDArray[np.datetime64]
@@ -71,7 +72,6 @@ _SPELLINGS = [
     )
 ]
 _START = re.compile(rf"\d+[-/.]?$|\d+[-/.]\d|(\d\d?\W?)?{_NAME}\W*\d|\d\d?\W{_NAME}\W*$")
-_EXCEL_DAY_ZERO = date(1899, 12, 30)
 DAY_OR_MONTH = "day_first=True or False (--day-first or --month-first)"
 
 
@@ -97,12 +97,25 @@ def respelled(rows: Rows, pattern: str) -> Rows:
     return {line: list(map(of_cell, cells)) for line, cells in rows.items()}
 
 
-def both_readings(cell: str, last_year: int) -> list[date | None]:
+def may_coincide(one: str, other: str) -> bool:
+    """Whether two dates may be the same day, or one of them the month or quarter of the other."""
+    fields = [_fields(cell) or {} for cell in (one, other)]
+    is_period = any(not {"day", "first", "serial"} & each.keys() for each in fields)
+    months = 3 if any("quarter" in each for each in fields) else 1
+
+    def readings(each: dict[str, str]) -> set[Any]:
+        days = filter(None, (_date(each, order, date.today().year + 1) for order in (False, True)))
+        return {(day.year, (day.month - 1) // months) if is_period else day for day in days}
+
+    return bool(readings(fields[0]) & readings(fields[1]))
+
+
+def both_readings(cell: str, last_year: int, day_zero: date) -> list[date | None]:
     """A whole date with the month first, and with the day first. None is no date."""
     fields = _fields(cell) or {}
     if not {"day", "first", "serial"} & fields.keys():
         return [None, None]
-    return [_date(fields, order, last_year) for order in (False, True)]
+    return [_date(fields, order, last_year, day_zero) for order in (False, True)]
 
 
 def read_dates(
@@ -112,14 +125,14 @@ def read_dates(
 
     Every cell has passed `is_date`. `treasury` says that the header is the US Treasury's.
     """
-    dates = _dates(cells, lines, options.day_first, treasury)
+    dates = _dates(cells, lines, options, treasury)
     options.assume(dates=f"{quote(cells[0])} is {dates[0]}")
     return dates
 
 
-def _dates(
-    cells: Sequence[str], lines: Sequence[int], day_first: bool | None, treasury: bool
-) -> Dates:
+def _dates(cells: Sequence[str], lines: Sequence[int], options: Options, treasury: bool) -> Dates:
+    day_first, day_zero = options.day_first, options.day_zero
+
     def cite(row: int) -> str:
         return f"line {lines[row]}: {quote(cells[row])}"
 
@@ -127,7 +140,7 @@ def _dates(
     # Yields are history, and FRED's goes back to 1934: any fixed pivot would misplace some.
     last_year = date.today().year + 1
     orders = (False, True) if day_first is None else (bool(day_first),)
-    readings = [[_date(each, order, last_year) for each in fields] for order in orders]
+    readings = [[_date(each, order, last_year, day_zero) for each in fields] for order in orders]
 
     valid = [_array(reading) for reading in readings if None not in reading]
     if not valid:
@@ -168,9 +181,11 @@ def _fields(cell: str) -> dict[str, str] | None:
     return None
 
 
-def _date(fields: dict[str, str], day_first: bool, last_year: int) -> date | None:
+def _date(
+    fields: dict[str, str], day_first: bool, last_year: int, day_zero: date = EXCEL_DAY_ZERO
+) -> date | None:
     if "serial" in fields:
-        return _EXCEL_DAY_ZERO + timedelta(int(fields["serial"]))
+        return day_zero + timedelta(int(fields["serial"]))
     if "first" not in fields:
         day, month = (
             fields.get("day", "1"),

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxrates.market.dates import is_date
 from jaxrates.market.options import NoTableError, Options, ask
+from jaxrates.market.publishers import NO_QUOTE, NO_TENOR, OVERNIGHT
 from jaxrates.market.rates import is_missing, is_number
+from jaxrates.market.series import Column, legend_lines, one_curve, titled_columns
 from jaxrates.market.sheet import caption_above, cell_at, head, holds_data
-from jaxrates.market.tenors import Label, described, in_years, label_of, maturity, unit_named
+from jaxrates.market.tenors import Label, coded, described, in_years, label_of, maturity, unit_named
 from jaxrates.market.text import Rows, listed, quote
 from jaxrates.numerics.inputs import NON_NEGATIVE, checked
 
@@ -26,42 +28,97 @@ class Header(NamedTuple):
     line: int
     cells: list[str]
     tenors: dict[int, float]  # years, by column
-    is_chosen: bool  # whether the caller picked these columns, so that others do not matter
+    passed_over: frozenset[int]  # the columns whose figures are known to be of no account
+    kinds: frozenset[str | None] = frozenset()  # of rate, as the tenors' own titles name them
 
 
 def find_header(rows: Rows, options: Options) -> Header:
     above, data = _above_the_data(rows, options)
     if options.maturities is not None:
         return _given(above, data, options)
-    found = {line: _labels(cells, data) for line, cells in above.items()}
-    found = {line: each for line, each in found.items() if not _is_a_remark(each, above, line)}
-    line = max(found, key=lambda line: (*_merit(found[line], above[line]), line), default=0)
-    labels = found.get(line, {})
-    # Words are better evidence than the end of an id, such as the D for daily of "GB10D".
-    is_plain = any(label.unit and not label.series for label in labels.values())
-    if not (is_plain or options.series) and (titled := _titled(above, data)):
-        line, labels = max(above), titled
-        header = [f"{titled[n].years():g}Y" if n in titled else "" for n in range(len(data[0]))]
-    elif labels:
-        header = above[line]
-    else:
-        start = next((" ".join(cells).strip() for cells in rows.values()), "")
-        raise NoTableError(
-            "found no header with tenors above the data, such as 'Date,3 Mo,10 Yr' or "
-            f"'DATE,DGS10'. It starts with {quote(start)}. Pass "
-            f"{ask('maturities', '[0.25, 10]')}, {ask('header_row')} or {ask('layout')}."
-        )
-    labels = _of_one_series(labels, header, line, options)
-    own = next(filter(None, header))
-    hint = unit_named(own) or unit_named(caption_above(rows, line + 1))
-    texts = [header[column] for column in labels]
-    years = in_years(list(labels.values()), texts, f"line {line}", hint, options)
+    line, columns = _columns_of_yields(above, data, options)
+    if not columns:
+        raise _no_header(rows, above)
+    chosen, header = one_curve(columns, line, options), list(above[line])
+    hint = unit_named(next(filter(None, header))) or unit_named(caption_above(rows, line + 1))
+    header += [""] * (max(map(len, [header, *data])) - len(header)) * _has_titles(chosen)
+    for n, column in chosen.items():
+        header[n] = f"{column.label.years():g}Y" if column.titles else column.heading
+    labels = [column.label for column in chosen.values()]
+    years = in_years(labels, [header[n] for n in chosen], f"line {line}", hint, options)
     options.assume(header_row=line)
+
+    passed = {n for n, name in enumerate(header) if NO_TENOR.fullmatch(name)}
+    passed |= columns.keys() - chosen.keys()
+    if passed and not options.series:
+        options.assume(ignored=listed((header[n] or f"column {n + 1}" for n in sorted(passed)), 12))
     return Header(
         line,
         header,
-        _distinct(dict(zip(labels, years, strict=True)), header, line),
-        bool(options.series),
+        _distinct(dict(zip(chosen, years, strict=True)), header, line),
+        frozenset(range(len(header)) if options.series else passed),
+        frozenset(column.kind for column in chosen.values()),
+    )
+
+
+def _has_titles(columns: dict[int, Column]) -> bool:
+    return any(column.titles for column in columns.values())
+
+
+def _columns_of_yields(
+    above: Rows, data: list[list[str]], options: Options
+) -> tuple[int, dict[int, Column]]:
+    """The header's line, and the columns that have a tenor there or in the titles above them."""
+    legend = legend_lines(above)
+    found = {line: _labels(cells, data) for line, cells in above.items() if line not in legend}
+    found = {line: each for line, each in found.items() if not _is_a_remark(each, above, line)}
+    line = max(found, key=lambda line: (*_merit(found[line], above[line]), line), default=0)
+    labelled = {n: Column(label, above[line][n]) for n, label in found.get(line, {}).items()}
+    is_plain = any(c.label.unit and not c.label.series for c in labelled.values())
+    is_chosen = any(c.answers_to(name) for c in labelled.values() for name in options.series)
+    if is_plain or is_chosen or not (above and data and holds_data(data[0])):
+        return line, labelled
+
+    # Words are better evidence than the end of an id, such as the D for daily of "GB10D".
+    names = above[max(above)]
+    figures = {n for row in data for n, cell in enumerate(row) if _is_a_rate(cell)}
+    figures = {n for n in figures if not NO_TENOR.fullmatch(cell_at(names, n))}
+    width = max(map(len, [names, *data]))
+    titled = titled_columns(above, (n for n in range(width) if _may_hold_yields(n, names, data)))
+    if len(figures) == 1 and not figures & titled.keys():
+        titles = tuple(cell for cells in above.values() for cell in cells if cell)
+        if label := described(" ; ".join(titles)):
+            titled = {n: Column(label, cell_at(names, n), titles) for n in figures}
+    if labelled and all(coded(c.heading) for c in labelled.values()) and figures <= labelled.keys():
+        return line, labelled
+    if titled and (figures <= titled.keys() or len(titled) > max(len(labelled), 1)):
+        return max(above), titled
+    return line, labelled
+
+
+def _is_a_rate(cell: str) -> bool:
+    return is_number(cell) and not is_date(cell)
+
+
+def _may_hold_yields(column: int, names: list[str], data: list[list[str]]) -> bool:
+    """Whether it has figures, or is still empty, as that of a tenor which starts years late is."""
+    cells = [cell_at(row, column) for row in data]
+    is_empty = all(map(is_missing, cells)) and not cell_at(names, column).endswith("_FLAGS")
+    return (any(map(_is_a_rate, cells)) or is_empty) and not NO_TENOR.fullmatch(
+        cell_at(names, column)
+    )
+
+
+def _no_header(rows: Rows, above: Rows) -> NoTableError:
+    if parameters := [c for cells in above.values() for c in cells if c in NO_QUOTE]:
+        return NoTableError(
+            f"it holds a fitted curve's parameters ({listed(parameters)}), but no yields."
+        )
+    start = next((" ".join(cells).strip() for cells in rows.values()), "")
+    return NoTableError(
+        "found no header with tenors above the data, such as 'Date,3 Mo,10 Yr' or "
+        f"'DATE,DGS10'. It starts with {quote(start)}. Pass "
+        f"{ask('maturities', '[0.25, 10]')}, {ask('header_row')} or {ask('layout')}."
     )
 
 
@@ -112,7 +169,8 @@ def _labels(cells: list[str], data: list[list[str]]) -> dict[int, Label]:
     labels = {
         column: label
         for column, cell in enumerate(cells)
-        if (label := label_of(cell)) and not COUNTER_LABEL.fullmatch(cell)
+        if (label := Label(cell.lower(), 1, "d") if OVERNIGHT.fullmatch(cell) else label_of(cell))
+        if not (COUNTER_LABEL.fullmatch(cell) or NO_TENOR.fullmatch(cell))
         if maturity(cell) or has_figures(column) or (column and is_number(cell))
     }
     bare = [label.number for label in labels.values() if not label.unit and not label.series]
@@ -136,45 +194,6 @@ def _merit(labels: dict[int, Label], cells: list[str]) -> tuple[int, ...]:
     return stated, len(labels), unit_named(next(filter(None, cells))) == "m"
 
 
-def _titled(above: Rows, data: list[list[str]]) -> dict[int, Label]:
-    """The tenors that the columns' descriptions name, if each column of figures has one."""
-    columns = {
-        n for row in data for n, cell in enumerate(row) if is_number(cell) and not is_date(cell)
-    }
-    texts = {n: " ; ".join(cell_at(cells, n) for cells in above.values()) for n in sorted(columns)}
-    found = {column: described(text) for column, text in texts.items()}
-    if len(columns) == 1 and not any(found.values()):
-        found = dict.fromkeys(
-            columns, described(" ; ".join(cell for cells in above.values() for cell in cells))
-        )
-    labels = {column: label for column, label in found.items() if label}
-    return labels if len(labels) == len(found) and data and holds_data(data[0]) else {}
-
-
-def _of_one_series(
-    labels: dict[int, Label], header: list[str], line: int, options: Options
-) -> dict[int, Label]:
-    names = {column: label.series or "plain" for column, label in labels.items()}
-    choices = list(dict.fromkeys(names.values()))
-    if options.series:
-        wanted = {
-            n: label
-            for n, label in labels.items()
-            if {names[n], header[n].lower()} & set(options.series)
-        }
-        if wanted:
-            return wanted
-        raise ValueError(
-            f"line {line} has no series {listed(options.series)}, only {listed(choices, 6)}."
-        )
-    if choices[1:]:
-        raise ValueError(
-            f"line {line} has tenors of several series: {listed(choices, 6)}. Choose one with "
-            f"{ask('series', '...')}."
-        )
-    return labels
-
-
 def _given(above: Rows, data: list[list[str]], options: Options) -> Header:
     """The caller's maturities, for the columns of figures in their order. None skips one."""
     given = np.atleast_1d(np.asarray(options.maturities, object)).tolist()
@@ -184,7 +203,7 @@ def _given(above: Rows, data: list[list[str]], options: Options) -> Header:
     )
     if not data:
         raise NoTableError("found no rows of figures.")
-    line, width = max(above, default=0), len(data[0])
+    line, width = max(above, default=0), max(len(data[0]), _labelled_width(above))
     header = [cell_at(above.get(line, []), column) for column in range(width)]
     columns = [
         column
@@ -199,7 +218,17 @@ def _given(above: Rows, data: list[list[str]], options: Options) -> Header:
         )
     tenors = {n: float(y) for n, y in zip(columns, years, strict=True) if np.isfinite(y)}
     header = [name or (f"{tenors[n]:g}Y" if n in tenors else "") for n, name in enumerate(header)]
-    return Header(line, header, _distinct(tenors, header, line), True)
+    return Header(line, header, _distinct(tenors, header, line), frozenset(range(width)))
+
+
+def _labelled_width(above: Rows) -> int:
+    """The header's, if rows may stop short of it."""
+    return len(above[max(above)]) if trims_rows(above) else 0
+
+
+def trims_rows(above: Rows) -> bool:
+    """Whether it is in the Reserve Bank of Australia's style, whose rows omit empty last cells."""
+    return any(cells[0].lower() in ("title", "series id") and cells[2:] for cells in above.values())
 
 
 def _distinct(tenors: dict[int, float], header: list[str], line: int) -> dict[int, float]:

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from jaxrates.market.dates import is_date
 from jaxrates.market.header import TENOR_LABEL
-from jaxrates.market.long import long_table
+from jaxrates.market.long import long_table, quotes_only
 from jaxrates.market.options import NoTableError, Options
 from jaxrates.market.rates import is_number
 from jaxrates.market.sheet import Sheet, cell_at, head, holds_data
@@ -27,6 +27,7 @@ def find_table(rows: Rows, options: Options) -> Sheet:
         line: cells if "".join(cells).isascii() else [plain(cell).strip() for cell in cells]
         for line, cells in rows.items()
     }
+    rows = quotes_only(rows)
     below = {line: cells for line, cells in rows.items() if line >= (options.header_row or 0)}
     options.assume(layout=(layout := options.layout or _layout(head(below))))
     if layout == "transposed":

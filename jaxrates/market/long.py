@@ -8,9 +8,10 @@ from typing import NamedTuple
 from jaxrates.market.dates import is_date, starts_like_date
 from jaxrates.market.header import COUNTER_LABEL, DATE_LABEL, TENOR_LABEL
 from jaxrates.market.options import NoTableError, Options, ask
+from jaxrates.market.publishers import NO_QUOTE, OVERNIGHT, kind_of
 from jaxrates.market.rates import decimal, is_number
 from jaxrates.market.sheet import Sheet, caption_above, cell_at, head, holds_data
-from jaxrates.market.tenors import in_years, label_of, unit_named
+from jaxrates.market.tenors import in_years, is_fred, label_of, unit_named
 from jaxrates.market.text import MAX_CELLS, Rows, listed, quote
 from jaxrates.market.wide import REMARK, check_widths
 
@@ -22,6 +23,26 @@ class _Columns(NamedTuple):
     date: int | None
     tenor: int
     rate: int
+
+
+def quotes_only(rows: Rows) -> Rows:
+    """Without the ECB's rows of parameters, and the New York Fed's of averages.
+
+    The New York Fed names an overnight rate where others have a tenor, so that tenor is added.
+    """
+    kept = {
+        line: cells
+        for line, cells in rows.items()
+        if (NO_QUOTE.isdisjoint(cells) and cells[0].rpartition(".")[2] not in NO_QUOTE)
+        or not any(map(is_date, cells))
+    }
+    for cells in head(kept).values():
+        if "rate type" in (names := [cell.lower() for cell in cells]):
+            n = names.index("rate type")
+            for line, row in kept.items():
+                if OVERNIGHT.fullmatch(cell_at(row, n)):
+                    kept[line] = [*row[:n], f"{row[n]}/1D", *row[n + 1 :]]
+    return kept
 
 
 def long_table(every: Rows, options: Options) -> Sheet:
@@ -82,6 +103,7 @@ def long_table(every: Rows, options: Options) -> Sheet:
         locate=lambda row, column: (
             f"line {line_of(row, column) or dates[days[row]]}, column {columns.rate + 1}"
         ),
+        kind=kind_of(labels[0].series) or kind_of(cell_at(header, columns.rate).lower()),
     )
 
 
@@ -100,8 +122,11 @@ def _first_quote(rows: Rows) -> int:
         kinds = [
             (is_date(a), bool(label_of(a))) == (is_date(b), bool(label_of(b))) for a, b in pairs
         ]
-        if kinds.count(False) > 1 or not any(
-            label_of(cell) for cell in rows[line] if not is_date(cell)
+        is_header = any(map(DATE_LABEL.fullmatch, rows[line]))
+        if (
+            is_header
+            or kinds.count(False) > 1
+            or not any(label_of(cell) for cell in rows[line] if not is_date(cell))
         ):
             break
         first = line
@@ -177,6 +202,8 @@ def _of_one_series(rows: Rows, columns: _Columns, options: Options) -> Rows:
 
     def series(cells: list[str]) -> str | None:
         label = label_of(cells[columns.tenor])
+        if label and not label.series and is_fred(cells[columns.tenor]):
+            return "nominal"
         return None if label is None else label.series
 
     counts = Counter(name for cells in rows.values() if (name := series(cells)))
@@ -194,7 +221,7 @@ def _of_one_series(rows: Rows, columns: _Columns, options: Options) -> Rows:
             others = f" It has {listed(_likeliest(names))}." if names else ""
             raise ValueError(f"no row is of the series {listed(sorted(wanted))}.{others}")
     if len(left := {name for cells in rows.values() if (name := series(cells))}) > 1:
-        shown = listed(_likeliest([name for name in names if name in left]))
+        shown = listed(_likeliest([name for name in names if name in left]), 5)
         raise ValueError(
             f"there are several series: {shown}. Choose one with {ask('series', '...')}."
         )

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any
 
 from jaxrates.numerics.inputs import check_choice, check_type, optional_count
 
 UNITS = {"days": "d", "weeks": "w", "months": "m", "years": "y"}
+EXCEL_DAY_ZERO = date(1899, 12, 30)
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -23,7 +25,11 @@ def ask(option: str, example: str = "") -> str:
 
 @dataclass
 class Options:
-    """None leaves a choice to the reader, which notes in `assumed` what it took."""
+    """None leaves a choice to the reader, which notes in `assumed` what it took.
+
+    It also notes its `doubts`, which become warnings once the file has been read, and the
+    `day_zero` from which a workbook's serial dates count.
+    """
 
     sheet: str | int | None = None
     encoding: str | None = None
@@ -41,6 +47,8 @@ class Options:
     start: Any = None
     spacing: str | None = None
     assumed: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+    day_zero: date = EXCEL_DAY_ZERO
 
     def __post_init__(self) -> None:
         choices = {

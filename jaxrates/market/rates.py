@@ -16,6 +16,7 @@ class Hints(NamedTuple):
     official: bool  # the labels are the Treasury's or FRED's
     percent: bool  # the text above the data says so
     workbook: bool  # in which text is known to be no number
+    decimals: bool = False  # the labels are those of a publisher who gives decimals
 
 
 # No yield needs a thousands separator, so a comma is always a decimal mark.
@@ -25,12 +26,17 @@ _MISSING = re.compile(
     r"no data|missing|(\w+ )?holiday|closed",
     re.IGNORECASE,
 )
+UNCOMPUTED = "is a formula whose value was never saved. Open the file in a spreadsheet, and save it"
 _OPTION = "unit='percent' or 'decimal' (--unit)"
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is spelled like a number."""
     return bool(_NUMBER.fullmatch(cell))
+
+
+def is_formula(cell: str) -> bool:
+    return cell.startswith("=")
 
 
 def is_missing(cell: str) -> bool:
@@ -68,6 +74,7 @@ def read_rates(
         return np.array([cell not in blank and test(cell) for cell in distinct])[index]
 
     yields = taken_as(options.unit or "percent")
+    refuse(cells_with(is_formula), UNCOMPUTED + ".")
     refuse(
         np.isinf(yields), f"is not a finite number. Correct it, or pass {ask('missing', '...')}."
     )
@@ -83,7 +90,11 @@ def read_rates(
     bare = cells_with(lambda cell: not cell.endswith("%"))
     written = np.where(bare, 100 * yields, np.nan)
     if not options.unit:
-        refuse(abs(written) > 100, f"would be a yield beyond 100%. Correct it, or pass {_OPTION}.")
+        refuse(
+            abs(written) > 100,
+            f"would be a yield beyond 100%. Correct it, or pass {ask('missing', '...')}, or "
+            f"{_OPTION}.",
+        )
     if (unit := options.unit or _unit(written, maturities, hints)) is None:
         refuse(
             abs(written) > 0,
@@ -94,8 +105,11 @@ def read_rates(
 
 
 def _is_blank(cell: str, options: Options, hints: Hints) -> bool:
-    is_word = hints.workbook and not re.search(r"\d", cell)
-    return is_word or is_missing(cell) or cell.lower() in options.missing
+    is_word = hints.workbook and not (re.search(r"\d", cell) or is_formula(cell))
+    if is_word or is_missing(cell) or cell.lower() in options.missing:
+        return True
+    marks = (decimal(mark.rstrip("%"), "decimal") for mark in options.missing if is_number(mark))
+    return any(mark == decimal(cell.rstrip("%"), "decimal") for mark in marks)  # 0 marks 0.00 too
 
 
 def decimal(cell: str, unit: str) -> float:
@@ -115,6 +129,8 @@ def _unit(
     size = np.abs(np.nan_to_num(written))
     if not size.any() or size.max() >= 1 or np.nanmin(written) < -0.05:
         return "percent"
+    if hints.decimals and size.max() < 0.2:
+        return "decimal"
     if (hints.official or hints.percent) and _could_be_published(size / 100, maturities):
         return "percent"
 

@@ -4,16 +4,18 @@ import contextlib
 import dataclasses
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from jaxrates.market.dates import read_dates, respelled
+from jaxrates.market.dates import is_date, read_dates, respelled
 from jaxrates.market.layout import find_table, is_understood
 from jaxrates.market.options import NoTableError, Options, ask
-from jaxrates.market.rates import Hints, read_rates
-from jaxrates.market.sheet import Sheet
+from jaxrates.market.placeholders import are_discount_factors, placeholders
+from jaxrates.market.publishers import DISCOUNTS, FORWARD, OVERNIGHT, PAR, ZERO, kinds_in
+from jaxrates.market.rates import Hints, is_number, read_rates
+from jaxrates.market.sheet import Sheet, holds_data
 from jaxrates.market.source import about, read_rows
 from jaxrates.market.table import YieldTable
 from jaxrates.market.tenors import is_fred, is_treasury
@@ -21,6 +23,10 @@ from jaxrates.market.text import Rows, quote
 from jaxrates.market.undated import dates_for
 
 MAX_BYTES = 32 * 2**20
+_MOST_DOUBTS = 5
+_NO_YIELDS = (
+    "which are no yields. For Curve.from_discounts, read them as they are with unit='decimal'."
+)
 
 
 def read_yields(
@@ -46,7 +52,8 @@ def read_yields(
 
     How it is laid out and spelled is worked out, and `.assumed` says what was taken. An option is
     needed only where the file does not show it, and then the error names that option. Whether the
-    yields are par or zero rates is for the caller to say.
+    yields are par or zero rates is for the caller to say. A figure that is probably a placeholder,
+    such as −99, is kept with a warning.
 
     Args:
         path: a file of at most 32 MiB.
@@ -54,7 +61,8 @@ def read_yields(
         unit: whether 5% is written 5 or 0.05.
         tenor_unit: that of tenors such as `12` or `r12`.
         maturities: in years or as tenors, one for each column of figures. None skips one.
-        series: which of several to take: the name before the tenors, or a label in the rows.
+        series: which of several to take: the name before the tenors, a label in the rows, some
+            words of the columns' titles, or a list of columns.
         start, spacing: for a file with no dates, the first row's and a step, such as "1M".
         sheet: a workbook's, by name or by number from 1.
         layout: a row for each date, for each quote, or for each tenor.
@@ -84,10 +92,13 @@ def read_yields(
     options = Options(**{name: value for name, value in locals().items() if name != "path"})
 
     def has_table(rows: Rows) -> bool:
+        figures = sum(is_number(c) and not is_date(c) for cells in rows.values() for c in cells)
+        if figures < 2 and not any(map(holds_data, rows.values())):  # a sheet of notes
+            return False
         with contextlib.suppress(ValueError):  # a faulty table is still one
             try:
                 rows = respelled(rows, date_format) if date_format else rows
-                find_table(rows, dataclasses.replace(options, assumed={}))
+                find_table(rows, dataclasses.replace(options, assumed={}, doubts=[]))
             except NoTableError:
                 return False
         return True
@@ -106,7 +117,12 @@ def _interpret(sheet: Sheet, options: Options) -> YieldTable:
         )
     treasury = all(map(is_treasury, sheet.labels))
     percent = bool(re.search(r"(?<![\d ])%|(?<!\d) %|^%|per ?cent|prozent|pourcent", caption))
-    hints = Hints(treasury or all(map(is_fred, sheet.labels)), percent, "sheet" in options.assumed)
+    official = treasury or all(is_fred(each) or OVERNIGHT.match(each) for each in sheet.labels)
+    canadian = all(each.lower().startswith("zc") for each in sheet.labels)
+    hints = Hints(official, percent, "sheet" in options.assumed, canadian)
+    kind = _kind(sheet, options)
+    if kind == DISCOUNTS and options.unit != "decimal":
+        raise ValueError(f"its titles say that it holds discount factors, {_NO_YIELDS}")
 
     if sheet.dates is None:
         dates = dates_for(len(sheet.cells), sheet.caption, options)
@@ -122,6 +138,13 @@ def _interpret(sheet: Sheet, options: Options) -> YieldTable:
         return sheet.locate(row, int(order[column]))
 
     yields = read_rates(cells, maturities[order], options, hints, locate)
+    if not (options.unit or official or percent) and are_discount_factors(
+        yields, maturities[order]
+    ):
+        raise ValueError(
+            f"its figures look like discount factors, {_NO_YIELDS} If they are yields in percent, "
+            "pass unit='percent'."
+        )
 
     # Overlapping downloads repeat a day, which is harmless as long as they agree.
     dates, first, inverse = np.unique(dates, return_index=True, return_inverse=True)
@@ -133,4 +156,37 @@ def _interpret(sheet: Sheet, options: Options) -> YieldTable:
             f"{locate(row, column)}: {dates[inverse[row]]} has {quote(cells[row][column])}, "
             f"but {quote(cells[other][column])} in line {sheet.lines[other]}. Keep one row."
         )
+    if kind:
+        options.assume(titles=kind)
+    # Someone who says that the file is in percent may well have rates above 100%.
+    highest = np.inf if kind == DISCOUNTS else 2 if options.unit == "percent" else 1
+    rows, columns = np.nonzero(placeholders(yields[first], highest))
+    _doubt(first[rows], columns, yields, cells, locate, options)
     return YieldTable(dates, maturities[order], yields[first], assumed=options.assumed)
+
+
+def _kind(sheet: Sheet, options: Options) -> str | None:
+    """Of figure: that which the columns' own titles name, or else the only one in the caption."""
+    named = kinds_in(f"{sheet.caption}\n{options.assumed.get('sheet', '')}")
+    named = [kind for kind in named if kind in (ZERO, PAR, FORWARD, DISCOUNTS)]
+    return sheet.kind or (named[0] if len(named) == 1 else None)
+
+
+def _doubt(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    yields: np.ndarray,
+    cells: list[list[str]],
+    locate: Callable[[int, int], str],
+    options: Options,
+) -> None:
+    """Name the first cell that has each of a few suspect figures."""
+    _, firsts, counts = np.unique(yields[rows, columns], return_index=True, return_counts=True)
+    for each, count in sorted(zip(firsts, counts, strict=True))[:_MOST_DOUBTS]:
+        row, column = int(rows[each]), int(columns[each])
+        cell, others = cells[row][column], f", here and in {count - 1:,} more" * int(count > 1)
+        options.doubts.append(
+            f"{locate(row, column)}: {quote(cell)} is taken as a yield of "
+            f"{100 * yields[row, column]:g}%{others}. If it marks a missing one, pass "
+            f"{ask('missing', quote(cell))}. If not, check it and {ask('unit')}."
+        )

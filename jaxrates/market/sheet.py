@@ -20,6 +20,7 @@ class Sheet:
     dates: list[str] | None
     cells: list[list[str]]
     locate: Callable[[int, int], str]  # names the place of a row and column in the file
+    kind: str | None = None  # of figure, if the columns' own titles name one
 
 
 def head(rows: Rows) -> Rows:

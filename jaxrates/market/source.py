@@ -18,21 +18,28 @@ from jaxrates.market.text import (
     rows_of,
     separator_of,
 )
+from jaxrates.numerics.inputs import warn
 
 _UNPACKED = 8
 
 
 @contextlib.contextmanager
 def about(path: str | os.PathLike[str], options: Options, noun: str = "line") -> Iterator[str]:
-    """Put the file's name, and any sheet's, before each complaint."""
+    """Put the file's name, and any sheet's, before each complaint, and then warn of any doubts."""
     name = os.fsdecode(path)
+
+    def placed(message: str) -> str:
+        place, word = name if name.isprintable() else repr(name), noun
+        if "sheet" in options.assumed:
+            place, word = f"{place}, sheet {options.assumed['sheet']}", "row"
+        return f"{place}: " + re.sub(r"\bline(?= \d)", word, message)
+
     try:
         yield name
     except ValueError as error:
-        place, message = name if name.isprintable() else repr(name), str(error)
-        if "sheet" in options.assumed:
-            place, noun = f"{place}, sheet {options.assumed['sheet']}", "row"
-        raise ValueError(f"{place}: " + re.sub(r"\bline(?= \d)", noun, message)) from None
+        raise ValueError(placed(str(error))) from None
+    for doubt in options.doubts:
+        warn(placed(doubt))
 
 
 def read_rows(
@@ -47,7 +54,7 @@ def read_rows(
     if data.startswith(workbook.SIGNATURE):
         book = workbook.Workbook(data, _UNPACKED * limit)
         options.assume(sheet=quote(name := _sheet(book, options, has_table)))
-        rows = book.rows(name)
+        rows, options.day_zero = book.rows(name), book.day_zero
     else:
         if options.sheet is not None:
             raise ValueError(f"this is no workbook, so it has no {ask('sheet')}.")

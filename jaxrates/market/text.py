@@ -15,7 +15,7 @@ MAX_ROWS = 1_000_000
 MAX_COLUMNS = 2000
 MAX_CELLS = 30_000_000
 SEARCHED_LINES = 100
-_MOST_WRAPPED = 60
+_MOST_WRAPPED = 200
 _SEPARATORS = {";": "semicolon", "\t": "tab", "|": "|", ",": "comma", " ": "space"}
 _SPACED = re.compile(r'"[^"]*"|[\d.]{1,6} (?:mo|month|yr|year|wk|week)s?\b|\S+', re.IGNORECASE)
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp950", "cp949"]
@@ -128,33 +128,46 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def rows_of(lines: list[str], separator: str) -> Rows:
-    """The lines that hold anything. A quoted cell may run over a few, as a wrapped label does."""
+    """The lines that hold anything. A quoted cell may run over several, as RFC 4180 allows."""
     check_rows(sum(map(bool, lines)))
     rows: Rows = {}
     shared = dict[str, str]().setdefault  # most cells repeat, and one copy of each will do
-    mark, taken, count = re.escape(separator), 0, 0
-    opens, closes = re.compile(f'(^|{mark})"[^"]*$'), re.compile(f'[^"]*"({mark}|$)')
+    taken, count, width = 0, 0, 3
+    opens = re.compile(f'(^|{re.escape(separator)}) *"[^"]*$')
     for number, line in enumerate(lines, 1):
         if not line or number <= taken:
             continue
         if line.count('"') % 2 and opens.search(line.replace('""', "")):
-            for last, later in enumerate(lines[number : number + _MOST_WRAPPED], number + 1):
-                if '"' in later and closes.match(later.replace('""', "")):
-                    line, taken = f"{line} {later}", last
-                    if line.count('"') % 2 == 0:
-                        break
-                elif '"' in later or later.count(separator) > 1:  # a row of its own
-                    break
-                else:
-                    line += f" {later}"
-            line = line if taken > number else lines[number - 1]
+            taken = number + _wrapped(lines[number : number + _MOST_WRAPPED], separator, width)
+            line = " ".join(lines[number - 1 : taken])
         if line.count(separator) >= MAX_COLUMNS and separator != " ":
             raise ValueError(f"line {number} has more than the limit of {MAX_COLUMNS} columns.")
         if any(cells := split(line, separator)):
             rows[number], count = list(map(shared, cells, cells)), count + len(cells)
+            width = max(width, len(cells))
             if count > MAX_CELLS:
                 raise ValueError(f"the table has more than the limit of {MAX_CELLS:,} cells.")
     return rows
+
+
+def _wrapped(later: list[str], separator: str, width: int) -> int:
+    """How many of the later lines an open quote takes in, or 0 if it was typed by mistake.
+
+    It was, if it does not close, or if it would swallow a row of figures as wide as the table.
+    """
+    closes = re.compile(f'[^"]*" *({re.escape(separator)}|$)')
+    for count, line in enumerate(later, 1):
+        line = line.replace('""', "")
+        if '"' in line:
+            if not closes.match(line):
+                return 0
+            if line.count('"') % 2:  # or else another cell opens
+                return count
+        elif line.count(separator) >= width - 1 and re.search(
+            rf"(^|{re.escape(separator)}) *[-+]?\d[\d./%-]* *($|{re.escape(separator)})", line
+        ):
+            return 0
+    return 0
 
 
 def separator_of(lines: list[str], options: Options, understood: Callable[[str], bool]) -> str:

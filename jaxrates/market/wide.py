@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 
-from jaxrates.market.dates import is_date, starts_like_date
-from jaxrates.market.header import COUNTER_LABEL, DATE_LABEL, find_header
+from jaxrates.market.dates import is_date, may_coincide, starts_like_date
+from jaxrates.market.header import COUNTER_LABEL, DATE_LABEL, find_header, trims_rows
 from jaxrates.market.options import NoTableError, Options, ask
 from jaxrates.market.rates import is_number
 from jaxrates.market.sheet import Sheet, caption_above, cell_at, head
@@ -15,15 +15,16 @@ REMARK = re.compile(r"[#*]+ *[a-z]|(source|note)s?\b", re.IGNORECASE)
 
 
 def wide_table(every: Rows, options: Options) -> Sheet:
-    line, header, tenors, is_chosen = find_header(every, options)
+    line, header, tenors, passed_over, kinds = find_header(every, options)
     rows = {number: cells for number, cells in every.items() if number > line}
     if not rows:
         raise NoTableError(f"there is no data below the header in line {line}.")
     date_column = _date_column(header, rows, tenors)
     rows = _data_rows(header, rows, date_column, tenors)
+    if trims_rows({number: cells for number, cells in head(every).items() if number <= line}):
+        rows = {n: cells + [""] * (len(header) - len(cells)) for n, cells in rows.items()}
     check_widths(header, rows)
-    if not is_chosen:
-        _check_other_columns(header, rows, date_column, tenors)
+    _check_other_columns(header, rows, date_column, {*tenors, *passed_over})
     lines, labels = list(rows), [header[column] for column in tenors]
     return Sheet(
         caption=caption_above(every, lines[0]),
@@ -33,6 +34,7 @@ def wide_table(every: Rows, options: Options) -> Sheet:
         dates=None if date_column is None else [cells[date_column] for cells in rows.values()],
         cells=[[cells[column] for column in tenors] for cells in rows.values()],
         locate=lambda row, column: f"line {lines[row]}, column {quote(labels[column])}",
+        kind=next(iter(kinds)) if len(kinds) == 1 else None,
     )
 
 
@@ -114,10 +116,10 @@ def check_widths(header: list[str], rows: Rows) -> None:
 
 
 def _check_other_columns(
-    header: list[str], rows: Rows, date_column: int | None, tenors: dict[int, float]
+    header: list[str], rows: Rows, date_column: int | None, known: set[int]
 ) -> None:
     """Refuse to ignore a column that may hold yields, or the dates of some of them."""
-    others = [column for column in range(len(header)) if column not in tenors]
+    others = [column for column in range(len(header)) if column not in known]
     for line, cells in rows.items():
         for column in others:
             if column >= len(cells):
@@ -126,7 +128,7 @@ def _check_other_columns(
             counts = COUNTER_LABEL.fullmatch(label) or (column == 0 and not label)
             if (
                 not cell
-                or (date_column is not None and cell == cells[date_column])
+                or (date_column is not None and _is_the_same_day(cell, cells[date_column]))
                 or (counts and cell.isdigit())
             ):
                 continue
@@ -134,7 +136,13 @@ def _check_other_columns(
             if is_number(cell):
                 raise ValueError(
                     f"{place} is under {quote(label)}, which is not a tenor such as '3 Mo', '10Y' "
-                    f"or 'DGS10'. Rename or remove the column, or pass {ask('maturities')}."
+                    f"or 'DGS10'. Rename or remove the column, or pass {ask('series', '...')} or "
+                    f"{ask('maturities')}."
                 )
             if is_date(cell):
                 raise ValueError(f"{place} is a second date in its row. Keep one column of dates.")
+
+
+def _is_the_same_day(cell: str, date: str) -> bool:
+    """In any spelling, as the ECB gives each date in two. A month or quarter holds its days."""
+    return cell == date or (is_date(cell) and may_coincide(cell, date))

@@ -14,7 +14,15 @@ from typing import Any
 from jaxrates.market.text import MAX_CELLS, MAX_COLUMNS, Rows, check_rows
 
 SIGNATURE = b"PK\x03\x04"
-_UNCOMPUTED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+# A program that writes a formula cannot compute it. It saves no value, or else it saves 0 and asks
+# for everything to be computed when the workbook is next opened.
+_END_OF_A_FORMULA = rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f [^<>]*/>)"
+_NO_VALUE = re.compile(_END_OF_A_FORMULA + rb"(?:<(?:\w+:)?v ?/>|<(?:\w+:)?v></[\w:]+>)?</")
+_ZERO_VALUE = re.compile(_END_OF_A_FORMULA + rb"<(?:\w+:)?v>0(?:\.0*)?</")
+_TO_BE_COMPUTED = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
+# In a number format these are only shown: text in quotes, brackets, and the sign after a backslash,
+# an underscore (a space as wide as it) or an asterisk (which repeats it).
+_ONLY_SHOWN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].')
 
 
 class Workbook:
@@ -30,8 +38,14 @@ class Workbook:
             sheets = [
                 name for name in archive.namelist() if "worksheets/" in name and not too_large
             ]
-            # A program that wrote a formula has saved no value, and an empty cell would mislead.
-            lacks_values = any(_UNCOMPUTED.search(archive.read(name)) for name in sheets)
+            index = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+            self._is_stale = not too_large and any(
+                _TO_BE_COMPUTED.search(archive.read(name)) for name in index
+            )
+            lacks_values = any(
+                _NO_VALUE.search(part) or (self._is_stale and _ZERO_VALUE.search(part))
+                for part in map(archive.read, sheets)
+            )
         if too_large:
             raise ValueError(
                 f"the workbook unpacks to more than the limit of {limit // 2**20} MiB."
@@ -41,6 +55,7 @@ class Workbook:
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
                 for values in (True, False)[: 1 + lacks_values]
             ]
+        self.day_zero = self._books[0].epoch.date()
         self.names = [sheet.title for sheet in self._books[0].worksheets]
         self.visible = [s.title for s in self._books[0].worksheets if s.sheet_state == "visible"]
 
@@ -70,12 +85,22 @@ class Workbook:
                 return
             for saved, written in block:
                 cells = [
-                    _text(other if cell.value is None and cell.data_type == "n" else cell)
+                    _text(other if self._is_uncomputed(cell, other) else cell)
                     for cell, other in zip(saved, written or saved, strict=True)
                 ]
                 while cells and not cells[-1]:
                     cells.pop()
                 yield cells
+
+    def _is_uncomputed(self, saved: Any, written: Any) -> bool:
+        """Whether a cell is a formula without a value. Its text then stands for it."""
+        is_empty = saved.value is None and saved.data_type == "n"
+        return written.data_type == "f" and (is_empty or (self._is_stale and _is_zero(saved.value)))
+
+
+def _is_zero(value: Any) -> bool:
+    """In a date's format, zero is read as midnight."""
+    return value in (0, datetime.time(), datetime.timedelta())
 
 
 @contextlib.contextmanager
@@ -97,8 +122,8 @@ def _text(cell: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     if isinstance(value, int | float) and not isinstance(value, bool):
-        # A percent sign in quotes, or after a backslash, is only shown, and scales nothing.
-        if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+        if "%" in _ONLY_SHOWN.sub("", cell.number_format or ""):
             return f"{Decimal(repr(value)).scaleb(2):f}%"
         return repr(value).removesuffix(".0")
+    value = getattr(value, "text", value)  # that of an array formula
     return " ".join(str(value).splitlines()).strip()

@@ -215,7 +215,7 @@ def optional_count(name: str, count: Any, least: int, most: int) -> int | None:
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the library this is called."""
     level, frame = 1, sys._getframe()
-    inside = ("jaxrates.", "equinox.", "jax.")
+    inside = ("jaxrates.", "equinox.", "jax.", "contextlib")
     while frame.f_back and (
         frame.f_globals.get("__name__", "").startswith(inside)
         or frame.f_code.co_name == "__init__"  # dataclasses generate these

@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
+import xlsxwriter
 from numpy.testing import assert_array_equal
 
 FIRST, SECOND, THIRD = (datetime.datetime(2024, 1, day) for day in (2, 3, 4))
@@ -62,13 +63,19 @@ def test_several_tables_ask_for_the_sheet(read, refusal):
     assert "no sheet 'real', only 'info'" in refusal(content, sheet="real")
 
 
-@pytest.mark.parametrize(("style", "stored"), [("0.00%", 0.0425), ('0.00"%"', 4.25)])
+@pytest.mark.parametrize(
+    ("style", "stored"),
+    [
+        *((style, 0.0425) for style in ("0.00%", "0.00%_);[Red](0.00%)")),
+        *((style, 4.25) for style in ('0.00"%"', r"0.00\%", "0.00_%", "*%0.00", "0.00[$%-409]")),
+    ],
+)
 def test_a_cell_is_in_percent_if_its_format_scales_it(read, style, stored):
     content = workbook(style, rates=[["Date", "1Y"], [FIRST, stored]])
     assert read(content).yields.tolist() == [[0.0425]]
 
 
-@pytest.mark.parametrize("cell", ["4.2x", "=B1*2"])
+@pytest.mark.parametrize("cell", ["4.2x", "=B1*2", "=rate"])
 def test_a_cell_that_may_be_a_figure_is_not_dropped(read, cell):
     with pytest.raises(ValueError, match=r"sheet 'rates': row 2, column '1Y'"):
         read(workbook(rates=[["Date", "1Y", "2Y"], [FIRST, cell, 4]]))
@@ -80,3 +87,36 @@ def test_a_damaged_or_huge_workbook_is_refused(refusal):
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", bytes(257 * 2**20))
     assert "unpacks to more than the limit of 256 MiB" in refusal(stream.getvalue())
+
+
+def by_xlsxwriter(rows, value=0, **options):
+    """It saves `value` for each formula, and asks for them all to be computed on opening."""
+    stream = io.BytesIO()
+    with xlsxwriter.Workbook(stream, options) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate(rows):
+            for column, cell in enumerate(row):
+                saved = (None, value) if str(cell).startswith("=") else ()
+                sheet.write(number, column, cell, *saved)
+    return stream.getvalue()
+
+
+def test_a_formula_that_was_saved_as_zero_is_no_yield(read):
+    rows = [["Date", "1Y", "2Y", "3Y"], ["2024-01-02", 0, 0.1, "=C2*20"]]
+    with pytest.raises(ValueError, match=r"row 2, column '3Y': '=C2\*20' is a formula whose value"):
+        read(by_xlsxwriter(rows))
+    assert read(by_xlsxwriter(rows, value=2)).yields.tolist() == [[0, 0.001, 0.02]]
+
+
+def test_a_bare_serial_counts_from_the_workbooks_own_epoch(read):
+    rows = [["Date", "1Y"], [43831, 4.25]]
+    assert str(read(by_xlsxwriter(rows)).dates[0]) == "2020-01-01"
+    assert str(read(by_xlsxwriter(rows, date_1904=True)).dates[0]) == "2024-01-02"
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [[["Exported on 2024-05-02"]], [["Table 1", 2024]], [["10Y", "ten years"], ["2Y", "two"]]],
+)
+def test_a_sheet_of_notes_is_no_table(read, notes):
+    assert_array_equal(read(workbook(notes=notes, rates=SPOT)).yields, YIELDS)
