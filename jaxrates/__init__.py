@@ -3,6 +3,7 @@
 The names below are the whole public API. The submodules are private.
 """
 
+from jaxrates import interrupts  # noqa: F401  # first, since importing the rest takes seconds
 from jaxrates.book.book import Book
 from jaxrates.book.reader import read_book
 from jaxrates.book.risk import book_risk

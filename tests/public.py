@@ -46,7 +46,7 @@ _MEMBERS = {
     "AbstractBondModel": "log_bond long_rate",
     "AbstractLaw": "mean variance std cdf pdf",
     "Bond": "fixed_rate",
-    "Book": "ids notionals rejected",
+    "Book": "ids notionals rejected ignored",
     "Calendar": "is_business_day adjust advance",
     "Curve": "flat from_zero_rates from_discounts from_par_yields from_swap_rates",
     "DatedBond": "resolve settlement_date accrued coupon_dates clean_price",

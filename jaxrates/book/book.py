@@ -20,6 +20,7 @@ class Ledger:
     ids: np.ndarray
     reasons: Mapping[Any, str]
     places: tuple[np.ndarray, ...] = ()
+    ignored: tuple[str, ...] = ()  # columns of its file, which have no bearing on its figures
 
     def __hash__(self) -> int:
         return hash((len(self.ids), len(self.reasons)))
@@ -84,6 +85,11 @@ class Book:
         """Why each row of its file that is no trade of the book was left out, by id."""
         return dict(self._ledger.reasons)
 
+    @property
+    def ignored(self) -> list[str]:
+        """The labels of the columns of its file that were not read."""
+        return list(self._ledger.ignored)
+
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -110,13 +116,15 @@ def groups_of(book: Book) -> list[Group]:
     return [Group(*pair) for pair in zip(trades, ledger.places, strict=True)]
 
 
-def as_in_its_file(book: Book, rows: np.ndarray, rejected: Mapping[Any, str]) -> Book:
+def as_in_its_file(
+    book: Book, rows: np.ndarray, rejected: Mapping[Any, str], ignored: Iterable[str]
+) -> Book:
     """The book with its trades in the order of their `rows`."""
     (trades, notionals), ledger = book.tree_flatten()
     order = np.argsort(rows)
     ranks, ids = np.argsort(order), ledger.ids[order]
     ids.flags.writeable = False
-    ledger = Ledger(ids, rejected, tuple(ranks[places] for places in ledger.places))
+    ledger = Ledger(ids, rejected, tuple(ranks[places] for places in ledger.places), tuple(ignored))
     return Book.tree_unflatten(ledger, (trades, notionals[order]))
 
 

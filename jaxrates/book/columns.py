@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxrates.book.cells import number_in, tenor_in, tidy
+from jaxrates.book.cells import dates_in, number_in, tenor_in, tidy
 from jaxrates.book.header import (
     COLUMNS,
     DATES,
+    IN_BASIS_POINTS,
     IN_PERCENT,
     NUMBERS,
     RATES,
@@ -17,10 +18,16 @@ from jaxrates.book.header import (
     is_a_remark,
     places_of,
 )
+from jaxrates.book.other_columns import names_a_term
 from jaxrates.market.dated.days import DAY, FIRST, LAST, NO_DAY, add_months
 from jaxrates.market.dates import DAY_OR_MONTH, both_readings
 from jaxrates.market.options import NoTableError, Options, ask
+from jaxrates.market.rates import UNCOMPUTED, is_formula
 from jaxrates.market.text import Rows, listed, quote
+
+# A figure with no unit is doubted from the first of these, and refused above the second.
+_DECIMALS = {"rate": (0.1, 0.25), "spread": (0.025, 0.05)}
+_NO_DATE = "{} is neither a date nor a tenor such as 5Y"
 
 
 class Columns:
@@ -31,8 +38,13 @@ class Columns:
         if not (line := options.header_row or header_line(rows)):
             raise NoTableError(f"found no header with the columns {listed(REQUIRED)}.")
         options.assume(header_row=line)
-        header, self.places = rows[line], places_of(rows[line], line, options)
-        self.labels = {name: header[place] for name, place in self.places.items()}
+        header, self.places = rows[line], places_of(rows[line], line)
+        others = {n: label for n, label in enumerate(header) if n not in self.places.values()}
+        self.ignored = [label for label in others.values() if label]
+        # Columns for terms that cannot be read are held too, so that their rows can be rejected.
+        terms = {f"term {n}": n for n, label in others.items() if names_a_term(label)}
+        self.unread_terms, places = list(terms), self.places | terms
+        self.labels = {name: header[place] for name, place in places.items()}
         body = {
             n: cells
             for n, cells in rows.items()
@@ -43,9 +55,9 @@ class Columns:
         self.lines = np.array(list(body))
         self.faults = np.full(len(body), None, object)
         self._cells: dict[str, tuple[list[str], np.ndarray]] = {}
-        for name in COLUMNS:
+        for name in (*COLUMNS, *terms):
             distinct: dict[str, int] = {}
-            place = self.places.get(name)
+            place = places.get(name)
             cells = (
                 "" if place is None or place >= len(row) else row[place] for row in body.values()
             )
@@ -102,43 +114,62 @@ class Columns:
         return self.mapped(name, lambda cell: seen.setdefault(cell.lower(), len(seen)), int)
 
     def numbers(self, name: str) -> np.ndarray:
-        """NaN where empty. A percent sign, in the cell or in its column's label, divides by 100."""
-        stated = bool(IN_PERCENT.search(self.labels.get(name, "").lower()))
-        percent = stated or (name in RATES and self.options.unit == "percent")
+        """NaN where empty. A unit, in the cell or in its column's label, scales it."""
+        label = self.labels.get(name, "").lower()
+        stated = 2 if IN_PERCENT.search(label) else 4 if IN_BASIS_POINTS.search(label) else 0
+        shift = stated or 2 * (name in RATES and self.options.unit == "percent")
 
         def number(cell: str) -> float:
             point = self._point if name == "notional" else "," if "," in cell else "."
-            value = number_in(cell, point, percent)
+            value = number_in(cell, point, shift)
             if np.isinf(value) and not self.options.decimal:
-                return number_in(cell, ".,".replace(point, ""), percent)
+                return number_in(cell, ".,".replace(point, ""), shift)
             return value
 
         values = self.mapped(name, number, float)
+        self.fault(self.mapped(name, is_formula, bool), name, f"{{}} {UNCOMPUTED}")
         self.fault(np.isinf(values), name, "{} is not a finite number")
         if name in RATES and not (stated or self.options.unit):
-            bare = self.mapped(name, lambda cell: bool(cell) and not cell.endswith("%"), bool)
-            large = (
-                bare & (abs(values) > (0.05 if name == "spread" else 0.25)) & np.isfinite(values)
-            )
-            if name == "rate" and 2 * large.sum() > bare.sum():
-                row = int(large.argmax())
-                raise ValueError(
-                    f"line {self.lines[row]}, column {quote(self.labels[name])}: most rates are "
-                    f"like {quote(self.cell(name, row))}, too large for decimals. Write a percent "
-                    f"sign, or pass {ask('unit', repr('percent'))}."
-                )
-            self.fault(large, name, "{} is too large for a decimal. Write 4.2% or 0.042")
+            self._check_decimals(name, values)
         self.fault(
             np.isfinite(values) & (abs(values) > 1) & (name in RATES), name, "{} is beyond 100%"
         )
         return values
+
+    def bare(self, name: str) -> np.ndarray:
+        """Where a cell has a figure, but no unit of its own."""
+        return self.mapped(name, lambda cell: cell[-1:].isdigit() or cell[-1:] in (".", ")"), bool)
+
+    def _check_decimals(self, name: str, values: np.ndarray) -> None:
+        """Rates with no unit are decimals, so refuse or doubt those that look like percent."""
+        bare, size = self.bare(name) & np.isfinite(values), abs(values)
+        doubtful, highest = _DECIMALS.get(name, _DECIMALS["rate"])
+        large = bare & (size > highest)
+        if name == "rate" and 2 * large.sum() > bare.sum():
+            row = int(large.argmax())
+            raise ValueError(
+                f"line {self.lines[row]}, column {quote(self.labels[name])}: most rates are "
+                f"like {quote(self.cell(name, row))}, too large for decimals. Write a percent "
+                f"sign, or pass {ask('unit', repr('percent'))}."
+            )
+        self.fault(large, name, "{} is too large for a decimal. Write 4.2% or 0.042")
+        if (bare & (size > 0)).any():
+            self.options.assume(unit="decimal")
+        if (suspect := bare & (size >= doubtful) & self.sound).any():
+            row, more = int(suspect.argmax()), suspect.sum() - 1
+            self.options.doubts.append(
+                f"line {self.lines[row]}, column {quote(self.labels[name])}: "
+                f"{quote(self.cell(name, row))} is taken as a decimal, so as {100 * values[row]:g}%"
+                f"{f', and {more:,} more are as high' if more else ''}. Write a percent sign, or "
+                f"pass {ask('unit', repr('percent'))} or 'decimal'."
+            )
 
     def _decimal_mark(self) -> str:
         """It matters only to a notional such as "1,000", so the other figures must show it."""
         shown, doubtful = set(), None
         for name in NUMBERS:
             for cell in (cell for cell in self._cells[name][0] if "." in cell or "," in cell):
-                fits = [p for p in ".," if np.isfinite(number_in(cell, p, False))]
+                fits = [p for p in ".," if np.isfinite(number_in(cell, p, 0))]
                 if len(fits) == 2 and name == "notional":
                     doubtful = cell
                 else:
@@ -157,8 +188,10 @@ class Columns:
             return self.options.day_first
         only: list[list[str]] = [[], []]
         doubtful = None
-        for name in DATES:
-            for number, cell in enumerate(self._cells[name][0]):
+        for name in (*DATES, "exercise_dates"):
+            listed_in = dates_in if name == "exercise_dates" else lambda cell: [cell]
+            cells = enumerate(self._cells[name][0])
+            for number, cell in ((n, each) for n, text in cells for each in listed_in(text)):
                 readings = both_readings(cell, last_year, self.options.day_zero)
                 if readings.count(None) == 1:
                     only[readings[0] is None].append(cell)
@@ -179,21 +212,32 @@ class Columns:
 
     def dates(self, name: str, base: Any, day_first: bool, last_year: int) -> np.ndarray:
         """NaT where empty. A tenor counts from `base`."""
-        dates = self.mapped(
-            name,
-            lambda cell: both_readings(cell, last_year, self.options.day_zero)[day_first],
-            "datetime64[D]",
-        )
-        months, days = self.mapped(name, tenor_in, float).T
-        is_tenor = np.isfinite(months) & ~np.isnat(base)
-        start = np.where(is_tenor, base, FIRST)
-        counted = add_months(start, np.nan_to_num(months).astype(int)) + DAY * np.nan_to_num(
-            days
-        ).astype(int)
-        dates = np.where(is_tenor, counted, dates)
-        self.fault(
-            np.isnat(dates) & self.filled(name), name, "{} is neither a date nor a tenor such as 5Y"
-        )
+        distinct, index = self._cells[name]
+        dates = self._dates(distinct, index, base, day_first, last_year)
+        self.fault(np.isnat(dates) & self.filled(name), name, _NO_DATE)
         outside = (dates < FIRST) | (dates > LAST)
         self.fault(outside, name, f"{{}} is not from {FIRST} to {LAST}")
         return np.where(outside, NO_DAY, dates)
+
+    def lists_of_dates(self, name: str, base: Any, day_first: bool, last_year: int) -> np.ndarray:
+        """An array of each row's dates, in order. A tenor counts from the one day `base`."""
+        distinct, index = self._cells[name]
+        lists = np.empty(len(distinct), object)
+        for number, cells in enumerate(map(dates_in, distinct)):
+            each = self._dates(cells, np.arange(len(cells)), base, day_first, last_year)
+            lists[number] = np.unique(each)
+        unreadable = [not np.all((each >= FIRST) & (each <= LAST)) for each in lists]
+        self.fault(np.array(unreadable)[index], name, f"{_NO_DATE}, nor several parted by ;")
+        return lists[index]
+
+    def _dates(
+        self, cells: list[str], index: np.ndarray, base: Any, day_first: bool, last_year: int
+    ) -> np.ndarray:
+        """Of `cells[index]`, which may be dates or tenors."""
+        readings = [both_readings(cell, last_year, self.options.day_zero) for cell in cells]
+        dates = np.array([each[day_first] for each in readings], "datetime64[D]")[index]
+        months, days = np.array([tenor_in(cell) for cell in cells], float).reshape(-1, 2)[index].T
+        is_tenor = np.isfinite(months) & ~np.isnat(base)
+        months, days = (np.nan_to_num(count).astype(int) for count in (months, days))
+        counted = add_months(np.where(is_tenor, base, FIRST), months) + DAY * days
+        return np.where(is_tenor, counted, dates)

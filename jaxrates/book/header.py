@@ -3,7 +3,7 @@
 import difflib
 import re
 
-from jaxrates.market.options import Options
+from jaxrates.book.other_columns import is_no_term
 from jaxrates.market.sheet import head
 from jaxrates.market.text import Rows, listed, plain, quote
 
@@ -15,25 +15,58 @@ WORDS = (
     *("side", "exercise", "frequency", "day_count", "float_frequency", "float_day_count"),
     *("calendar", "roll", "stub", "month_end", "fixing_days", "notice_days"),
 )
-COLUMNS = ("id", "type", "currency", *DATES, *NUMBERS, *WORDS)
+_SPELLED_CLOSELY = ("id", "type", "currency", *DATES, *NUMBERS, *WORDS)
+COLUMNS = (*_SPELLED_CLOSELY, "position", "exercise_dates")
+_OF_A_LEG = {
+    "frequency": "freq, coupon frequency, coupon freq, payment frequency, payment freq, "
+    "pay frequency, pay freq, coupons per year, payments per year",
+    "day_count": "day count convention, day count basis, day counter, dcc, dcf",
+}
+_PREFIXES = {"": ("", "fixed", "fixed leg"), "float_": ("float", "floating", "floating leg")}
+# Other spellings, in which case, spaces and punctuation do not matter.
 _ALSO = {
-    "id": ("trade id", "trade"),
-    "type": ("trade type", "product", "instrument"),
-    "notional": ("nominal", "principal"),
-    "start": ("start date", "effective", "effective date", "issue date"),
-    "end": ("end date", "maturity", "maturity date"),
-    "rate": ("coupon", "strike", "fixed rate"),
-    "side": ("direction", "pay/receive"),
-    "currency": ("ccy",),
+    "id": "trade id, trade",
+    "type": "trade type, product, instrument",
+    "notional": "nominal, principal",
+    "start": "start date, effective, effective date, issue date",
+    "end": "end date, maturity, maturity date",
+    "rate": "coupon, strike, fixed rate",
+    "currency": "ccy",
+    "side": "direction, pay/receive, pay/rec, rec/pay, receive/pay, payer/receiver, p/r, "
+    "pay or receive, pay/receive fixed",
+    "position": "long/short, short/long, long or short, l/s, buy/sell, buy or sell, b/s, "
+    "bought/sold",
+    "spread": "margin, float spread, floating spread, quoted margin",
+    "calendar": "holiday calendar, holidays",
+    "roll": "business day convention, bdc",
+    "month_end": "end of month, eom",
+    "exercise": "exercise type, exercise style, option style, call type",
+    "exercise_dates": "exercise date, first exercise, first exercise date, call dates, expiry, "
+    "expiry date, expiration, expiration date, option expiry",
+    "first_call": "first call date, call date",
+} | {
+    side + name: ", ".join(p + each for p in prefixes for each in (name, *others.split(",")))
+    for side, prefixes in _PREFIXES.items()
+    for name, others in _OF_A_LEG.items()
 }
 _NAMES = {
-    re.sub(r"[\W_]", "", each): name for name in COLUMNS for each in (name, *_ALSO.get(name, ()))
+    re.sub(r"[\W_]", "", each): name
+    for name in COLUMNS
+    for each in (name, *_ALSO.get(name, name).split(","))
 }
-IN_PERCENT = re.compile(r"\W*(in )?(%|percent)\W*$")
+IN_PERCENT = re.compile(r"\W*(\bin )?(%|percent)\W*$")
+IN_BASIS_POINTS = re.compile(r"([\W_]+(in[ _])?)?(bps?|basis points?)\W*$")
 
 
 def name_of(label: str) -> str | None:
-    return _NAMES.get(re.sub(r"[\W_]", "", IN_PERCENT.sub("", plain(label).lower())))
+    def named(words: str) -> str | None:
+        return _NAMES.get(re.sub(r"[\W_]", "", words))
+
+    label = plain(label).lower()
+    in_basis_points = named(IN_BASIS_POINTS.sub("", label))
+    return named(IN_PERCENT.sub("", label)) or (
+        in_basis_points if in_basis_points in RATES else None
+    )
 
 
 def header_line(rows: Rows) -> int:
@@ -44,17 +77,21 @@ def header_line(rows: Rows) -> int:
     return max((line for line in counts if counts[line] > 2), key=counts.__getitem__, default=0)
 
 
-def places_of(header: list[str], line: int, options: Options) -> dict[str, int]:
+def places_of(header: list[str], line: int) -> dict[str, int]:
+    """The place of each known column. The caller must see to the others."""
+    names = list(map(name_of, header))
+    if names.count("side") == 2 and "position" not in names:  # as with "Side" beside "Pay/Receive"
+        vague = (n for n, label in enumerate(header) if label.lower() in ("side", "direction"))
+        names[next(vague, names.index("side"))] = "position"
     places: dict[str, int] = {}
-    for place, label in enumerate(header):
-        if (name := name_of(label)) and places.setdefault(name, place) != place:
+    for place, (label, name) in enumerate(zip(header, names, strict=True)):
+        if name and places.setdefault(name, place) != place:
             raise ValueError(
                 f"line {line}: columns {quote(header[places[name]])} and {quote(label)} both give "
                 f"the {name}. Keep one."
             )
-    ignored = [label for label in header if label and not name_of(label)]
-    absent = [name for name in COLUMNS if name not in places]
-    for label in ignored:
+    absent = [name for name in _SPELLED_CLOSELY if name not in places]
+    for label in (each for each in header if each and not (name_of(each) or is_no_term(each))):
         if near := difflib.get_close_matches(label.lower()[:40], absent, 1, 0.8):
             raise ValueError(
                 f"line {line}: column {quote(label)} is not known. Name it {near[0]!r}, or "
@@ -62,8 +99,6 @@ def places_of(header: list[str], line: int, options: Options) -> dict[str, int]:
             )
     if lacking := [name for name in REQUIRED if name not in places]:
         raise ValueError(f"line {line}: the header lacks {listed(lacking)}.")
-    if ignored:
-        options.assume(ignored=listed(ignored))
     return places
 
 

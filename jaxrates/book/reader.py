@@ -1,5 +1,6 @@
 """Read a book of dated trades from a text file or a workbook."""
 
+import functools
 import os
 from collections import Counter
 from collections.abc import Iterator
@@ -10,18 +11,30 @@ import numpy as np
 from jaxrates.book.book import Book, as_in_its_file
 from jaxrates.book.columns import Columns
 from jaxrates.book.header import COLUMNS, RATES, REQUIRED, WORDS, header_line, name_of
+from jaxrates.book.other_columns import changes_nothing, index_frequency, is_for_remarks
 from jaxrates.book.terms import TYPES, USES, Conventions, Figures
-from jaxrates.market.dated.days import DateLike, Days, TermsError, days_between, named, one_day
+from jaxrates.market.dated.days import (
+    DateLike,
+    Days,
+    TermsError,
+    days_between,
+    one_day,
+    spelling_of,
+)
 from jaxrates.market.dated.fixings import Fixings
-from jaxrates.market.options import Options
+from jaxrates.market.options import Options, ask
 from jaxrates.market.source import about, read_rows
 from jaxrates.market.table import YieldTable
-from jaxrates.market.text import listed
+from jaxrates.market.text import is_a_guess, listed, quote
 
 MAX_BYTES = 128 * 2**20
 _AT_ONCE = 20_000  # trades, whose dates are laid out together
-_SIDES = dict.fromkeys(("pay", "payer", "pay fixed"), "pay")
-_SIDES |= dict.fromkeys(("receive", "receiver", "receive fixed", "rec"), "receive")
+_SIDES = dict.fromkeys(("pay", "payer", "pay fixed", "p"), "pay")
+_SIDES |= dict.fromkeys(("receive", "receiver", "receive fixed", "rec", "r"), "receive")
+_POSITIONS = dict.fromkeys(("long", "l", "buy", "b", "bought"), "long")
+_POSITIONS |= dict.fromkeys(("short", "s", "sell", "sold", "written"), "short")
+_SWAPS = ("swap", "swaption")
+_LOW_COUPON = 0.02  # below which a long bond may be callable at under half of its face
 
 
 def read_book(
@@ -41,8 +54,9 @@ def read_book(
     r"""The trades in a CSV or xlsx file of at most 128 MiB, as they stand on `today`.
 
     docs/books.md lists the columns. A bad row is left out, and `.rejected` has its id, row, column
-    and cause. A fault of the whole file is a `ValueError`. `fixings` are past floating rates by the
-    date on which they were set, or a table from `read_yields`. The other options are as for that.
+    and cause. A fault of the whole file is a `ValueError`. Columns that are not read are listed in
+    `.ignored`, and in a warning. `fixings` are past floating rates by the date on which they were
+    set, or a table from `read_yields`. The other options are as for that.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -80,15 +94,18 @@ def read_trades(path: Any, today: DateLike, fixings: Any, options: Options) -> T
         columns = Columns(rows, options)
         del rows
         ids, types = _ids(columns), _chosen(columns, "type", TYPES)
-        figures, notionals = _figures(columns, types, today), columns.numbers("notional")
-        _check_terms(columns, types)
+        figures, notionals = _figures(columns, types, today), _signed_notionals(columns, types)
+        _check_terms(columns, types, figures)
+        _note_the_reading(columns, ids)
         resolved = list(_resolved(columns, types, figures, today, fixings))
         if not resolved:
             raise ValueError(f"not one trade can be read. {columns.faults[0]}")
     taken = np.concatenate([rows for rows, _ in resolved])
     book = Book((instrument for _, instrument in resolved), notionals[taken], ids[taken])
     bad = ~columns.sound
-    book = as_in_its_file(book, taken, dict(zip(ids[bad], columns.faults[bad], strict=True)))
+    book = as_in_its_file(
+        book, taken, dict(zip(ids[bad], columns.faults[bad], strict=True)), columns.ignored
+    )
     return Trades(book, types[~bad], options.assumed)
 
 
@@ -104,17 +121,80 @@ def _ids(columns: Columns) -> np.ndarray:
     return ids
 
 
-def _chosen(columns: Columns, name: str, spellings: dict[str, str]) -> np.ndarray:
-    def meaning(cell: str) -> str:
-        try:
-            return named(name, cell, spellings)
-        except ValueError:
-            return ""
+def _meanings(columns: Columns, name: str, spellings: dict[str, str]) -> np.ndarray:
+    """Of each cell, or "" if it has none."""
+    known = {spelling_of(spelling): meaning for spelling, meaning in spellings.items()}
+    return columns.mapped(name, lambda cell: known.get(spelling_of(cell), ""))
 
-    chosen = columns.mapped(name, meaning)
-    choices = listed(dict.fromkeys(spellings.values()), 6)
-    columns.fault((chosen == "") & columns.filled(name), name, f"{{}} is not one of {choices}")
+
+def _chosen(
+    columns: Columns, name: str, spellings: dict[str, str], where: Any = True
+) -> np.ndarray:
+    chosen, choices = _meanings(columns, name, spellings), dict.fromkeys(spellings.values())
+    unknown = where & (chosen == "") & columns.filled(name)
+    columns.fault(unknown, name, f"{{}} is not one of {listed(choices, 6)}")
     return chosen
+
+
+def _signed_notionals(columns: Columns, types: np.ndarray) -> np.ndarray:
+    """Negative if the row says short. A type that has no fixed leg may say so under `side`."""
+    notionals = columns.numbers("notional")
+    position = _chosen(columns, "position", _POSITIONS)
+    side = np.where(np.isin(types, _SWAPS), "", _meanings(columns, "side", _POSITIONS))
+    columns.fault((side != "") & (position != "") & (side != position), "side", "It is both ways")
+    for name, said in (("position", position), ("side", side)):
+        columns.fault(
+            (said == "long") & (notionals < 0), name, "It is {}, with a negative notional"
+        )
+    columns.fault(
+        (types == "swap") & (position == "short"),
+        "position",
+        "{} may reverse the swap, or only describe it. Let pay or receive say which way it goes",
+    )
+    return np.where((position == "short") | (side == "short"), -abs(notionals), notionals)
+
+
+def _call_prices(columns: Columns, coupons: np.ndarray) -> np.ndarray:
+    """Per unit of face, whether they are written so, in percent or in points."""
+    price = columns.numbers("call_price")
+    price = np.where((price > 2) & columns.bare("call_price"), price / 100, price)
+    lowest = np.where(abs(coupons) < _LOW_COUPON, 0.05, 0.5)
+    message = "{} is not a price such as 1.01 or 101%"
+    columns.fault((price < lowest) | (price > 2), "call_price", message)
+    return price
+
+
+def _index_frequencies(columns: Columns, types: np.ndarray) -> np.ndarray:
+    """Reject the rows that fill a term which is not read. A term rate's name is only checked."""
+    frequencies = np.full(len(types), np.nan)
+    floats = ~np.isin(types, ("bond", "callable"))
+    for name in columns.unread_terms:
+        label = columns.labels[name]
+        named = columns.mapped(name, functools.partial(index_frequency, label), float)
+        harmless = columns.mapped(name, functools.partial(changes_nothing, label), bool)
+        columns.fault(
+            ~harmless & ~(floats & np.isfinite(named)),
+            name,
+            "{} is a term that cannot be read. If it changes nothing, empty or rename the column",
+        )
+        frequencies = np.fmax(frequencies, named)
+    return frequencies
+
+
+def _note_the_reading(columns: Columns, ids: np.ndarray) -> None:
+    options = columns.options
+    options.assumed.setdefault("unit", options.unit or "percent")
+    if columns.ignored:
+        options.assume(ignored=listed(columns.ignored, len(columns.ignored)))
+    if not all(map(is_for_remarks, columns.ignored)):
+        options.doubts.append(f"these columns are not read: {options.assumed['ignored']}.")
+    encoding = options.assumed.get("encoding", "utf-8")
+    if not options.encoding and (doubtful := next((i for i in ids if is_a_guess(i, encoding)), "")):
+        options.doubts.append(
+            f"it is not in Unicode, so ids such as {quote(doubtful)} rest on a guess of "
+            f"{encoding}. If they look wrong, pass {ask('encoding', repr('cp1250'))}, 'gb18030' or "
+            "the like."
+        )
 
 
 def _figures(columns: Columns, types: np.ndarray, today: Days) -> Figures:
@@ -123,28 +203,36 @@ def _figures(columns: Columns, types: np.ndarray, today: Days) -> Figures:
     start = columns.dates("start", today, *spelling)
     base = np.where(np.isnat(start), today, start)
     dates = (columns.dates(name, base, *spelling) for name in ("end", "first_call"))
-    price = columns.numbers("call_price")
-    price = np.where((price >= 50) & (price <= 200), price / 100, price)
-    columns.fault(
-        (price < 0.5) | (price > 2), "call_price", "{} is not a price such as 1.01 or 101%"
+    end, first_call = dates
+    rate, spread, fixing, next_fixing = map(columns.numbers, RATES)
+    return Figures(
+        *(start, end, first_call, rate, spread, fixing, next_fixing),
+        call_price=_call_prices(columns, rate),
+        payer=_chosen(columns, "side", _SIDES, np.isin(types, _SWAPS)) == "pay",
+        exercise_dates=columns.lists_of_dates("exercise_dates", today, *spelling),
+        index_frequency=_index_frequencies(columns, types),
     )
-    payer = _chosen(columns, "side", _SIDES) == "pay"
-    return Figures._make((start, *dates, *map(columns.numbers, RATES), price, payer))
 
 
-def _check_terms(columns: Columns, types: np.ndarray) -> None:
+def _check_terms(columns: Columns, types: np.ndarray, figures: Figures) -> None:
     """Each type has what it needs, and nothing that it would have to ignore."""
     for name in (*REQUIRED, "rate"):
         columns.fault(~columns.filled(name), name, "It is empty")
-    needs = {"start": ("swap", "swaption", "cap", "floor"), "side": ("swap", "swaption")}
-    of_type = {kind: types == kind for kind in USES}
-    for name, kinds in (needs | {"first_call": ("callable",)}).items():
+    needs = {"start": (*_SWAPS, "cap", "floor"), "side": _SWAPS, "first_call": ("callable",)}
+    of_type, has_dates = {kind: types == kind for kind in USES}, columns.filled("exercise_dates")
+    for name, kinds in needs.items():
+        lacks = ~columns.filled(name) & ~(has_dates & (name == "first_call"))
         for kind in kinds:
-            columns.fault(of_type[kind] & ~columns.filled(name), name, f"A {kind} needs one")
+            columns.fault(of_type[kind] & lacks, name, f"A {kind} needs one")
+    # A side may be a position, and an expiry may just repeat the end.
+    allowed = {"side": _meanings(columns, "side", _POSITIONS) != "", "exercise_dates": ~has_dates}
+    for row in np.flatnonzero(has_dates):
+        allowed["exercise_dates"][row] = np.all(figures.exercise_dates[row] == figures.end[row])
     for name in sorted(set().union(*USES.values()), key=COLUMNS.index):
+        is_nothing = columns.mapped(name, lambda cell: not cell.strip("0.,%"), bool)
+        is_stated = ~(is_nothing | allowed.get(name, False))
         for kind in (kind for kind, used in USES.items() if name not in used):
-            is_nothing = columns.mapped(name, lambda cell: not cell.strip("0.,%"), bool)
-            columns.fault(of_type[kind] & ~is_nothing, name, f"A {kind} has none, but it is {{}}")
+            columns.fault(of_type[kind] & is_stated, name, f"A {kind} has none, but it is {{}}")
     currencies = sorted(set(columns.mapped("currency", str.upper)[columns.sound]) - {""})
     if currencies[1:]:
         raise ValueError(f"one model values one currency, but there are {listed(currencies)}.")
@@ -158,7 +246,8 @@ def _resolved(
     rows = np.flatnonzero(columns.sound)
     start = np.where(np.isnat(figures.start), today, figures.start)
     lengths = np.log2(np.maximum(days_between(start[rows], figures.end[rows]), 2000)).astype(int)
-    keys = np.stack([*(columns.codes(name)[rows] for name in ("type", *words)), lengths])
+    stated = np.fromiter(map(len, figures.exercise_dates[rows]), int, len(rows)).clip(max=2)
+    keys = np.stack([*(columns.codes(name)[rows] for name in ("type", *words)), lengths, stated])
     order = np.lexsort(keys)
     for alike in np.split(rows[order], np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1):
         for first in range(0, len(alike), _AT_ONCE):
@@ -179,6 +268,8 @@ def _without(block: np.ndarray, error: TermsError, columns: Columns) -> np.ndarr
     where = np.broadcast_to(error.where.T, (*error.where.shape[:0:-1], len(block))).T
     wrong = where.reshape(len(block), -1)
     name = error.field if error.field in COLUMNS else "end"
+    if error.field in ("dates", "calls") and columns.cell("exercise_dates", block[0]):
+        name = "exercise_dates"
     for number in np.flatnonzero(wrong.any(axis=1)):
         index = (number, *np.unravel_index(wrong[number].argmax(), where.shape[1:]))
         columns.blame(block[number], name, error.reason(index[: error.where.ndim]))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrates.book.book import Book
+from jaxrates.book.book import Book, groups_of
+from jaxrates.book.horizon import warn_of_missing_quotes
 from jaxrates.book.tally import AbstractOfABook, Job, Progress, check_arguments, times_notionals
 from jaxrates.book.tiles import Market
 from jaxrates.curves.curve import Curve
@@ -18,6 +19,7 @@ from jaxrates.numerics.display import Readable
 from jaxrates.numerics.inputs import INCREASING, POSITIVE, ArrayLike, check_choice, checked
 from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.price import value_one
+from jaxrates.pricing.shift import has_projection
 from jaxrates.risk.greeks import greeks_of_one
 
 
@@ -30,6 +32,7 @@ class Totals(Readable):
     vega: Array | None = None
     theta: Array | None = None
     key_rates: Array | None = None
+    projection_key_rates: Array | None = None
 
 
 FIGURES = tuple(field.name for field in dataclasses.fields(Totals))
@@ -39,7 +42,8 @@ class BookRisk(AbstractOfABook):
     """Figures of shape `(*batch, trades)`, in the order of `.ids`, and their `total`.
 
     `price` is per unit notional. The others are `Greeks`' times the notional, and None if they do
-    not apply. `key_rates` has a last axis of `maturities`. `.failed` says why any trade has NaN.
+    not apply. `key_rates` has a last axis of `maturities`. So has `projection_key_rates`, if a
+    trade has a projection curve, which `key_rates` holds still. `.failed` says why any has NaN.
     """
 
     total: Totals
@@ -51,6 +55,7 @@ class BookRisk(AbstractOfABook):
     vega: Array | None
     theta: Array | None
     key_rates: Array | None
+    projection_key_rates: Array | None = None
 
     def to_pandas(self) -> Any:
         """A row for each trade, by id, and a column for each Greek and key rate."""
@@ -98,7 +103,13 @@ def book_risk(
     elif order:
         curve = getattr(model, "curve", model)
 
-    job = Job(_figures, int(order), Market(model, engine, shift))
+    warn_of_missing_quotes(model, book)
+    projects = any(has_projection(group.trades) for group in groups_of(book))
+    job = Job(
+        _with_projections if projects and shift is None else _figures,
+        int(order),
+        Market(model, engine, shift),
+    )
     total, by_trade, ledger = job.run(book, mesh, progress)
     axis = total["value"].ndim
     scaled = jax.tree.map(lambda leaf: times_notionals(leaf, book.notionals, axis), by_trade)
@@ -113,3 +124,11 @@ def _figures(market: Market, trade: AbstractInstrument, order: int) -> dict[str,
     found = greeks_of_one(market.source, trade, market.engine, order=order, shift=market.shift)
     figures = {"value": found.price} | {name: getattr(found, name) for name in FIGURES[1:]}
     return {name: figure for name, figure in figures.items() if figure is not None}
+
+
+def _with_projections(market: Market, trade: AbstractInstrument, order: int) -> dict[str, Array]:
+    """Every trade of a book needs the same figures, so one with no projection curve has zeros."""
+    figures = _figures(market, trade, order)
+    if "key_rates" in figures:
+        figures.setdefault("projection_key_rates", jnp.zeros_like(figures["key_rates"]))
+    return figures

@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrates.book.book import Book
+from jaxrates.book.horizon import warn_of_missing_quotes
 from jaxrates.book.tally import AbstractOfABook, Job, Progress, check_arguments, times_notionals
 from jaxrates.book.tiles import Market
 from jaxrates.curves.base import DECIMAL_RATE
@@ -72,6 +73,7 @@ def profit_and_loss(
     check_choice("by_trade", by_trade, (True, False))
     if shifts is None and models is None:
         raise TypeError("profit_and_loss needs scenarios: shifts=, models= or both.")
+    warn_of_missing_quotes(model, book)
     none = None
     if shifts is not None:
         shifts = _as_curve(shifts, jnp.result_type(*jax.tree.leaves(model)))

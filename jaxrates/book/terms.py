@@ -12,6 +12,7 @@ from jaxrates.market.dated.calendar import ROLLS, Calendar
 from jaxrates.market.dated.day_counts import day_count_named
 from jaxrates.market.dated.days import (
     DAY,
+    NO_DAY,
     Days,
     TermsError,
     add_months,
@@ -29,9 +30,10 @@ _FLOATING = {"fixing_days", "fixing", "next_fixing"}
 _OF_A_SWAP = _OF_A_LEG | _FLOATING | {"side", "spread", "float_frequency", "float_day_count"}
 USES = {
     "bond": _OF_A_LEG,
-    "callable": _OF_A_LEG | {"exercise", "first_call", "call_price", "notice_days"},
+    "callable": _OF_A_LEG
+    | {"exercise", "exercise_dates", "first_call", "call_price", "notice_days"},
     "swap": _OF_A_SWAP,
-    "swaption": _OF_A_SWAP | {"exercise", "notice_days"},
+    "swaption": _OF_A_SWAP | {"exercise", "exercise_dates", "notice_days"},
     "cap": _OF_A_LEG | _FLOATING,
     "floor": _OF_A_LEG | _FLOATING,
 }
@@ -56,6 +58,8 @@ class Figures(NamedTuple):
     next_fixing: Any
     call_price: Any
     payer: Any
+    exercise_dates: Any  # an array of them for each row
+    index_frequency: Any  # that of a floating rate which the row names, or NaN
 
 
 @contextlib.contextmanager
@@ -94,12 +98,45 @@ class Conventions:
                 fixed, leg, rate, payer=figures.payer, spread=spread, fixing_days=days
             )
         if self.kind == "swaption":
-            exercise: Any = self._choice("exercise", "european", _EXERCISES)
-            trade = DatedSwaption(trade, exercise, notice_days=self._count("notice_days", 2, 250))
+            trade = self._swaption(trade, _padded(figures.exercise_dates))
+        refuse(
+            "frequency" if self.kind in ("cap", "floor") else "float_frequency",
+            abs(figures.index_frequency - leg.frequency) > 0,
+            f"The row's index is paid {{:g}} times a year, but its leg {leg.frequency} times",
+            figures.index_frequency,
+        )
         fixings = Fixings.of(history, leg.frequency, lenient=True)
         return trade.resolve(
             today, fixings=fixings._replace(stated=(figures.fixing, figures.next_fixing))
         )
+
+    def _swaption(self, swap: DatedSwap, stated: Days) -> DatedSwaption:
+        """One stated date is a European's expiry, or else the first of the usual dates."""
+        exercise: Any = self._exercise("european", stated)
+        usual = DatedSwaption(swap, exercise, notice_days=self._count("notice_days", 2, 250))
+        if not stated.size:
+            return usual
+        entries, first = swap.entries(), stated[:, :1]
+        if exercise == "european":
+            message = "Its swap starts on {}, so it cannot expire on {}"
+            refuse("exercise_dates", first > entries[:, :1], message, entries[:, :1], first)
+        elif stated.shape[-1] == 1:
+            entered = np.fmin.reduce(np.where(entries >= first, entries, NO_DAY), axis=-1)
+            later = np.where(
+                (entries > entered[:, None]) & (usual.dates > first), usual.dates, NO_DAY
+            )
+            stated = np.sort(np.concatenate([first, later], axis=-1))
+        return DatedSwaption(swap, exercise, dates=stated)
+
+    def _exercise(self, default: str, stated: Days) -> str:
+        """Several stated dates are a Bermudan's, or the two ends of an American's period."""
+        exercise = self._choice(
+            "exercise", "bermudan" if stated.shape[-1] > 1 else default, _EXERCISES
+        )
+        most = {"european": 1, "american": 2}.get(exercise, stated.shape[-1])
+        message = f"It has too many for {exercise} exercise"
+        refuse("exercise_dates", ~np.isnat(stated[:, most:]).all(axis=-1), message)
+        return exercise
 
     def _bond(self, figures: Figures, today: Days) -> DatedBond | DatedCallableBond:
         # With no start, whole periods count back to before the running one.
@@ -111,13 +148,20 @@ class Conventions:
         bond = DatedBond(leg, figures.rate)
         if self.kind == "bond":
             return bond
-        first, end = figures.first_call, figures.end
+        stated, first, end = _padded(figures.exercise_dates), figures.first_call, figures.end
+        if stated.size:
+            message = "The first call is on {}, but these start on {}"
+            differs = ~np.isnat(first) & (first != stated[:, 0])
+            refuse("exercise_dates", differs, message, first, stated[:, 0])
+            first = stated[:, 0]
         refuse(
             "first_call", first >= end, "It matures on {}, so cannot be called on {}", end, first
         )
-        exercise = self._choice("exercise", "bermudan", _EXERCISES)
+        exercise = self._exercise("bermudan", stated)
         calls = np.stack([first, end], -1) if exercise == "american" else first[:, None]
-        if exercise == "bermudan":
+        if stated.shape[-1] > 1:
+            calls = stated
+        elif exercise == "bermudan":
             calls = np.concatenate([calls, bond.coupon_dates(first + DAY)], axis=-1)
         notice, price = self._count("notice_days", 0, 365), np.nan_to_num(figures.call_price, nan=1)
         return DatedCallableBond(
@@ -168,6 +212,14 @@ class Conventions:
         message = "It must be 1, 2, 3, 4, 6 or 12 a year, or a tenor such as 6M, but is {!r:.40}"
         refuse(column, count not in FREQUENCIES, message, np.array(self._words[column], object))
         return int(count)
+
+
+def _padded(lists: Any) -> Days:
+    """Each row's dates on a last axis, with NaT after them."""
+    dates = np.full((len(lists), max(map(len, lists))), NO_DAY)
+    for row, own in enumerate(lists if dates.size else ()):
+        dates[row, : len(own)] = own
+    return dates
 
 
 def _whole(word: str) -> int:

@@ -13,7 +13,7 @@ from jaxrates.book.book import Book, Ledger
 from jaxrates.book.scenarios import profit_and_loss
 from jaxrates.book.tally import AbstractOfABook, Progress, check_arguments
 from jaxrates.curves.curve import Curve
-from jaxrates.market.history import zero_rate_changes
+from jaxrates.market.history import QUOTES, warn_of_other_quotes, zero_rate_changes
 from jaxrates.market.table import YieldTable
 from jaxrates.models.deterministic import Source
 from jaxrates.numerics.display import data_frame
@@ -37,12 +37,15 @@ class ValueAtRisk(AbstractOfABook):
     """`value_at_risk` and `expected_shortfall`, as positive losses of shape `(*batch,)`.
 
     `profit_and_loss` has a last axis of scenarios, whose changes ended on `.dates`. `.failed`
-    says which trades are left out.
+    says which trades are left out. `spacing` is the usual number of calendar days between the
+    history's rows, and `left_out` counts the changes that crossed a gap or had too few tenors.
     """
 
     value_at_risk: Array
     expected_shortfall: Array
     profit_and_loss: Array
+    spacing: int = eqx.field(static=True, kw_only=True)
+    left_out: int = eqx.field(static=True, kw_only=True)
     _dates: bytes = eqx.field(static=True, kw_only=True)
 
     @property
@@ -62,7 +65,7 @@ def value_at_risk(
     history: YieldTable,
     engine: AbstractEngine | None = None,
     *,
-    quotes: Literal["par", "zero"] = "par",
+    quotes: Literal["par", "zero", "annual", "annual-par"] = "par",
     confidence: ArrayLike = 0.99,
     horizon: int = 1,
     days: int = 500,
@@ -78,8 +81,10 @@ def value_at_risk(
 
     Args:
         history: from `read_yields`. It must be concrete, as must `confidence`.
-        quotes: whether it has semiannual par yields, or continuously compounded zero rates.
-        horizon: over how many of its days each change runs. They overlap.
+        quotes: whether it has semiannual "par" yields, continuously compounded "zero" rates,
+            "annual" zero rates, or par yields of annual coupons.
+        horizon: over how many of its rows each change runs. They overlap. A change across a gap in
+            the dates, or from a day with few tenors, is left out with a warning.
         days: how many changes to take from its end, at most.
         mesh, progress: as for `book_risk`.
 
@@ -93,7 +98,7 @@ def value_at_risk(
     """
     check_arguments(model, book, engine, mesh, progress)
     check_type("history", history, YieldTable, "a table from read_yields")
-    check_choice("quotes", quotes, ("par", "zero"))
+    check_choice("quotes", quotes, QUOTES)
     if is_traced((history, confidence)):
         raise TypeError(
             "history and confidence decide how many scenarios count, so they must be concrete, but "
@@ -102,7 +107,10 @@ def value_at_risk(
     _CONFIDENCE.check("confidence", confidence := as_concrete("confidence", confidence))
     common_shape([("model", model.batch_shape), ("confidence", confidence.shape)])
     horizon, days = check_count("horizon", horizon, 1, 10_000), check_count("days", days, 1, 10**6)
-    dates, changes = zero_rate_changes(history, quotes, horizon, days)
+    warn_of_other_quotes(history, quotes, "quotes={!r}")
+    past = zero_rate_changes(history, quotes, horizon, days)
+    past.warn_of_any_left_out()
+    dates, changes = past.dates, past.changes
     weights = tail_weights(len(dates), confidence)
 
     def with_an_axis(leaf: Array, rank: int) -> Array:
@@ -115,7 +123,13 @@ def value_at_risk(
     )
     ledger = Ledger(gains.ids, gains.failed)
     least, mean = tail_losses(gains.total, *weights)
-    return ValueAtRisk(least, mean, gains.total, _ledger=ledger, _dates=dates.tobytes())
+    return ValueAtRisk(
+        *(least, mean, gains.total),
+        spacing=past.spacing,
+        left_out=past.across_gaps + past.too_sparse,
+        _ledger=ledger,
+        _dates=dates.tobytes(),
+    )
 
 
 def tail_weights(count: int, confidence: np.ndarray) -> np.ndarray:

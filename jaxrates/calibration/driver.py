@@ -138,7 +138,8 @@ def minimise(problem: Problem, start: Array, box: Box, optimizer: Any, max_steps
         return ~close(run, 1e-9, 0) & ~hopeless & (run.steps < max_steps)
 
     nothing, _, steps = Outcome.empty(problem, start)
-    run = _Run(*optimizer.init(chart.origin), nothing, nothing.loss, steps, 0 * steps)
+    params, state = optimizer.init(chart.origin)
+    run = _Run(params, state, nothing, nothing.loss, steps, 0 * steps)
     run = lax.while_loop(unfinished, advance, run)
     # Where no quote responds at all, a zero gradient says nothing.
     responsive = jnp.trace(run.best.curvature) > rounding**2 * run.best.loss

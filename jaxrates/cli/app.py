@@ -21,12 +21,13 @@ from jaxrates.cli import (
     risk_command,
     terminal,
 )
-from jaxrates.cli.cache import keep_compiled_programs
+from jaxrates.cli.cache import keep_compiled_programs, repaired
 from jaxrates.cli.demo import run_demo
 from jaxrates.cli.estimating import Dynamics, Method
 from jaxrates.cli.fitting import fit_day, fit_every_day, model_of, parse_date
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import (
+    ON_QUOTES,
     SEVERAL,
     Factors,
     Model,
@@ -35,6 +36,7 @@ from jaxrates.cli.vocabulary import (
     QuotesOption,
     checked_factors,
 )
+from jaxrates.interrupts import exit_at_once_when_interrupted
 from jaxrates.market import saved
 
 File = Annotated[
@@ -51,13 +53,19 @@ app = typer.Typer(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
+    if arguments is None:
+        exit_at_once_when_interrupted()
     jax.config.update("jax_enable_x64", True)
-    with terminal.plain_messages():
+    with terminal.plain_messages(repaired):
         try:
             app(arguments, prog_name="jaxrates")
         except CommandError as error:
             terminal.complain("error", str(error))
             sys.exit(error.exit_code)
+        except OSError as error:  # each file's own has become a CommandError by now
+            terminal.abandon_output()
+            terminal.complain("error", f"Cannot write the output: {error.strerror or error}.")
+            sys.exit(1)
 
 
 def _show_version(wanted: bool) -> None:
@@ -117,7 +125,7 @@ def fit(
         files.check_destination("--save", save, [".json"])
     pictures.check_destination(plot)
 
-    table = reading.yields(file, of_file, date=day)
+    table = reading.yields(file, of_file, date=day, quotes=quotes)
     if every_day:
         fits = fit_every_day(table, model, quotes, count)
     else:
@@ -174,7 +182,7 @@ def estimate(
     ] = False,
     quotes: Annotated[
         Quotes | None,
-        Option(case_sensitive=False, help="A panel's yields: par (the default) or zero."),
+        Option(case_sensitive=False, help=f"For a panel, if not par. {ON_QUOTES}"),
     ] = None,
     plot: Plot = None,
     *,
@@ -197,7 +205,9 @@ def estimate(
     files.check_distinct({"the input file": file, "--plot": plot})
     pictures.check_destination(plot)
 
-    table = reading.yields(file, of_file, instant=not panel)
+    table = reading.yields(
+        file, of_file, instant=not panel, quotes=(quotes or Quotes.PAR) if panel else None
+    )
     if panel:
         study = estimating.of_panel(table, model, period, quotes or Quotes.PAR, count)
     else:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxrates.cli import terminal
 from jaxrates.cli.estimating import Dynamics, Method, Study
 from jaxrates.cli.report import basis_points
-from jaxrates.cli.vocabulary import Quotes, counted, tenor
+from jaxrates.cli.vocabulary import counted, tenor
 
 _COMPONENTS = 3
 
@@ -64,7 +64,9 @@ def _on_the_series(study: Study) -> str:
 
 def _on_the_panel(study: Study) -> str:
     given = (
-        "zero rates" if study.quotes is Quotes.ZERO else "par yields, bootstrapped to zero rates"
+        "par yields, bootstrapped to zero rates"
+        if study.quotes and study.quotes.coupons
+        else "zero rates"
     )
     several = study.fit.model.model.factors > 1
     return "Risk-neutral parameters, and each factor's market price of risk. " * several + (

@@ -12,13 +12,13 @@ from jaxrates.calibration.parameters import parameters_of
 from jaxrates.cli.fitting import parse_date
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import SEVERAL, Model, Quotes, by_factor, counted, label_of, tenor
-from jaxrates.curves.curve import Curve
 from jaxrates.estimation.components import PrincipalComponents, principal_components
 from jaxrates.estimation.estimate import estimate
 from jaxrates.estimation.history import DAYS_A_YEAR
 from jaxrates.estimation.panel import estimate_panel
 from jaxrates.estimation.unknowns import first_guess, starts_of
 from jaxrates.market import YieldTable
+from jaxrates.market.history import zero_rates
 from jaxrates.market.tenors import maturity as read_tenor
 from jaxrates.models.merton import Merton
 
@@ -193,8 +193,7 @@ def of_panel(
             f"{tenor(maturities[0])}. Leave it out to estimate from that series."
         )
     _check(dates, maturities, yields, "every yield", None, model)
-    if quotes is Quotes.PAR:
-        yields = _zero_rates(dates, maturities, yields)
+    yields = _zero_rates(dates, maturities, yields, quotes)
     times, clock = period.times(dates)
     fit = _run(model, lambda: estimate_panel(guess, maturities, yields, times=times))
     # Under jit, too few whole changes give NaN and not an error, and the estimate still stands.
@@ -241,11 +240,11 @@ def _check(
         )
 
 
-def _zero_rates(dates: np.ndarray, maturities: np.ndarray, yields: np.ndarray) -> np.ndarray:
-    rates = np.asarray(
-        jax.jit(lambda yields: Curve.from_par_yields(maturities, yields).rates)(yields)
-    )
-    if (failed := dates[np.isinf(rates).any(axis=1)]).size:
+def _zero_rates(
+    dates: np.ndarray, maturities: np.ndarray, yields: np.ndarray, quotes: Quotes
+) -> np.ndarray:
+    rates = zero_rates(maturities, yields, quotes)
+    if (failed := dates[(np.isnan(rates) & ~np.isnan(yields)).any(axis=1)]).size:
         raise CommandError(
             f"No curve reprices the par yields of {failed[0]}. Check that none is mistyped, and "
             "check --unit and --quotes."

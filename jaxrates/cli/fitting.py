@@ -191,5 +191,7 @@ class _Markets:
             curve = Curve.from_zero_rates(maturities, self.history.rates[days])
             guess = self.model.kind(curve=curve, **self.guess)
             return guess, YieldVolQuotes(maturities, market)
-        quotes = ParYieldQuotes if self.quotes is Quotes.PAR else ZeroRateQuotes
-        return self.model.kind(**self.guess), quotes(maturities, market)
+        guess = self.model.kind(**self.guess)
+        if self.quotes.coupons:
+            return guess, ParYieldQuotes(maturities, market, self.quotes.coupons)
+        return guess, ZeroRateQuotes(maturities, market, compounding=self.quotes.compounding)

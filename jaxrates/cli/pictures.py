@@ -12,7 +12,7 @@ from jaxrates.cli.report import verdict
 from jaxrates.cli.risk_report import amount, describe
 from jaxrates.cli.risking import Report
 from jaxrates.cli.terminal import CommandError
-from jaxrates.cli.vocabulary import Fits, Quotes, tenor
+from jaxrates.cli.vocabulary import Fits, counted, tenor
 from jaxrates.curves.curve import Curve
 from jaxrates.pricing.rates import par_yield, zero_rate
 from jaxrates.pricing.volatilities import yield_volatility
@@ -87,6 +87,8 @@ def draw_risk(report: Report, source: str, suffix: str) -> bytes:
     if not isinstance(report.losses, str):
         history, (loss, _) = (report.dates, report.history, report.losses), report.losses
         parts.append(f"{100 * report.tail.confidence:g}% value at risk {amount(loss, abs(loss))}")
+    if report.failed:
+        parts.append(f"{counted(len(report.failed), 'trade')} left out")
     figure = plot.risk_figure(
         [tenor(years) for years in report.maturities],
         np.nansum(report.key_rates, axis=0),
@@ -111,4 +113,6 @@ def _model_curve(fits: Fits, grid: np.ndarray) -> np.ndarray:
             yield_volatility(fits.model.kind(curve=Curve.flat(0), **parameters), grid)
         )
     model = fits.model.kind(**parameters)
-    return np.asarray((par_yield if fits.quotes is Quotes.PAR else zero_rate)(model, grid))
+    if fits.quotes.coupons:
+        return np.asarray(par_yield(model, grid, frequency=fits.quotes.coupons))
+    return np.asarray(zero_rate(model, grid, compounding=fits.quotes.compounding))

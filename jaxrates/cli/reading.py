@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import inspect
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from enum import StrEnum
 from typing import Annotated, Any
@@ -14,10 +15,12 @@ from typer import Option
 
 from jaxrates.cli import files, terminal
 from jaxrates.cli.terminal import CommandError, UsageError
-from jaxrates.cli.vocabulary import tenor
+from jaxrates.cli.vocabulary import Quotes, tenor
 from jaxrates.market import YieldTable, read_yields
+from jaxrates.market.history import warn_of_other_quotes
 from jaxrates.market.options import Options
 from jaxrates.market.rates import is_number
+from jaxrates.numerics.inputs import warn
 
 
 def _one_of(*words: str) -> Any:
@@ -95,18 +98,35 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def prefixed(prefix: str) -> Iterator[None]:
-    """Complaints name this file's options, and not those of the yields."""
+    """Complaints and warnings name this file's options, and not those of the yields."""
+
+    def renamed(message: Any) -> str:
+        return re.sub(r"(?<=[( ])--(?=[a-z])", f"--{prefix}", str(message))
+
     try:
-        yield
+        with warnings.catch_warnings(record=True) as caught:
+            yield
     except CommandError as error:
-        raise CommandError(re.sub(r"(?<=[( ])--(?=[a-z])", f"--{prefix}", str(error))) from None
+        raise CommandError(renamed(error)) from None
+    for each in caught:
+        warn(renamed(each.message))
 
 
 def yields(
-    path: str, options: dict[str, Any], *, date: Any = None, instant: bool = False
+    path: str,
+    options: dict[str, Any],
+    *,
+    date: Any = None,
+    instant: bool = False,
+    quotes: Quotes | None = None,
 ) -> YieldTable:
-    """A lone curve is dated `date`, or today. A maturity of zero is kept only if `instant`."""
+    """A lone curve is dated `date`, or today. A maturity of zero is kept only if `instant`.
+
+    `quotes` is how the yields will be taken, which their titles may contradict.
+    """
     table: YieldTable = files.read(read_yields, path, **options)
+    if quotes is not None:
+        warn_of_other_quotes(table, quotes, "--quotes {}")
     assumed = dict(table.assumed)
     if np.isnat(table.dates[0]):
         table = dataclasses.replace(table, dates=np.array([date or np.datetime64("today")]))

@@ -46,7 +46,7 @@ def risk(
         str | None, Option(metavar="PATH", help="Past floating rates, by date and tenor.")
     ] = None,
     confidence: Annotated[float, Option(metavar="P", help="Of the value at risk.")] = 0.99,
-    horizon: Annotated[int, Option(metavar="N", help="The days of each historical change.")] = 1,
+    horizon: Annotated[int, Option(metavar="N", help="The rows of each historical change.")] = 1,
     days: Annotated[int, Option(metavar="N", help="How many changes to take. 0 takes none.")] = 500,
     output: Annotated[
         str | None, Option(metavar="PATH", help="Write each trade to a .csv, .xlsx or .json file.")
@@ -77,7 +77,7 @@ def risk(
     pictures.check_destination(plot)
 
     wanted = Wanted.of(model, factors, settings or [], day)
-    table = None if market is None else reading.yields(market, of_market, date=day)
+    table = None if market is None else reading.yields(market, of_market, date=day, quotes=quotes)
     day = day or wanted.date if table is None else table.dates[day_of(table, day)]
     if day is None:
         raise UsageError("There is no day to value the book on. Pass --market, or --date.")

@@ -1,10 +1,15 @@
 """A book's risk as CSV, xlsx and JSON. A change of layout needs a new `VERSION`."""
 
 import csv
+import gc
 import importlib.util
 import io
 import json
+import secrets
+import sys
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +17,7 @@ import numpy as np
 from jaxrates.cli.formats import nullable
 from jaxrates.cli.risking import Report
 from jaxrates.cli.terminal import CommandError, printable
+from jaxrates.interrupts import temporary
 
 VERSION = 1
 _AT_ONCE = 10_000
@@ -38,6 +44,26 @@ def _inert(text: str) -> str:
 
 
 def as_xlsx(report: Report) -> bytes:
+    """openpyxl drafts each sheet in a temporary file, so it gets a folder that is sure to go."""
+    usual_folder, usual_hook = tempfile.tempdir, sys.unraisablehook
+    try:
+        folder = Path(tempfile.gettempdir(), f"jaxrates-{secrets.token_hex(8)}")
+        with temporary(folder, lambda folder: folder.mkdir(mode=0o700)):
+            # After a failure, the unfinished sheets fail again as they are collected.
+            tempfile.tempdir, sys.unraisablehook = str(folder), lambda _: None
+            try:
+                return _workbook(report)
+            except OSError as error:
+                cause = error.strerror
+            gc.collect()
+    except OSError as error:
+        cause = error.strerror
+    finally:
+        tempfile.tempdir, sys.unraisablehook = usual_folder, usual_hook
+    raise CommandError(f"Cannot write the workbook's drafts in the temporary folder: {cause}.")
+
+
+def _workbook(report: Report) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 

@@ -26,6 +26,7 @@ from jaxrates.numerics.value import specs
 class Chosen(NamedTuple):
     model: Any
     origin: str  # where it came from, in words
+    unimplied: str = ""  # what its volatility was fitted to, if that was not the prices of options
 
 
 class Wanted(NamedTuple):
@@ -37,13 +38,14 @@ class Wanted(NamedTuple):
     date: Any
     factors: int
     values: dict[str, float]
+    settings: tuple[str, ...] = ()  # the names of those values that came from --set
 
     @classmethod
     def of(cls, name: str, factors: int | None, settings: list[str], day: Any) -> "Wanted":
         values = dict(map(_setting, settings))
         if name.lower() in list(Model):
             kind = Model(name.lower())
-            return cls(name, kind, None, None, checked_factors(kind, factors), values)
+            return cls(name, kind, None, None, checked_factors(kind, factors), values, (*values,))
         if files.suffix(name) != ".json" and not Path(name).exists():
             raise UsageError(
                 f"--model must be a saved model's .json file or one of {', '.join(Model)}, but is "
@@ -52,7 +54,7 @@ class Wanted(NamedTuple):
         checked_factors("a saved model", factors)
         if (record := files.read(_fitted_day, name, day)) is not None:
             kind, date, factors, fitted = record
-            return cls(name, kind, None, date, factors, fitted | values)
+            return cls(name, kind, None, date, factors, fitted | values, (*values,))
         model, date = files.read(read_model, name)
         if not isinstance(model, AbstractModel | AbstractCurve) or model.batch_shape:
             raise CommandError(f"{name} must hold one risk-neutral model, but has a batch or none.")
@@ -76,6 +78,7 @@ class Wanted(NamedTuple):
         names = [n for name, v in guess for n in by_factor(name, v, self.factors, np.ndim(v))]
         self._check(names)
         origin, values = "as set" if self.date is None else f"from {self.name}", self.values
+        unimplied = ""
         needs_a_fit = bool(set(names) - set(values))
         if table is None and (needs_a_fit or kind.fits_volatilities):
             raise UsageError(f"{kind.label} needs a file of yields: pass --market.")
@@ -88,9 +91,11 @@ class Wanted(NamedTuple):
             values = {name: each[0] for name, each in fits.parameters.items()} | values
             origin = f"fitted to each {fits.target} ({verdict(fits.rmse[0], fits.converged[0])})"
             origin += f", and then {' and '.join(self.values)} set" * bool(self.values)
-        return Chosen(
-            model_of(kind, from_factors(kind, values, self.factors), table, day, quotes), origin
-        )
+        is_fitted = needs_a_fit or self.date is not None
+        if is_fitted and not any("sigma" in name for name in self.settings):
+            unimplied = "historical" if kind.fits_volatilities else "fitted to the curve's shape"
+        model = model_of(kind, from_factors(kind, values, self.factors), table, day, quotes)
+        return Chosen(model, origin, unimplied)
 
     def _saved(self, table: YieldTable | None, day: Any, quotes: Quotes) -> Chosen:
         model, origin = self.saved, f"from {self.name}"

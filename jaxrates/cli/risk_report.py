@@ -10,6 +10,8 @@ from jaxrates.cli.risking import Report
 from jaxrates.cli.vocabulary import counted, tenor
 
 _MOST_SHOWN = 10
+_OPTIONS = ("callable", "swaption", "cap", "floor")
+_PERIODS = {"day": (1, 1), "week": (6, 8), "month": (28, 31), "quarter": (89, 92)}
 
 
 def amount(value: float, scale: float) -> str:
@@ -33,6 +35,12 @@ def show(report: Report, source: str) -> None:
     title = f"{counted(valued.sum(), 'trade')} of {terminal.printable(source)} on {report.date}"
     terminal.line(title, "bold")
     terminal.paragraph(terminal.printable(f"{describe(report)}: {report.chosen.origin}."))
+    if report.chosen.unimplied and np.isin(report.types[valued], _OPTIONS).any():
+        terminal.paragraph(
+            f"The volatility is {report.chosen.unimplied}, and not implied by options' prices, so "
+            "the book's options may be far from their market values. Use --set, or a --model "
+            "that was calibrated to options."
+        )
     figures = {
         "Value": report.columns["value"],
         "DV01": report.columns["dv01"],
@@ -72,6 +80,18 @@ def _show_tail(report: Report) -> None:
     least, mean = (amount(loss, abs(report.losses[1])) for loss in report.losses)
     terminal.line(f"Value at risk {least}, expected shortfall {mean}", "bold")
     terminal.line(
-        f"At {100 * report.tail.confidence:g}% over {counted(report.tail.horizon, 'day')}, from "
+        f"At {100 * report.tail.confidence:g}% over {_period(report)}, from "
         f"{counted(len(report.dates), 'change')}: {report.dates[0]} to {report.dates[-1]}."
     )
+    if report.left_out:
+        terminal.line(
+            f"{counted(report.left_out, 'change')} left out, across a gap or from too few tenors."
+        )
+
+
+def _period(report: Report) -> str:
+    """The length of each change, by the history's own dates."""
+    for name, (shortest, longest) in _PERIODS.items():
+        if shortest <= report.spacing <= longest:
+            return counted(report.tail.horizon, name)
+    return counted(report.tail.horizon * report.spacing, "day")

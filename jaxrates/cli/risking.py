@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxrates.book.book import Book
+from jaxrates.book.horizon import warn_of_extrapolation
 from jaxrates.book.reader import Trades
 from jaxrates.book.risk import book_risk
 from jaxrates.book.scenarios import profit_and_loss
@@ -19,7 +20,7 @@ from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Quotes, by_factor, tenor
 from jaxrates.curves.curve import Curve
 from jaxrates.market import YieldTable
-from jaxrates.market.history import zero_rate_changes
+from jaxrates.market.history import Changes, zero_rate_changes
 from jaxrates.numerics.piecewise import Piecewise
 
 _USUAL_TENORS = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
@@ -55,6 +56,8 @@ class Report:
     tail: Tail
     dates: np.ndarray  # of the historical changes
     history: np.ndarray  # the gain on each
+    spacing: int  # the usual days between the history's rows
+    left_out: int  # changes across a gap, or from too few tenors
     losses: tuple[float, float] | str  # value at risk and expected shortfall, or why there are none
 
     @property
@@ -75,12 +78,17 @@ def assess(
     curve = getattr(model, "fitted_curve", model)
     maturities = _USUAL_TENORS if table is None else table.maturities
     pillars = None if isinstance(curve, Curve) else maturities
-    dates, changes = np.array([], "datetime64[D]"), np.zeros((0, len(maturities)))
+    past = Changes(np.array([], "datetime64[D]"), np.zeros((0, len(maturities))))
+    if table is not None:
+        quoted = maturities[np.isfinite(table.yields[table.dates == day]).any(axis=0)]
+        if quoted.size:
+            warn_of_extrapolation(book, quoted[-1])
     if table is not None and tail.days:
-        past = YieldTable(
-            table.dates[table.dates <= day], maturities, table.yields[table.dates <= day]
-        )
-        dates, changes = zero_rate_changes(past, quotes, tail.horizon, tail.days)
+        known = table.dates <= day
+        so_far = YieldTable(table.dates[known], maturities, table.yields[known])
+        past = zero_rate_changes(so_far, quotes, tail.horizon, tail.days)
+        past.warn_of_any_left_out()
+    dates, changes = past.dates, past.changes
     try:
         weights, why = tail_weights(len(dates), np.asarray(tail.confidence)), ""
     except ValueError as error:
@@ -133,6 +141,8 @@ def assess(
         tail=tail,
         dates=dates,
         history=history,
+        spacing=past.spacing,
+        left_out=past.across_gaps + past.too_sparse,
         losses=losses,
     )
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import sys
 import textwrap
 import warnings
@@ -42,21 +43,30 @@ def complain(kind: str, message: str) -> None:
 
 
 @contextlib.contextmanager
-def plain_messages() -> Iterator[None]:
-    """Show each distinct warning as one line, and escape what the terminal cannot encode."""
+def plain_messages(dealt_with: Callable[[str], bool]) -> Iterator[None]:
+    """Show each distinct warning as one line, and escape what the terminal cannot encode.
+
+    `dealt_with` sees each warning first, and says whether it need not be shown.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     seen = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := " ".join(str(message).split())) not in seen:
+        if not dealt_with(text := " ".join(str(message).split())) and text not in seen:
             seen.add(text)
             complain("warning", text)
 
     with warnings.catch_warnings(action="always", category=UserWarning):
         warnings.showwarning = show
         yield
+
+
+def abandon_output() -> None:
+    """Drop what standard output could not take, or Python would try again as it exits."""
+    with contextlib.suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _console() -> Console:

@@ -10,7 +10,9 @@ from typer import Option
 
 from jaxrates.calibration.parameters import typical_values
 from jaxrates.cli.terminal import UsageError
+from jaxrates.curves.compounding import Compounding
 from jaxrates.estimation.unknowns import first_guess
+from jaxrates.market.history import QUOTES
 from jaxrates.models.cir import CIR
 from jaxrates.models.ckls import CKLS
 from jaxrates.models.constantinides import Constantinides
@@ -140,14 +142,27 @@ def from_factors(model: Model, numbers: dict[str, Any], factors: int) -> dict[st
 class Quotes(StrEnum):
     PAR = "par"
     ZERO = "zero"
+    ANNUAL = "annual"
+    ANNUAL_PAR = "annual-par"
+
+    @property
+    def coupons(self) -> int | None:
+        """How many a par bond pays in a year, or None for zero rates."""
+        return QUOTES[self].coupons
+
+    @property
+    def compounding(self) -> Compounding:
+        return QUOTES[self].compounding
 
     @property
     def noun(self) -> str:
-        return "par yield" if self is Quotes.PAR else "zero rate"
+        return "par yield" if self.coupons else "zero rate"
 
     @property
     def convention(self) -> str:
-        return "semiannual coupons" if self is Quotes.PAR else "continuous compounding"
+        if self.coupons is None:
+            return f"{self.compounding} compounding"
+        return "annual coupons" if self.coupons == 1 else "semiannual coupons"
 
 
 Plot = Annotated[
@@ -156,9 +171,11 @@ Plot = Annotated[
 Factors = Annotated[
     int | None, Option(metavar="N", help="How many factors langetieg or chen-scott has, if not 2.")
 ]
-QuotesOption = Annotated[
-    Quotes, Option(case_sensitive=False, help="Semiannual par yields, or continuous zero rates.")
-]
+ON_QUOTES = (
+    "Semiannual par yields, continuous zero rates, annually compounded zero rates, or par yields "
+    "of annual coupons."
+)
+QuotesOption = Annotated[Quotes, Option(case_sensitive=False, help=ON_QUOTES)]
 
 
 @dataclass(frozen=True)

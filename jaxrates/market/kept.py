@@ -18,6 +18,7 @@ import jax
 from jaxrates.market.atomic import write_whole
 from jaxrates.numerics.inputs import is_traced
 
+TRACED = ".traced"
 _folders: list[Path] = []
 
 
@@ -51,7 +52,7 @@ class Kept:
 def _program(folder: Path, function: Any, settings: Any, structure: Any, shapes: Any) -> Any:
     described = f"{function} {settings} {structure} {shapes} {jax.config.values['jax_enable_x64']}"
     key = _fingerprint() + re.sub(r" at 0x\w+", "", described).encode()
-    path = folder / f"{hashlib.sha256(key).hexdigest()}.traced"
+    path = folder / f"{hashlib.sha256(key).hexdigest()}{TRACED}"
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if stored[:32] == hashlib.sha256(stored[32:]).digest():  # or else it is made again

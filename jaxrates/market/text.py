@@ -112,6 +112,15 @@ def _encoding(data: bytes) -> str:
     return "cp1252" if best is None else best.encoding
 
 
+def is_a_guess(text: str, encoding: str) -> bool:
+    """Whether text from a file whose encoding was worked out may be spelled otherwise."""
+    if text.isascii() or encoding.replace("_", "-").startswith("utf-"):
+        return False
+    # The code pages of western and central Europe share letters such as é and ü.
+    central = text.encode(encoding, "replace").decode("cp1250", "replace")
+    return encoding != "cp1252" or central != text
+
+
 def split(line: str, separator: str) -> list[str]:
     """The cells of a line, without quotes and padding. A space stands for any run of them.
 

@@ -216,7 +216,7 @@ def with_stand_ins(value: Any) -> Any:
     if not _is_value(value):
         return value
     filled = copy.copy(value)
-    for name, spec in specs(type(value)).items():
+    for name, spec in specs(value.__class__).items():
         item = getattr(value, name)
         item = spec.stand_in() if item is None and spec.stand_in else with_stand_ins(item)
         object.__setattr__(filled, name, item)

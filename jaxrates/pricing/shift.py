@@ -1,6 +1,9 @@
 """A contract's value after every zero rate has moved by a known amount."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,3 +42,26 @@ def shifted(origin: Origin, schedule: Schedule, shift: AbstractCurve) -> tuple[O
             "needs one. Use a model that has, such as HullWhite."
         )
     return origin, schedule.discounted(shift.log_discount)
+
+
+def _is_curve(node: Any) -> bool:
+    return isinstance(node, AbstractCurve)
+
+
+def has_projection(instrument: Any) -> bool:
+    """Whether its floating rates come from a curve of its own."""
+    paths = jax.tree.leaves_with_path(instrument, is_leaf=_is_curve)
+    return any(_is_projection(path, node) for path, node in paths)
+
+
+def with_projection_shifted(instrument: Any, shift: AbstractCurve) -> Any:
+    """The same instrument, with `shift`'s zero rates added to those of its projection curve."""
+
+    def moved(path: Any, node: Any) -> Any:
+        return _Sum(curve=node, shift=shift) if _is_projection(path, node) else node
+
+    return jax.tree.map_with_path(moved, instrument, is_leaf=_is_curve)
+
+
+def _is_projection(path: Any, node: Any) -> bool:
+    return _is_curve(node) and getattr(path[-1], "name", None) == "projection"

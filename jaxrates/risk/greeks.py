@@ -21,7 +21,7 @@ from jaxrates.numerics.special import derivative
 from jaxrates.pricing.arguments import Factors, check_priceable, check_source
 from jaxrates.pricing.choice import over_batch, prepare
 from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.shift import shifted
+from jaxrates.pricing.shift import has_projection, shifted, with_projection_shifted
 
 
 class Greeks(Readable):
@@ -37,6 +37,8 @@ class Greeks(Readable):
         theta: per year, with the short rate, or the state, held.
         key_rates: to each zero rate of the model's curve, on a last axis.
         model: the whole gradient, in the shape of the model.
+        projection_key_rates: to the zero rates of the instrument's `projection` curve, at the same
+            pillars. With `key_rates`, which hold that curve still, they make a parallel shift.
     """
 
     price: Array
@@ -48,11 +50,12 @@ class Greeks(Readable):
     theta: Array
     key_rates: Array | None
     model: Any
+    projection_key_rates: Array | None = None
 
     def to_pandas(self) -> Any:
         """A row for each batch member, and a column for each Greek and key rate."""
         names = ("price", "delta", "gamma", "duration", "convexity", "vega", "theta", "key_rates")
-        columns = {name: getattr(self, name) for name in names}
+        columns = {name: getattr(self, name) for name in (*names, "projection_key_rates")}
         return data_frame(self.price.shape, {k: v for k, v in columns.items() if v is not None})
 
 
@@ -128,9 +131,16 @@ def greeks_of_one(
     """With a `shift` of nothing, the key rates are to its pillars."""
     model = as_model(source)
     zero, now = jnp.zeros_like(model.initial_state()), model.today()
-    price, (gradient, delta, theta, to_shift) = jax.value_and_grad(_moved_value, (0, 1, 2, 3))(
-        source, zero, now, shift, instrument, engine
-    )
+    own = getattr(source, "curve", source)
+    projects = shift is None and isinstance(own, Curve) and has_projection(instrument)
+
+    def value(source: Source, bump: Array, t: Array, shift: Any, of_projection: Any) -> Array:
+        trade = with_projection_shifted(instrument, of_projection) if projects else instrument
+        return _moved_value(source, bump, t, shift, trade, engine)
+
+    price, (gradient, delta, theta, to_shift, to_projection) = jax.value_and_grad(
+        value, (0, 1, 2, 3, 4)
+    )(source, zero, now, shift, _no_shift(own) if projects else None)
 
     def along(function: Any, bump: Array) -> Array:
         return jax.jacfwd(function)(bump) if bump.ndim else derivative(function, bump)
@@ -157,7 +167,14 @@ def greeks_of_one(
         theta=theta,
         key_rates=curve.rates if isinstance(curve, Curve) else None,
         model=gradient,
+        projection_key_rates=to_projection.rates if projects else None,
     )
+
+
+def _no_shift(curve: Any) -> Curve:
+    """On the curve's pillars. Hagan and West's scheme has no derivative on a flat curve."""
+    linear: Any = "log_linear" if curve.interpolation == "monotone_convex" else curve.interpolation
+    return jax.lax.stop_gradient(Curve(curve.maturities, 0 * curve.rates, linear))
 
 
 _greeks = over_batch(greeks_of_one, prepare, order=1)

@@ -8,6 +8,7 @@ import jaxrates as jxr
 from jaxrates.cli import fitting
 from jaxrates.cli.terminal import CommandError
 from jaxrates.numerics.blocks import in_blocks
+from tests.cli.conftest import MATURITIES, vasicek
 
 KNOWN = {"r0": 0.02, "speed": 0.3, "level": 0.05, "sigma": 0.03}
 
@@ -212,3 +213,25 @@ def test_a_model_with_more_parameters_than_quotes_is_refused(refusal, write):
     write(np.full(6, 0.03))
     message = refusal("rates.csv", "--model", "chen-scott", "--factors", "3")
     assert "has 6 quotes, but Chen-Scott needs 12" in message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("quotes", ["annual", "annual-par"])
+def test_annual_quotes_give_the_model_that_made_them(write, fit, quotes):
+    true = {"r0": 0.02, "speed": 0.3, "level": 0.05, "sigma": 0.03}
+    half, *years = vasicek(np.r_[0.5, 1:31], **true)
+    whole = MATURITIES[1:].astype(int) - 1
+    if quotes == "annual":
+        write(np.r_[half, np.take(years, whole)] ** (-1 / MATURITIES) - 1)
+    else:
+        write(np.r_[2 / half - 2, ((1 - np.array(years)) / np.cumsum(years))[whole]])
+    result = fit("--quotes", quotes)
+    assert result.days[0]["parameters"] == pytest.approx(true, rel=1e-6)
+    assert "with annual co" in result.out
+
+
+def test_spot_rates_that_are_taken_as_par_yields_are_doubted(run):
+    Path("rates.csv").write_text("Spot rates\nDate,1Y,10Y\n2024-01-31,4,5\n")
+    doubt = "spot or zero rates, but they are taken as par yields. Pass --quotes zero or"
+    assert doubt in run("fit", "rates.csv").err
+    assert "warning" not in run("fit", "rates.csv", "--quotes", "annual").err

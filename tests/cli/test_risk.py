@@ -12,6 +12,7 @@ import openpyxl
 import pytest
 
 import jaxrates as jxr
+from jaxrates import plot
 from jaxrates.cli import risk_command
 from tests.catalogue import SOURCES
 
@@ -191,3 +192,34 @@ def test_a_second_run_traces_and_compiles_nothing_and_a_damaged_cache_does_no_ha
     for path in first:
         path.write_bytes(path.read_bytes()[:100])
     assert kept().keys() == first.keys()
+
+
+@pytest.mark.slow
+def test_the_report_says_what_was_left_out_and_how_far_apart_the_days_are(risk, write, monkeypatch):
+    months = np.delete(np.arange("2015-10", "2024-05", dtype="datetime64[M]"), [40, 41])
+    write(WALK, months.astype("datetime64[D]") + 9)
+    drawn = {}
+    monkeypatch.setattr(plot, "render", lambda figure, kind: drawn.update(figure=figure) or b"")
+    trades = f"{TRADES}C,future,1,1Y,0\n".replace("rate\n", "rate,Desk\n").replace(",0\n", ",0,x\n")
+    result = risk(*SET, "--confidence", "0.9", "--plot", "risk.png", trades=trades)
+    assert "At 90% over 1 month, from 99 changes" in result.out
+    assert "1 change left out, across a gap" in result.out
+    assert "unit percent; ignored 'Desk'" in " ".join(result.out.split())
+    assert "these columns are not read: 'Desk'" in result.err
+    assert drawn["figure"].axes[0].get_title("left").endswith("1 trade left out")
+
+
+@pytest.mark.slow
+def test_a_day_with_only_bills_is_doubted_and_a_doubt_names_the_trades_own_option(risk, write):
+    write(np.r_[WALK[:-1], [[0.04, *[np.nan] * 5]]])
+    result = risk(*SET, "--days", "0", trades=TRADES.replace(",0\nB", ",0.125\nB"))
+    assert result.err.count("last quote is at 0.5 years, but the book has flows until 2") == 1
+    assert "so as 12.5%. Write a percent sign, or pass unit='percent' (--trades-unit)" in result.err
+
+
+@pytest.mark.slow
+def test_options_are_said_to_rest_on_a_historical_volatility(risk):
+    trades = "id,type,notional,start,end,rate\nA,cap,100,1Y,1Y,4%\n"
+    words = "The volatility is historical"
+    assert words in " ".join(risk("--quotes", "zero", "--days", "0", trades=trades).out.split())
+    assert "historical" not in risk(*SET, "--days", "0", trades=trades).out

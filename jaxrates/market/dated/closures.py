@@ -32,7 +32,7 @@ _INSTEAD = dict.fromkeys(_EURO_AREA.split(), "'TARGET' for payments in euros") |
     "SG": "'SGX' for Singapore's exchange",
     "ZA": "'JSE' for Johannesburg's exchange",
 }
-_FIRST_YEAR = FIRST.item().year
+_FIRST_YEAR = int(str(FIRST)[:4])
 
 
 class Closures(NamedTuple):

@@ -1,0 +1,85 @@
+"""Ending the command line at once on Ctrl-C or SIGTERM, and leaving no temporary file behind.
+
+Python runs a signal's handler only between its own instructions, so never while XLA compiles, and a
+KeyboardInterrupt that unwinds through XLA can crash the process. So a thread waits for the signal,
+clears up, and exits without unwinding. This module imports only the standard library, since it must
+be ready before JAX has been imported, which takes seconds.
+"""
+
+import contextlib
+import functools
+import os
+import shutil
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NoReturn
+
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+_SHOW_THE_CURSOR = b"\x1b[?25h\n"  # which a progress bar hides
+
+_temporary: set[Path] = set()
+_making = threading.RLock()  # held while one is made, and for good once the process is ending
+
+
+@contextlib.contextmanager
+def temporary(path: Path, make: Callable[[Path], Any]) -> Iterator[Any]:
+    """Yield what `make(path)` gives. The new file or folder is removed, however the work ends."""
+    try:
+        with _making:
+            _temporary.add(path)
+            made = make(path)
+        yield made
+    finally:
+        _remove(path)
+        _temporary.discard(path)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _exit(number: int, *_: Any) -> NoReturn:
+    with _making:
+        for path in list(_temporary):
+            _remove(path)
+        if os.isatty(2):
+            os.write(2, _SHOW_THE_CURSOR)
+        os._exit(128 + number)
+
+
+@functools.cache
+def exit_at_once_when_interrupted() -> None:
+    """For the rest of the process's life. A signal that its parent had it ignore stays ignored."""
+    if threading.current_thread() is not threading.main_thread():
+        return
+    listener, bell = socket.socketpair()
+    bell.setblocking(False)
+    signal.set_wakeup_fd(bell.detach())  # to which the interpreter writes each signal's number
+    handled = [each for each in _SIGNALS if signal.getsignal(each) != signal.SIG_IGN]
+    for each in handled:
+        signal.signal(each, _exit)
+
+    def watch() -> None:
+        while (number := listener.recv(1)[0]) not in handled:
+            pass
+        _exit(number)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _is_the_command() -> bool:
+    """Whether this process is `jaxrates` or `python -m jaxrates`, and no program of a user's."""
+    program = next(iter(getattr(sys, "argv", ())), "")
+    if program == "-m":  # as it is until the module has been found
+        return sys.orig_argv[-len(sys.argv)] in ("jaxrates", "-mjaxrates")
+    return Path(program).name in ("jaxrates", "jaxrates.exe")
+
+
+if _is_the_command():
+    exit_at_once_when_interrupted()
