@@ -28,6 +28,7 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m tests.editor
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build

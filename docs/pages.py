@@ -56,6 +56,7 @@ def _examples():
 def _reference():
     parts = ["# API reference\n\nWhat is listed here is public. Anything else may change."]
     exported = [getattr(jaxrates, name) for name in sorted(jaxrates.__all__, key=str.lower)]
+    exported = [item for item in exported if item not in RESULTS]
     folders = list(_FOLDERS)
     for item in sorted(exported, key=lambda item: folders.index(item.__module__.split(".")[1])):
         if (title := f"## {_FOLDERS[item.__module__.split('.')[1]]}") not in parts:

@@ -30,10 +30,11 @@ else:
 
 print(f"{len(rates):,} daily rates, of which {np.sum(rates == 0)} are zero")
 columns = {"Market": curve}
-for kind, method in (jxr.Vasicek, "ols"), (jxr.CIR, "mle"):
+for kind in jxr.Vasicek, jxr.CIR:
+    method = "ols" if kind is jxr.Vasicek else "mle"
     history = jxr.estimate(kind, rates, dt=1 / 250, method=method)
     today = jxr.fit_market_price_of_risk(history.model, jxr.ZeroRateQuotes(maturities, curve))
-    columns[kind.__name__] = jxr.zero_rate(today.model, maturities)
+    columns[kind.__name__] = np.asarray(jxr.zero_rate(today.model, maturities))
 
     print(f"\n{kind.__name__}, by {method}")
     for name in "speed", "level", "sigma":

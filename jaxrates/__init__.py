@@ -6,21 +6,23 @@ The names below are the whole public API. The submodules are private.
 from jaxrates import interrupts  # noqa: F401  # first, since importing the rest takes seconds
 from jaxrates.book.book import Book
 from jaxrates.book.reader import read_book
-from jaxrates.book.risk import book_risk
-from jaxrates.book.scenarios import profit_and_loss
-from jaxrates.book.value_at_risk import value_at_risk
+from jaxrates.book.risk import BookRisk, Totals, book_risk
+from jaxrates.book.scenarios import ProfitAndLoss, profit_and_loss
+from jaxrates.book.value_at_risk import ValueAtRisk, value_at_risk
 from jaxrates.calibration.bootstrap import bootstrap_bdt, bootstrap_ho_lee
 from jaxrates.calibration.calibrate import calibrate
 from jaxrates.calibration.coterminal import bootstrap_hull_white, coterminal_swaptions
 from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuotes, PriceQuotes
 from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
+from jaxrates.calibration.result import Calibration
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
-from jaxrates.estimation.components import principal_components
-from jaxrates.estimation.estimate import estimate
-from jaxrates.estimation.nonparametric import estimate_nonparametric
-from jaxrates.estimation.panel import estimate_panel
-from jaxrates.estimation.risk_price import fit_market_price_of_risk
+from jaxrates.estimation.components import PrincipalComponents, principal_components
+from jaxrates.estimation.estimate import Estimate, estimate
+from jaxrates.estimation.moments import NestedTest
+from jaxrates.estimation.nonparametric import NonparametricEstimate, estimate_nonparametric
+from jaxrates.estimation.panel import PanelEstimate, estimate_panel
+from jaxrates.estimation.risk_price import RiskPriceFit, fit_market_price_of_risk
 from jaxrates.instruments.bonds import Bond, Consol, ZeroBond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.caps import Cap, Floor
@@ -31,7 +33,8 @@ from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.instruments.path_payoff import PathPayoff
 from jaxrates.instruments.swap import Swap
 from jaxrates.instruments.yield_spread import YieldSpreadOption
-from jaxrates.market import read_yields
+from jaxrates.lattices.result import Lattice
+from jaxrates.market import YieldTable, read_yields
 from jaxrates.market.dated.bonds import DatedBond, DatedCallableBond
 from jaxrates.market.dated.calendar import Calendar
 from jaxrates.market.dated.day_counts import year_fraction
@@ -66,6 +69,7 @@ from jaxrates.models.real_world import RealWorld, to_real_world, to_risk_neutral
 from jaxrates.models.shifted_cir import ShiftedCIR
 from jaxrates.models.vasicek import Vasicek
 from jaxrates.numerics.batching import stack
+from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.plot.paths import plot_exposure, plot_paths
 from jaxrates.pricing.closed_form import ClosedForm
@@ -73,7 +77,7 @@ from jaxrates.pricing.finite_difference import FiniteDifference
 from jaxrates.pricing.implied import implied_volatility, price_from_volatility
 from jaxrates.pricing.lattice import lattice
 from jaxrates.pricing.monte_carlo import MonteCarlo
-from jaxrates.pricing.price import price, valuation
+from jaxrates.pricing.price import Valuation, price, valuation
 from jaxrates.pricing.quadrature import Quadrature
 from jaxrates.pricing.rates import (
     affine_coefficients,
@@ -84,7 +88,7 @@ from jaxrates.pricing.rates import (
     swap_rate,
     zero_rate,
 )
-from jaxrates.pricing.shape import curve_shape
+from jaxrates.pricing.shape import CurveShape, curve_shape
 from jaxrates.pricing.short_rate import (
     drift_theta,
     feller_condition,
@@ -101,9 +105,9 @@ from jaxrates.pricing.volatilities import (
     yield_covariance,
     yield_volatility,
 )
-from jaxrates.risk.exercise import exercise_probabilities
-from jaxrates.risk.exposure import cva, exposure
-from jaxrates.risk.greeks import expected_return, greeks
+from jaxrates.risk.exercise import ExerciseProbabilities, exercise_probabilities
+from jaxrates.risk.exposure import Exposure, cva, exposure
+from jaxrates.risk.greeks import Greeks, expected_return, greeks
 from jaxrates.risk.par_risk import par_key_rates
 from jaxrates.risk.spread import (
     effective_convexity,
@@ -112,7 +116,7 @@ from jaxrates.risk.spread import (
     price_at_spread,
 )
 from jaxrates.risk.yields import accrued_interest, classical_duration, yield_to_maturity
-from jaxrates.simulation.paths import simulate
+from jaxrates.simulation.paths import Paths, simulate
 from jaxrates.simulation.yields import yield_curves
 
 __version__ = "0.1.0"
@@ -123,6 +127,7 @@ __all__ = [
     "CKLS",
     "G2",
     "AbstractBondModel",
+    "AbstractLaw",
     "AbstractModel",
     "Affine",
     "American",
@@ -134,8 +139,10 @@ __all__ = [
     "Bond",
     "BondOption",
     "Book",
+    "BookRisk",
     "BrennanSchwartz",
     "Calendar",
+    "Calibration",
     "CallableBond",
     "Cap",
     "ChenScott",
@@ -143,6 +150,7 @@ __all__ = [
     "Consol",
     "Constantinides",
     "Curve",
+    "CurveShape",
     "DatedBond",
     "DatedCallableBond",
     "DatedCap",
@@ -152,40 +160,56 @@ __all__ = [
     "Diffusion",
     "DiscreteHoLee",
     "Dothan",
+    "Estimate",
     "European",
     "EuropeanPayoff",
+    "ExerciseProbabilities",
+    "Exposure",
     "ExtendedCIR",
     "FiniteDifference",
     "Floater",
     "Floor",
     "FongVasicek",
+    "Greeks",
     "HoLee",
     "HullWhite",
     "HullWhiteTwoFactor",
     "Langetieg",
+    "Lattice",
     "Leg",
     "LongstaffSchwartz",
     "Merton",
     "MonteCarlo",
     "MultiFactorDiffusion",
     "NelsonSiegel",
+    "NestedTest",
+    "NonparametricEstimate",
     "NormalVolQuotes",
     "Ogden",
+    "PanelEstimate",
     "ParYieldQuotes",
     "PathPayoff",
+    "Paths",
     "Piecewise",
     "PriceQuotes",
+    "PrincipalComponents",
+    "ProfitAndLoss",
     "Quadrature",
     "RealWorld",
     "Richard",
+    "RiskPriceFit",
     "ShiftedCIR",
     "Svensson",
     "Swap",
     "Swaption",
+    "Totals",
     "TrinomialTree",
     "TwoFactorCIR",
+    "Valuation",
+    "ValueAtRisk",
     "Vasicek",
     "YieldSpreadOption",
+    "YieldTable",
     "YieldVolQuotes",
     "ZeroBond",
     "ZeroRateQuotes",

@@ -7,7 +7,6 @@ be ready before JAX has been imported, which takes seconds.
 """
 
 import contextlib
-import functools
 import os
 import shutil
 import signal
@@ -53,24 +52,32 @@ def _exit(number: int, *_: Any) -> NoReturn:
         os._exit(128 + number)
 
 
-@functools.cache
-def exit_at_once_when_interrupted() -> None:
-    """For the rest of the process's life. A signal that its parent had it ignore stays ignored."""
+@contextlib.contextmanager
+def exiting_at_once() -> Iterator[None]:
+    """While this lasts, a signal ends the process. One that it was told to ignore stays ignored."""
     if threading.current_thread() is not threading.main_thread():
+        yield
         return
     listener, bell = socket.socketpair()
     bell.setblocking(False)
-    signal.set_wakeup_fd(bell.detach())  # to which the interpreter writes each signal's number
-    handled = [each for each in _SIGNALS if signal.getsignal(each) != signal.SIG_IGN]
-    for each in handled:
-        signal.signal(each, _exit)
+    usual_bell = signal.set_wakeup_fd(bell.fileno())  # the interpreter writes each signal's number
+    heeded = [each for each in _SIGNALS if signal.getsignal(each) not in (signal.SIG_IGN, None)]
+    usual = {each: signal.signal(each, _exit) for each in heeded}
 
     def watch() -> None:
-        while (number := listener.recv(1)[0]) not in handled:
-            pass
-        _exit(number)
+        with listener:
+            while number := listener.recv(1):
+                if number[0] in heeded:
+                    _exit(number[0])
 
     threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        for each, handler in usual.items():
+            signal.signal(each, handler)
+        signal.set_wakeup_fd(usual_bell)
+        bell.close()
 
 
 def _is_the_command() -> bool:
@@ -81,5 +88,6 @@ def _is_the_command() -> bool:
     return Path(program).name in ("jaxrates", "jaxrates.exe")
 
 
+_for_good = contextlib.ExitStack()
 if _is_the_command():
-    exit_at_once_when_interrupted()
+    _for_good.enter_context(exiting_at_once())

@@ -10,35 +10,15 @@ from pathlib import Path
 import typer
 
 import jaxrates as jxr
-from jaxrates.book.risk import BookRisk, Totals
-from jaxrates.book.scenarios import ProfitAndLoss
-from jaxrates.book.value_at_risk import ValueAtRisk
-from jaxrates.calibration.result import Calibration
 from jaxrates.cli.app import app
 from jaxrates.cli.estimating import Dynamics
 from jaxrates.cli.vocabulary import Model
-from jaxrates.estimation.components import PrincipalComponents
-from jaxrates.estimation.estimate import Estimate
-from jaxrates.estimation.moments import NestedTest
-from jaxrates.estimation.nonparametric import NonparametricEstimate
-from jaxrates.estimation.panel import PanelEstimate
-from jaxrates.estimation.risk_price import RiskPriceFit
-from jaxrates.lattices.result import Lattice
-from jaxrates.market import YieldTable
-from jaxrates.numerics.laws import AbstractLaw
-from jaxrates.pricing.price import Valuation
-from jaxrates.pricing.shape import CurveShape
-from jaxrates.risk.exercise import ExerciseProbabilities
-from jaxrates.risk.exposure import Exposure
-from jaxrates.risk.greeks import Greeks
-from jaxrates.simulation.paths import Paths
 
 RECORD = Path(__file__).with_name("public.txt")
-RESULTS = [
-    *(Valuation, Greeks, CurveShape, ExerciseProbabilities, Lattice, Paths, Exposure, AbstractLaw),
-    *(Calibration, Estimate, NestedTest, NonparametricEstimate, PanelEstimate, RiskPriceFit),
-    *(PrincipalComponents, YieldTable, BookRisk, Totals, ProfitAndLoss, ValueAtRisk),
-]
+_RESULTS = """Valuation Greeks CurveShape ExerciseProbabilities Lattice Paths Exposure AbstractLaw
+    Calibration Estimate NestedTest NonparametricEstimate PanelEstimate RiskPriceFit
+    PrincipalComponents YieldTable BookRisk Totals ProfitAndLoss ValueAtRisk"""
+RESULTS = [getattr(jxr, name) for name in _RESULTS.split()]
 _DYNAMICS = "batch_shape broadcast initial_state state_drift state_diffusion lowest_state"
 # Other attributes of these classes serve the engines, and may change.
 _MEMBERS = {
@@ -109,7 +89,10 @@ def _flags():
 def promises():
     lines = set(_flags())
     for name in jxr.__all__:
-        lines.update(_calls(name, item := getattr(jxr, name)))
+        if (item := getattr(jxr, name)) in RESULTS:  # the library makes these, so they may grow
+            lines.add(f"{name} is exported")
+            continue
+        lines.update(_calls(name, item))
         if inspect.isclass(item):
             kept = set(_fields(item)) & set(signature(item).parameters)
             lines.update(_attributes(item), (f"{name} has {each}" for each in kept))

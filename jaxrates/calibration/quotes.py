@@ -7,7 +7,7 @@ markets. NaN is a missing quote. `weights` multiply the squared errors.
 import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from jaxrates.curves.base import MARKET_RATE, NORMAL_VOLATILITY
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.curves.dates import INSTANT
 from jaxrates.curves.par import ParBonds
+from jaxrates.instruments.collection import instruments_field
 from jaxrates.numerics.inputs import NON_NEGATIVE, Rule
 from jaxrates.numerics.value import Row, Value, check_same_length, nested, numbers
 from jaxrates.pricing.arguments import Viewpoint
@@ -38,13 +39,14 @@ def quoted_field(*rules: Rule) -> Any:
     return numbers(*rules, rank=1, missing=True, padding="nan")
 
 
+@dataclass_transform(field_specifiers=(eqx.field, numbers, nested, quoted_field, instruments_field))
 class AbstractQuotes(Value):
     """One market's quotes of one kind, or a batch of markets. Methods act on one market."""
 
     _: KW_ONLY
     weights: Row = numbers(NON_NEGATIVE, rank=1, default=None, kw_only=True, kinds=(type(None),))
 
-    quoted: eqx.AbstractClassVar[str]
+    quoted: ClassVar[str]
     """The name of the field that holds the market's figures."""
 
     def complete(self) -> None:

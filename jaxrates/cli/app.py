@@ -36,7 +36,7 @@ from jaxrates.cli.vocabulary import (
     QuotesOption,
     checked_factors,
 )
-from jaxrates.interrupts import exit_at_once_when_interrupted
+from jaxrates.interrupts import exiting_at_once
 from jaxrates.market import saved
 
 File = Annotated[
@@ -53,10 +53,8 @@ app = typer.Typer(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
-    if arguments is None:
-        exit_at_once_when_interrupted()
     jax.config.update("jax_enable_x64", True)
-    with terminal.plain_messages(repaired):
+    with exiting_at_once(), terminal.plain_messages(repaired):
         try:
             app(arguments, prog_name="jaxrates")
         except CommandError as error:

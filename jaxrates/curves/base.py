@@ -2,9 +2,10 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import MISSING, dataclass
+from typing import Any, TypeAlias, dataclass_transform
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -46,31 +47,12 @@ BLACK_VOLATILITY = Rule(
 )
 
 
-class AbstractCurve(Value):
-    """Today's discount factors. Methods act on one case, at any array of maturities."""
-
-    @abc.abstractmethod
-    def log_discount(self, maturity: Array) -> Array:
-        """ln P(0, maturity)."""
-
-    @abc.abstractmethod
-    def long_rate(self) -> Array:
-        """The limit of the zero rate at long maturities."""
-
-    def kinks(self) -> Array:
-        """The times at which the curve is not smooth."""
-        return jnp.zeros(0, jnp.float32)
-
-
-def instantaneous_forward(log_discount: LogDiscount, maturity: Array) -> Array:
-    return -derivative(log_discount, maturity)
-
-
-def curve_field(*, optional: bool = False) -> Any:
-    if optional:
+def curve_field(*, default: Any = MISSING, kw_only: bool = True) -> Any:
+    """Declare a field that holds a curve, or perhaps None if that is its default."""
+    if default is None:
         kinds = (AbstractCurve, type(None))
-        return nested(*kinds, expected="a curve or None", default=None, kw_only=True)
-    return nested(AbstractCurve, expected="a curve, such as Curve.flat(0.03)", kw_only=True)
+        return nested(*kinds, expected="a curve or None", default=None, kw_only=kw_only)
+    return nested(AbstractCurve, expected="a curve, such as Curve.flat(0.03)", kw_only=kw_only)
 
 
 @dataclass(frozen=True)
@@ -98,3 +80,24 @@ class Fit:
 def parameter(fit: Fit, *rules: Rule, kw_only: bool = True, **spec: Any) -> Any:
     """Declare a field that `calibrate` may change."""
     return numbers(*rules, role=fit, kw_only=kw_only, **spec)
+
+
+@dataclass_transform(field_specifiers=(eqx.field, numbers, nested, parameter, curve_field))
+class AbstractCurve(Value):
+    """Today's discount factors. Methods act on one case, at any array of maturities."""
+
+    @abc.abstractmethod
+    def log_discount(self, maturity: Array) -> Array:
+        """ln P(0, maturity)."""
+
+    @abc.abstractmethod
+    def long_rate(self) -> Array:
+        """The limit of the zero rate at long maturities."""
+
+    def kinks(self) -> Array:
+        """The times at which the curve is not smooth."""
+        return jnp.zeros(0, jnp.float32)
+
+
+def instantaneous_forward(log_discount: LogDiscount, maturity: Array) -> Array:
+    return -derivative(log_discount, maturity)

@@ -4,9 +4,8 @@ import abc
 import bisect
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +25,7 @@ _MAX_STEPS = 60
 class AbstractParContracts(Value):
     """One contract for each pillar, quoted by the rate at which it is fair."""
 
-    noun: eqx.AbstractClassVar[str]
+    noun: ClassVar[str]
 
     @abc.abstractmethod
     def par_rates(self, log_discount: LogDiscount) -> Array: ...

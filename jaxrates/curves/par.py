@@ -72,7 +72,7 @@ class ParSwaps(AbstractParContracts):
     # For each swap, the edges of its periods.
     fixed: Row = numbers(rank=2, derived=True)
     floating: Row = numbers(rank=2, derived=True)
-    discount: AbstractCurve | None = curve_field(optional=True)
+    discount: AbstractCurve | None = curve_field(default=None)
 
     @classmethod
     def maturing_at(

@@ -38,9 +38,9 @@ class CallableBond(AbstractInstrument):
     bond: AbstractBond | Floater = nested(
         AbstractBond, Floater, expected="a ZeroBond, a Bond or a Floater"
     )
-    calls: AbstractExercise | None = exercise_field(optional=True)
+    calls: AbstractExercise | None = exercise_field(default=None)
     call_price: Parameter = numbers(NON_NEGATIVE, PER_UNIT, kinds=(Piecewise,), default=1.0)
-    puts: AbstractExercise | None = exercise_field(optional=True)
+    puts: AbstractExercise | None = exercise_field(default=None)
     put_price: Parameter = numbers(NON_NEGATIVE, PER_UNIT, kinds=(Piecewise,), default=1.0)
     notice: Number = numbers(NON_NEGATIVE, _NOTICE, kinds=(type(None),), default=None, kw_only=True)
     clean: bool = eqx.field(static=True, default=True, kw_only=True)

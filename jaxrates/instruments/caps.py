@@ -1,8 +1,8 @@
 """Caps and floors."""
 
-from typing import Any, Self
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,12 +34,13 @@ class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
     """
 
     strike: Number = numbers(DECIMAL_RATE)
+    _: KW_ONLY
     accruals: Row = accruals_field()
     expiries: Row = numbers(
         NON_NEGATIVE, SORTED, rank=1, kinds=(type(None),), default=None, kw_only=True
     )
     fixings: Row = fixings_field()
-    sign: eqx.AbstractClassVar[float]
+    sign: ClassVar[float]
 
     @classmethod
     def regular(

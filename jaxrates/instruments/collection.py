@@ -1,7 +1,7 @@
 """Several instruments that count as one case, as a market's quotes or a netting set do."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.numerics.batching import stack
 from jaxrates.numerics.inputs import check_type
-from jaxrates.numerics.value import Value, map_leaves, nested
+from jaxrates.numerics.value import Value, map_leaves, nested, numbers
 
 
 class _Assortment(eqx.Module):
@@ -42,6 +42,7 @@ def instruments_field() -> Any:
     return nested(AbstractInstrument, _Assortment, expected="instruments", rank=1, convert=_gather)
 
 
+@dataclass_transform(field_specifiers=(eqx.field, numbers, nested, instruments_field))
 class AbstractCollection(Value):
     """Its `instruments` are given as a list, or as a batch whose last axis runs over them."""
 

@@ -1,5 +1,6 @@
 """A contract that the user writes as a function of the rates on one date."""
 
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -43,6 +44,7 @@ class EuropeanPayoff(AbstractInstrument):
 
     function: Any = nested(Function, expected="a function", convert=as_function)
     expiry: Number = numbers(NON_NEGATIVE)
+    _: KW_ONLY
     terms: Any = terms_field()
     tenors: Row = tenors_field()
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Iterable, Sized
+from dataclasses import MISSING
 from typing import Any
 
 import jax.numpy as jnp
@@ -91,8 +92,9 @@ class American(AbstractExercise):
         return True
 
 
-def exercise_field(*, optional: bool = False) -> Any:
+def exercise_field(*, default: Any = MISSING) -> Any:
+    """Declare a field that holds an exercise, or perhaps None if that is its default."""
     expected = "an exercise, such as European(1.0) or Bermudan([1, 2])"
-    if optional:
+    if default is None:
         return nested(AbstractExercise, type(None), expected=f"{expected}, or None", default=None)
     return nested(AbstractExercise, expected=expected)

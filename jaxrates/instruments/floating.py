@@ -60,7 +60,7 @@ class AbstractFloating(AbstractInstrument):
 
     times: Row = numbers(NON_NEGATIVE, SORTED, rank=1)
     _: KW_ONLY
-    projection: AbstractCurve | None = curve_field(optional=True)
+    projection: AbstractCurve | None = curve_field(default=None)
 
     def complete(self) -> None:
         if self.times.shape[-1] < 2:

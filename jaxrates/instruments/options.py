@@ -1,6 +1,7 @@
 """Options on bonds and on swaps."""
 
 from collections.abc import Iterable
+from dataclasses import KW_ONLY
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,6 +46,7 @@ class BondOption(AbstractQuotedOption):
     bond: AbstractBond = nested(AbstractBond, expected="a ZeroBond or a Bond")
     exercise: AbstractExercise = exercise_field()
     strike: Number = numbers(PER_UNIT)
+    _: KW_ONLY
     call: Number = sign_field()
     clean: bool = eqx.field(static=True, default=True, kw_only=True)
 

@@ -1,6 +1,7 @@
 """A contract that the user writes as a function of the path."""
 
 from collections.abc import Mapping
+from dataclasses import KW_ONLY
 from typing import Any
 
 import jax.numpy as jnp
@@ -51,6 +52,7 @@ class PathPayoff(AbstractInstrument):
 
     function: Any = nested(Function, expected="a function", convert=as_function)
     times: Row = numbers(NON_NEGATIVE, SORTED, rank=1, padding="never")
+    _: KW_ONLY
     terms: Any = terms_field()
     tenors: Row = tenors_field()
 

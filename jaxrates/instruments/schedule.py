@@ -2,16 +2,17 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast, dataclass_transform
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import LogDiscount
+from jaxrates.curves.base import LogDiscount, curve_field
 from jaxrates.curves.dates import SAME_TIME
-from jaxrates.instruments.exercise import AbstractExercise
-from jaxrates.numerics.value import Value
+from jaxrates.instruments.exercise import AbstractExercise, exercise_field
+from jaxrates.numerics.value import Value, nested, numbers
 
 
 class Flows(NamedTuple):
@@ -176,6 +177,7 @@ class Forwards(NamedTuple):
     sign: Array
 
 
+@dataclass_transform(field_specifiers=(eqx.field, numbers, nested, curve_field, exercise_field))
 class AbstractInstrument(Value):
     """A contract, per unit notional. Methods act on one case."""
 

@@ -1,5 +1,6 @@
 """Swaps of a fixed rate for a floating one."""
 
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import equinox as eqx
@@ -38,6 +39,7 @@ class Swap(AbstractFloating):
     """
 
     fixed_rate: Number = numbers(DECIMAL_RATE)
+    _: KW_ONLY
     payer: Number = sign_field()
     spread: Number = numbers(DECIMAL_RATE, kinds=(type(None),), default=None, kw_only=True)
     fixed_accruals: Row = accruals_field()

@@ -1,5 +1,7 @@
 """An option on the slope of the curve."""
 
+from dataclasses import KW_ONLY
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,6 +28,7 @@ class YieldSpreadOption(AbstractInstrument):
     long_tenor: Number = numbers(POSITIVE, kw_only=True)
     short_tenor: Number = numbers(POSITIVE, kw_only=True)
     strike: Number = numbers(DECIMAL_RATE, default=0.0, kw_only=True)
+    _: KW_ONLY
     call: Number = sign_field()
 
     def schedule(self, today: LogDiscount) -> Schedule:

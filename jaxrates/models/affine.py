@@ -12,7 +12,7 @@ from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
 from jaxrates.models.base import AbstractAffineModel
 from jaxrates.numerics.batching import map_batch
 from jaxrates.numerics.function import Function, split_if_callable
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement, Rule
+from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.piecewise import Coefficient, Piecewise, coefficient_at, knots_of, value_at
 from jaxrates.numerics.riccati import Coefficients, solve_in_steps, solve_riccati
 from jaxrates.numerics.special import epsilon, safe_sqrt
@@ -28,10 +28,7 @@ ALPHA = Fit(-5.0, -0.01, typical=-0.2)
 BETA = Fit(0.0, 1.25, linear=True, follows_rates=True, typical=0.006, knee=0.005)
 GAMMA = Fit(0.0, 0.25, typical=0.002, knee=0.002)
 DELTA = Fit(0.0, 0.01, linear=True, typical=0.0001, knee=0.00001)
-
-
-def _coefficient(fit: Fit, *rules: Rule) -> Any:
-    return parameter(fit, *rules, kinds=(Piecewise, Function), convert=split_if_callable)
+_OF_TIME = (Piecewise, Function)
 
 
 class Affine(AbstractAffineModel):
@@ -58,10 +55,10 @@ class Affine(AbstractAffineModel):
     """
 
     r0: Number = parameter(RATE, DECIMAL_RATE)
-    alpha: Coefficient = _coefficient(ALPHA)
-    beta: Coefficient = _coefficient(BETA)
-    gamma: Coefficient = _coefficient(GAMMA, NON_NEGATIVE)
-    delta: Coefficient = _coefficient(DELTA)
+    alpha: Coefficient = parameter(ALPHA, kinds=_OF_TIME, convert=split_if_callable)
+    beta: Coefficient = parameter(BETA, kinds=_OF_TIME, convert=split_if_callable)
+    gamma: Coefficient = parameter(GAMMA, NON_NEGATIVE, kinds=_OF_TIME, convert=split_if_callable)
+    delta: Coefficient = parameter(DELTA, kinds=_OF_TIME, convert=split_if_callable)
 
     volatilities: ClassVar[tuple[str, ...]] = ()
     has_cheap_bonds: ClassVar[bool] = False

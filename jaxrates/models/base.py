@@ -6,19 +6,21 @@ In a curve-fitted model that is the short rate less a shift, so its drift needs 
 
 import abc
 import math
-from typing import ClassVar, Self
+from typing import ClassVar, Self, dataclass_transform
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import AbstractCurve
+from jaxrates.curves.base import AbstractCurve, curve_field, parameter
 from jaxrates.curves.compounding import TreeCompounding
 from jaxrates.numerics.lamperti import Lamperti
 from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.piecewise import Piecewise, average
-from jaxrates.numerics.value import Value
+from jaxrates.numerics.value import Value, nested, numbers
 
 
+@dataclass_transform(field_specifiers=(eqx.field, numbers, nested, parameter, curve_field))
 class AbstractModel(Value):
     """dx = state_drift(t, x) dt + state_diffusion(t, x) dW, in the risk-neutral world.
 
@@ -55,10 +57,10 @@ class AbstractModel(Value):
     def initial_state(self) -> Array: ...
 
     @abc.abstractmethod
-    def state_drift(self, t: Array, x: Array) -> Array: ...
+    def state_drift(self, t: Array, x: Array, /) -> Array: ...
 
     @abc.abstractmethod
-    def state_diffusion(self, t: Array, x: Array) -> Array: ...
+    def state_diffusion(self, t: Array, x: Array, /) -> Array: ...
 
     @property
     def factors(self) -> int:
@@ -211,7 +213,7 @@ class AbstractBondModel(AbstractModel):
     """If not, a grid rolls an option's underlying back, and does not ask for it at each stop."""
 
     @abc.abstractmethod
-    def log_bond(self, t: Array, x: Array, maturity: Array) -> Array:
+    def log_bond(self, t: Array, x: Array, maturity: Array, /) -> Array:
         """ln P(t, maturity) in state x."""
 
     @abc.abstractmethod

@@ -20,10 +20,6 @@ RATE = Fit(vasicek.RATE.lower, vasicek.RATE.upper, follows_rates=True, typical=0
 WEIGHTS = Fit(-1e3, 1e3, knee=0.1)
 
 
-def _function() -> Any:
-    return nested(Function, expected="a function", convert=as_function, kw_only=True, role=WEIGHTS)
-
-
 class Diffusion(AbstractModel):
     """dr = drift(t, r) dt + diffusion(t, r) dW, above `lower` if that is given.
 
@@ -42,8 +38,12 @@ class Diffusion(AbstractModel):
     """
 
     r0: Number = parameter(RATE, DECIMAL_RATE)
-    drift: Any = _function()
-    diffusion: Any = _function()
+    drift: Any = nested(
+        Function, expected="a function", convert=as_function, kw_only=True, role=WEIGHTS
+    )
+    diffusion: Any = nested(
+        Function, expected="a function", convert=as_function, kw_only=True, role=WEIGHTS
+    )
     lower: Number = numbers(DECIMAL_RATE, kinds=(type(None),), default=None, kw_only=True)
     volatilities: ClassVar[tuple[str, ...]] = ()
 

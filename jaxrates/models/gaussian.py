@@ -1,6 +1,6 @@
 """What the Gaussian models share: the exact moments of an Ornstein-Uhlenbeck process."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -81,7 +81,10 @@ def pushed_area(
 class AbstractGaussianModel(AbstractTransitionModel, AbstractEvenModel):
     """A model whose state has a constant pull `speed` and a diffusion `sigma`, or steps in them."""
 
-    speed: eqx.AbstractVar[Array | Piecewise]
+    if TYPE_CHECKING:  # to which an AbstractVar is an argument, though some models take no speed
+        speed: Array | Piecewise = eqx.field(init=False)
+    else:
+        speed: eqx.AbstractVar[Array | Piecewise]
     sigma: eqx.AbstractVar[Array | Piecewise]
 
     def state_diffusion(self, t: Array, x: Array) -> Array:
@@ -114,7 +117,10 @@ class AbstractEquilibriumGaussian(AbstractGaussianModel):
     """A Gaussian model with constant parameters, whose state is the short rate."""
 
     r0: eqx.AbstractVar[Array]
-    speed: eqx.AbstractVar[Array]
+    if TYPE_CHECKING:  # to which an AbstractVar is an argument, though some models take no speed
+        speed: Array = eqx.field(init=False)
+    else:
+        speed: eqx.AbstractVar[Array]
     sigma: eqx.AbstractVar[Array]
 
     def initial_state(self) -> Array:

@@ -3,13 +3,15 @@
 Each numeric field declares a core rank. Axes in front of it are batch axes.
 """
 
+import abc
 import copy
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast, dataclass_transform
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +43,14 @@ if TYPE_CHECKING:
         def __set__(self, instance: Any, value: ArrayLike) -> None: ...
 
     Row = Number
+
+    class _Module(metaclass=abc.ABCMeta):  # noqa: B024
+        """Stands in for Equinox's `Module`, whose rules for fields would override `Value`'s."""
+
+        def _shown(self) -> Iterable[str]:
+            return ()
 else:
+    _Module = Readable
     Number = Float[Array, "*batch"]
     Row = Float[Array, "*batch n"]
 
@@ -83,7 +92,10 @@ def specs(cls: type) -> dict[str, Spec]:
     return {field.name: field.metadata.get("spec", Spec()) for field in dynamic}
 
 
-class Value(Readable):
+# This tells an editor which functions declare fields, and so what each constructor takes.
+# It reads `default` and `kw_only` from a call, or `kw_only` from the function's own default.
+@dataclass_transform(field_specifiers=(dataclasses.field, eqx.field, numbers, nested))
+class Value(_Module):
     """A curve, model, instrument or set of quotes, or a batch of them.
 
     Concrete input is checked on construction. Rebuilding the pytree checks nothing, because

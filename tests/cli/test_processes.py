@@ -65,7 +65,8 @@ def test_a_signal_ends_a_call_that_never_returns_and_removes_its_draft(number):
     assert os.listdir() == []
 
 
-def test_importing_the_library_leaves_signals_alone():
+def test_a_program_that_imports_the_library_or_calls_the_command_keeps_its_signals(run):
+    run("--version")
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 

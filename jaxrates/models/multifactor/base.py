@@ -7,26 +7,39 @@ state's other axes.
 import abc
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, dataclass_transform
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.base import Fit, parameter
+from jaxrates.curves.base import Fit, curve_field, parameter
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.numerics.inputs import Requirement, Rule, is_traced
 from jaxrates.numerics.linear_flow import correlation_matrix
 from jaxrates.numerics.riccati import Coefficients
 from jaxrates.numerics.small_matrices import applied, cholesky, diagonal_of, dot
 from jaxrates.numerics.special import safe_sqrt
-from jaxrates.numerics.value import specs
+from jaxrates.numerics.value import nested, numbers, specs
 
 MAX_FACTORS = 10
 _SETTLED = 10_000.0  # years
 CORRELATION = Rule("from -1 to 1", lambda x: ~(abs(x) > 1))
 
 
+def per_factor(fit: Fit, *rules: Rule, kw_only: bool = True) -> Any:
+    """Declare a parameter that has a value for each factor, on a last axis."""
+    return parameter(fit, *rules, rank=1, padding="never", kw_only=kw_only)
+
+
+def rho_field(typical: float = 0.0, *, kw_only: bool = True) -> Any:
+    return parameter(Fit(-1.0, 1.0, typical=typical, knee=1.0), CORRELATION, kw_only=kw_only)
+
+
+@dataclass_transform(
+    field_specifiers=(eqx.field, numbers, nested, parameter, curve_field, per_factor, rho_field)
+)
 class AbstractMultiFactorModel(AbstractModel):
     """dx = state_drift(t, x) dt + dW, where dW has the covariance state_covariance(t, x)·dt."""
 
@@ -144,11 +157,6 @@ def settling(model: Any, term: Array, bond_terms: Callable[[Array], Any]) -> tup
     return constant - rate * jnp.where(far, term - _SETTLED, 0), loadings
 
 
-def per_factor(fit: Fit, *rules: Rule) -> Any:
-    """Declare a parameter that has a value for each factor, on a last axis."""
-    return parameter(fit, *rules, rank=1, padding="never")
-
-
 def spread_over_factors(model: Any, *names: str) -> None:
     """During construction, give one number to every factor, and check the others' lengths."""
     kind, lengths = type(model).__name__, {name: getattr(model, name).shape[-1] for name in names}
@@ -162,10 +170,6 @@ def spread_over_factors(model: Any, *names: str) -> None:
     for name in names:
         if lengths[name] == 1:
             setattr(model, name, getattr(model, name) * np.ones(count, np.float32))
-
-
-def rho_field(typical: float = 0.0) -> Any:
-    return parameter(Fit(-1.0, 1.0, typical=typical, knee=1.0), CORRELATION)
 
 
 def as_pairs(model: Any) -> None:

@@ -83,13 +83,8 @@ class BrennanSchwartz(AbstractMultiFactorModel):
         return covariance_of(sigmas, self.rho[None])
 
 
-def _function(*, optional: bool = False) -> Any:
-    def convert(name: str, item: Any) -> Function | None:
-        return None if optional and item is None else as_function(name, item)
-
-    terms = {"convert": convert, "kw_only": True, "role": WEIGHTS}
-    terms |= {"default": None} if optional else {}
-    return nested(Function, type(None), expected="a function", **terms)
+def _unless_none(name: str, item: Any) -> Function | None:
+    return None if item is None else as_function(name, item)
 
 
 class MultiFactorDiffusion(AbstractMultiFactorModel):
@@ -118,9 +113,21 @@ class MultiFactorDiffusion(AbstractMultiFactorModel):
     """
 
     x0: Row = per_factor(Fit(-0.25, 0.25, follows_rates=True, typical=0.02))
-    drift: Any = _function()
-    diffusion: Any = _function()
-    rate: Any = _function(optional=True)
+    drift: Any = nested(
+        Function, convert=as_function, kw_only=True, expected="a function", role=WEIGHTS
+    )
+    diffusion: Any = nested(
+        Function, convert=as_function, kw_only=True, expected="a function", role=WEIGHTS
+    )
+    rate: Any = nested(
+        Function,
+        type(None),
+        convert=_unless_none,
+        default=None,
+        kw_only=True,
+        expected="a function",
+        role=WEIGHTS,
+    )
     rho: Row = parameter(
         Fit(-1.0, 1.0, knee=1.0),
         CORRELATION,

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Iterable
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -216,7 +217,8 @@ class HullWhiteTwoFactor(AbstractMultiGaussianModel):
     [0.9933 3.2683]
     """
 
-    curve: AbstractCurve | None = curve_field(optional=True)
+    _: KW_ONLY
+    curve: AbstractCurve | None = curve_field(default=None)
     r0: Number = parameter(vasicek.RATE, DECIMAL_RATE, kinds=(type(None),), default=None)
     u0: Number = parameter(
         Fit(-1.0, 1.0, linear=True, follows_rates=True, typical=0.02),
