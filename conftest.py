@@ -8,6 +8,7 @@ import jax
 import pytest
 
 import jaxrates
+from tests.shards import SHARDS, shard_of
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)  # which the command line would keep
@@ -20,6 +21,15 @@ os.environ.setdefault("XLA_FLAGS", _UNTUNED + _OLD_EMITTERS * jax.__version__.st
 # The rest is tracing, which source locations and a busy garbage collector both slow.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shard", choices=SHARDS, help="run only this shard's tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    if shard := config.getoption("shard"):
+        items[:] = [item for item in items if shard_of(item.nodeid) == shard]
 
 
 @pytest.fixture(scope="session")

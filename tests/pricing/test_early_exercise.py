@@ -5,7 +5,6 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-import QuantLib as ql
 
 import jaxrates as jxr
 from tests.references import grid, quantlib
@@ -318,7 +317,7 @@ def test_american_bond_options_match_a_fine_grid(name, clean):
     assert_close(price(model, options), expected, atol=tolerance)
 
 
-# Against QuantLib, on grids so fine that its own errors are within the promise
+# Random contracts
 
 
 @pytest.mark.slow
@@ -341,8 +340,9 @@ def test_random_bermudans_match_quantlib():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "typical"), [("HullWhite", 0.01), ("BlackKarasinski", 0.2)])
-def test_random_callable_bonds_match_quantlib(name, typical):
-    random, handle = np.random.default_rng(5), quantlib.curve(PILLARS, RATES)
+def test_random_callable_bonds_keep_the_promise(name, typical):
+    """QuantLib's tree needs minutes a bond for 0.1 bp, so it checks the reference grid alone."""
+    random = np.random.default_rng(5)
     speeds, sigmas = random.uniform(0.02, 0.2, 4), typical * random.uniform(0.5, 1.3, 4)
     ours, theirs = [], []
     for speed, sigma in zip(speeds, sigmas, strict=True):
@@ -354,9 +354,9 @@ def test_random_callable_bonds_match_quantlib(name, typical):
         ours.append(
             jxr.CallableBond(bond, jxr.Bermudan(calls), call_price, jxr.Bermudan(puts), put_price)
         )
-        bond = quantlib.callable_bond(maturity, coupon, 2, calls, call_price, puts, put_price)
-        engine = quantlib.callable_engine(getattr(ql, name)(handle, speed, sigma), 6000)
-        theirs.append(quantlib.value(bond, engine))
+        reference, bond = getattr(grid, name)(LOG_DISCOUNT, speed, sigma), (maturity, coupon, 2)
+        rights = calls, call_price, puts, put_price
+        theirs.append(grid.callable_bond(reference, grid.Bond(*bond), *rights))
     model = getattr(jxr, name)(curve=CURVE, speed=speeds, sigma=sigmas)
     assert_close(price(model, jxr.stack(ours)), theirs, atol=1e-5)
 

@@ -1,0 +1,36 @@
+"""The slow tests in shards, each of which takes under half an hour on two cores.
+
+`make test-slow SHARD=name` runs one. A test belongs to the first shard that lists the start of its
+path, below tests/. The test matrix is dealt out by case, so that its checks share programs.
+"""
+
+import zlib
+
+MATRIX_SHARDS = 4
+_BY_PATH = {
+    "books": ("book/", "dated/", "cli/test_risk", "cli/test_processes", "test_docs.py::test_the_c"),
+    "commands": ("cli/", "test_docs.py"),
+    "calibration": ("calibration/",),
+    "estimation": ("estimation/",),
+    "factors": ("multifactor/test_engines.py",),
+    "factor-fits": ("multifactor/",),
+    "exercise": ("pricing/test_early_exercise.py", "lattices/", "references/", "hunt/"),
+    "grids": ("pricing/test_grid_accuracy.py", "pricing/test_finite_difference.py"),
+    "simulation": ("pricing/test_monte_carlo.py", "pricing/test_path_payoffs.py", "simulation/"),
+    "prices": ("pricing/",),
+    "risk": ("risk/",),
+    "models": ("",),
+}
+SHARDS = [*_BY_PATH, *(f"matrix-{number + 1}" for number in range(MATRIX_SHARDS))]
+
+
+def shard_of(test_id):
+    path = test_id.removeprefix("tests/")
+    if path.startswith("test_transforms.py"):
+        case = path.partition("[")[2]
+        return f"matrix-{zlib.crc32(case.encode()) % MATRIX_SHARDS + 1}"
+    return next(name for name, starts in _BY_PATH.items() if path.startswith(starts))
+
+
+if __name__ == "__main__":
+    print(*SHARDS)
