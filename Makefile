@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 FINANCEPY := $(VENV)/financepy
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-books hunt lint docs bench clean
+.PHONY: demo test test-slow test-books gate compare hunt lint docs bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxrates demo
@@ -14,11 +14,20 @@ test: $(VENV)/.installed-test
 	$(PYTEST)
 
 test-slow: $(VENV)/.installed-test
-	$(PYTEST) --dist load -m slow
+	@failed=; for shard in $(or $(SHARD),$$($(BIN)/python -m tests.shards)); do \
+		echo "== Shard $$shard"; \
+		$(PYTEST) --dist worksteal -m slow --shard $$shard || failed="$$failed $$shard"; \
+	done; [ -z "$$failed" ] || { echo "Failed:$$failed"; exit 1; }
 
-test-books: $(VENV)/.installed-test
-	$(PYTEST) --dist load -m slow tests/dated tests/book tests/cli/test_risk.py \
-		tests/test_docs.py::test_the_commands_for_a_book_run
+test-books:
+	$(MAKE) test-slow SHARD=books
+
+# An empty XLA_FLAGS keeps conftest.py from turning the compiler's tuning off.
+gate: $(VENV)/.installed-test
+	XLA_FLAGS= $(PYTEST) --dist worksteal -m "" --gate
+
+compare: $(VENV)/.installed
+	$(BIN)/python -m tests.compare $(or $(COMMIT),HEAD) $(ARGS)
 
 hunt: $(VENV)/.installed-test
 	$(BIN)/python -m tests.hunt $(ARGS)

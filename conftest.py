@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import jaxrates
-from tests.shards import SHARDS, shard_of
+from tests.shards import SHARDS, in_the_gate, shard_of
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)  # which the command line would keep
@@ -25,11 +25,15 @@ gc.set_threshold(200_000, 20, 100)
 
 def pytest_addoption(parser):
     parser.addoption("--shard", choices=SHARDS, help="run only this shard's tests")
+    parser.addoption("--gate", action="store_true", help="run only those in tests/gate.txt")
 
 
 def pytest_collection_modifyitems(config, items):
     if shard := config.getoption("shard"):
         items[:] = [item for item in items if shard_of(item.nodeid) == shard]
+    if config.getoption("gate"):
+        chosen = in_the_gate(item.nodeid for item in items)
+        items[:] = [item for item in items if item.nodeid in chosen]
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ path, below tests/. The test matrix is dealt out by case, so that its checks sha
 """
 
 import zlib
+from pathlib import Path
 
 MATRIX_SHARDS = 4
 _BY_PATH = {
@@ -19,9 +20,20 @@ _BY_PATH = {
     "simulation": ("pricing/test_monte_carlo.py", "pricing/test_path_payoffs.py", "simulation/"),
     "prices": ("pricing/",),
     "risk": ("risk/",),
+    "gradients": ("test_gate.py",),
     "models": ("",),
 }
 SHARDS = [*_BY_PATH, *(f"matrix-{number + 1}" for number in range(MATRIX_SHARDS))]
+
+
+def in_the_gate(test_ids):
+    """Those that gate.txt lists. A line that matches none is an error."""
+    lines = Path(__file__).with_name("gate.txt").read_text("utf-8").splitlines()
+    starts = tuple(f"tests/{line}" for line in lines if line and not line.startswith("#"))
+    chosen = {each for each in test_ids if each.startswith(starts)}
+    if lost := [start for start in starts if not any(each.startswith(start) for each in chosen)]:
+        raise LookupError(f"tests/gate.txt lists tests that are not there: {lost}")
+    return chosen
 
 
 def shard_of(test_id):

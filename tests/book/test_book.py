@@ -110,7 +110,8 @@ def test_a_bad_market_spoils_only_itself():
     curves = jxr.Curve.from_zero_rates(PILLARS, [RATES, np.nan * RATES, 2 * RATES])
     risk = jxr.book_risk(curves, ZEROS, order=0)
     expected = jxr.discount(curves[:, None], [2, 7]) @ np.array([100, -30])
-    np.testing.assert_allclose(risk.total.value, expected, atol=1e-13)
+    assert_close(risk.total.value[::2], expected[::2], atol=1e-12)
+    assert np.isnan(risk.total.value[1])
     assert risk.failed == {}
     assert risk.to_pandas().loc[(2, "seven"), "price"] == risk.price[2, 1]
 

@@ -3,6 +3,7 @@
 import contextlib
 import ipaddress
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -66,14 +67,16 @@ def test_the_example_gives_one_figure_alone_and_in_two_processes(port):
         started(f"127.0.0.1:{port}", 2, 1, **example) as second,
     ):
         expected, found, _ = (run.communicate(timeout=300)[0] for run in (alone, first, second))
+    assert "mesh of 1" in expected
     assert expected.replace("mesh of 1", "mesh of 2") in found
     assert "mesh of 2" in found
 
 
 @pytest.mark.slow
 def test_a_lost_process_is_an_error_and_gives_no_result(port):
-    with started("lose", 1, port, 0) as survivor, started("lose", 1, port, 1):
+    with started("lose", 1, port, 0) as survivor, started("lose", 1, port, 1) as lost:
         out, err = survivor.communicate(timeout=180)
+        assert lost.wait(timeout=60) == -signal.SIGKILL  # and so it got as far as the work
     assert survivor.returncode != 0
     assert not [line for line in out.splitlines() if "Gloo" not in line and line.strip()]
     assert "Error" in err or "unhealthy" in err

@@ -101,7 +101,7 @@ def test_a_weight_of_zero_ignores_a_quote_and_a_large_one_matches_it():
     tenth = np.arange(11) == 8
     ignored = fit_par(VASICEK, YIELDS + 0.05 * tenth, weights=1.0 * ~tenth)
     dropped = fit_par(VASICEK, np.where(tenth, np.nan, YIELDS))
-    np.testing.assert_allclose(ignored.rmse, dropped.rmse, rtol=1e-8)
+    np.testing.assert_allclose(ignored.rmse, dropped.rmse, rtol=1e-8, equal_nan=False)
     assert np.abs(fit_par(VASICEK, YIELDS, weights=1 + 1e4 * tenth).residuals[:, 8]).max() < 1e-6
 
 
@@ -243,7 +243,9 @@ def test_a_large_batch_gives_each_market_its_own_fit():
     shifts = np.linspace(0, 0.02, 13)[:, None, None]
     fit = fit_par(VASICEK, YIELDS + shifts)
     assert fit.model.batch_shape == (13, 6)
-    np.testing.assert_allclose(fit.rmse[-1], fit_par(VASICEK, YIELDS + 0.02).rmse, rtol=1e-9)
+    np.testing.assert_allclose(
+        fit.rmse[-1], fit_par(VASICEK, YIELDS + 0.02).rmse, rtol=1e-9, equal_nan=False
+    )
 
 
 def test_derivatives_in_the_quotes_match_refitting():

@@ -222,4 +222,5 @@ def test_options_are_said_to_rest_on_a_historical_volatility(risk):
     trades = "id,type,notional,start,end,rate\nA,cap,100,1Y,1Y,4%\n"
     words = "The volatility is historical"
     assert words in " ".join(risk("--quotes", "zero", "--days", "0", trades=trades).out.split())
-    assert "historical" not in risk(*SET, "--days", "0", trades=trades).out
+    result = risk(*SET, "--days", "0", trades=trades)
+    assert (result.code, "historical" in result.out) == (0, False)

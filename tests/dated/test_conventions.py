@@ -44,7 +44,7 @@ def test_year_fractions_are_quantlibs(name):
     )
     theirs = DAY_COUNTS[name](None)
     expected = [theirs.yearFraction(date(a), date(b)) for a, b in zip(first, last, strict=True)]
-    assert_allclose(jxr.year_fraction(first, last, name.lower()), expected, atol=1e-14)
+    assert_allclose(jxr.year_fraction(first, last, name.lower()), expected, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize(

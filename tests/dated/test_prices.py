@@ -31,7 +31,7 @@ def test_bonds():
     ]
     theirs = [priced(dated.their_bond(b), ql.DiscountingBondEngine(handle)) for b in bonds]
     ours = jxr.price(CURVE, jxr.stack([bond.resolve(TODAY) for bond in bonds]))
-    assert_allclose(ours, [bond.NPV() for bond in theirs], atol=1e-13)
+    assert_allclose(ours, [bond.NPV() for bond in theirs], rtol=0, atol=1e-13)
     for bond, their in zip(bonds[:2], theirs, strict=False):
         assert 100 * bond.clean_price(CURVE, TODAY) == pytest.approx(their.cleanPrice(), abs=1e-10)
 
@@ -51,7 +51,7 @@ def test_swaps_new_and_seasoned(projection):
     engine = ql.DiscountingSwapEngine(handle)
     expected = [priced(dated.their_swap(swap, projected), engine).NPV() for swap in swaps]
     resolved = [swap.resolve(TODAY, fixings=FIXINGS, projection=projection) for swap in swaps]
-    assert_allclose(jxr.price(CURVE, jxr.stack(resolved)), expected, atol=1e-13)
+    assert_allclose(jxr.price(CURVE, jxr.stack(resolved)), expected, rtol=0, atol=1e-13)
 
 
 def their_cap(kind, leg, strike, fixing_days, handle):
@@ -82,7 +82,7 @@ def test_caps_and_floors(kind):
         return jxr.stack(ours), np.array(theirs)
 
     ours, theirs = both(0, ql.AnalyticCapFloorEngine(ql.HullWhite(handle, SPEED, SIGMA), handle))
-    assert_allclose(jxr.price(MODEL, ours), theirs, atol=1e-11)
+    assert_allclose(jxr.price(MODEL, ours), theirs, rtol=0, atol=1e-11)
     ours, theirs = both(2, ql.BachelierCapFloorEngine(handle, ql.makeQuoteHandle(0.01)))
     assert_allclose(jxr.implied_volatility(CURVE, ours, theirs, kind="normal"), 0.01, atol=1e-9)
 

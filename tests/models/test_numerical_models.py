@@ -227,6 +227,7 @@ def test_a_drift_may_be_undefined_at_zero(name):
     model = jxr.Diffusion(r0=0.04, drift=drift, diffusion=lambda t, r: sigma * r**power)
     sampled = jxr.valuation(model, jxr.ZeroBond(10), jxr.MonteCarlo(KEY, 2**14))
     assert_close(jxr.discount(model, 10), sampled.price, atol=4 * sampled.error + 0.1 * BP)
+    assert sampled.error < 5 * BP
 
 
 class Network(eqx.Module):

@@ -44,6 +44,7 @@ def _free_compiled_programs(request):
 def assert_sampled(model, contract, expected, bias=2e-6, **settings):
     found = valuation(model, contract, jxr.MonteCarlo(KEY, **{"paths": 2**15} | settings))
     assert_close(found.price, expected, atol=4 * found.error + bias)
+    assert np.all(4 * found.error < 0.05 * abs(expected))
 
 
 @pytest.mark.slow
@@ -62,7 +63,8 @@ def test_simulation_gives_the_default_price_of_a_cap(name):
 @pytest.mark.parametrize("name", ["G2", "ChenScott", "FongVasicek", "BrennanSchwartz"])
 def test_every_engine_agrees_on_a_spread_option(name):
     model, expected = MODELS[name], price(MODELS[name], SPREAD)
-    assert_close(price(model, SPREAD, GRID), expected, atol=1e-7)
+    if name != "BrennanSchwartz":  # whose default engine is the grid
+        assert_close(price(model, SPREAD, GRID), expected, atol=1e-7)
     assert_sampled(model, SPREAD, expected, bias=1e-6)
 
 
@@ -73,7 +75,7 @@ def test_regression_is_just_below_the_grids_bermudan(name):
         valuation(MODELS[name], BERMUDAN, jxr.MonteCarlo(KEY)),
         price(MODELS[name], BERMUDAN),
     )
-    assert -4 * found.error - 3e-5 < found.price - expected < 4 * found.error
+    assert -4 * found.error - 3e-5 < found.price - expected < 4 * found.error < 0.05 * expected
 
 
 @pytest.mark.slow
@@ -276,6 +278,7 @@ def test_an_options_discounted_exposure_is_its_price(name):
     model, engine = MODELS[name], jxr.MonteCarlo(KEY, 2**12)
     profile = jxr.exposure(model, [EUROPEAN], [0.5, 1], engine)
     assert_close(profile.discounted, price(model, EUROPEAN), atol=4 * profile.error + 2e-6)
+    assert profile.error.max() < 1e-3
 
 
 @pytest.mark.slow

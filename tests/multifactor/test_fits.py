@@ -115,7 +115,7 @@ TWO = jxr.Langetieg(**{name: row[1:] for name, row in THREE.items()}, level=0.05
 
 @pytest.mark.parametrize(
     ("true", "prices"),
-    [(TWO, [-0.2, 0.1]), (MODELS["LongstaffSchwartz"], [-1.0, -2.0]), (MODELS["Hull"], [0.1, 0.3])],
+    [(TWO, [-1.0, 0.1]), (MODELS["LongstaffSchwartz"], [-1.0, -2.0]), (MODELS["Hull"], [0.1, 0.3])],
     ids=lambda each: type(each).__name__,
 )
 def test_a_panel_gives_back_the_parameters_and_the_states(true, prices):

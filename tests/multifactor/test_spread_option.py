@@ -66,6 +66,7 @@ def test_at_expiry_and_with_no_volatility_it_is_worth_its_payoff():
 @pytest.mark.parametrize("name", [*tagged(SOURCES, "model"), "Langetieg", "BDFS"])
 def test_the_default_price_is_the_mean_over_paths_under_every_model(name):
     model = SOURCES[name].value if name in tagged(SOURCES, "model") else MODELS[name]
-    option = jxr.YieldSpreadOption(**TERMS, strike=0.004)
+    option = jxr.YieldSpreadOption(**TERMS, strike=[-0.02, 0.004])
     sampled = jxr.valuation(model, option, jxr.MonteCarlo(KEY, 2**12))
+    assert sampled.price[0] > 20 * sampled.error.max() + 1e-4
     assert_close(jxr.price(model, option), sampled.price, atol=4 * sampled.error + 2e-6)

@@ -152,6 +152,7 @@ def closed_form(model, contract):
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("contract", quick(EUROPEANS, "swaption"))
 def test_every_european_contract_has_its_closed_form_on_every_engine(contract, engine):
+    """Quadrature hands a contract with no option to the closed form, which this also checks."""
     engine, tolerance = ENGINES[engine]
     prices = price(CALM_AND_LIVELY["HullWhite"], EUROPEANS[contract], engine)
     assert_close(prices, closed_form("HullWhite", contract), atol=tolerance)

@@ -148,6 +148,7 @@ def test_a_payoff_in_the_curve_is_the_bond_option_that_it_spells_out(name):
     assert_close(jxr.price(model, option), expected, atol=0.01 * BP)
     sampled = jxr.valuation(model, option, jxr.MonteCarlo(jax.random.key(0), 2**13))
     assert_close(sampled.price, expected, atol=4 * sampled.error + 0.01 * BP)
+    assert sampled.error.max() < 5 * BP
 
 
 @pytest.mark.slow

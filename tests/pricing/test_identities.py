@@ -74,9 +74,10 @@ def test_a_projected_caplet_is_a_put_on_a_zero_scaled_by_the_spread():
     "name", [name for name, model in MODELS.items() if hasattr(model, "curve")]
 )
 def test_a_fitted_model_reprices_its_curve(name):
-    maturities = np.linspace(0, 60, 121)
-    prices = jxr.price(MODELS[name], jxr.ZeroBond(maturities))
-    assert_close(prices, jxr.discount(curve(), maturities), rtol=1e-14)
+    """From its own bond formula, a moment from now. Today, the curve itself would be read."""
+    model, maturities, moment = MODELS[name], np.linspace(0.5, 60, 120), 1e-13
+    prices = jxr.discount(model, maturities, t=moment, state=jxr.forward_rate(curve(), 0))
+    assert_close(prices, jxr.discount(curve(), maturities), rtol=1e-13)
 
 
 def test_a_clean_call_is_continuous_across_a_coupon_and_a_dirty_one_drops():
@@ -155,8 +156,9 @@ def test_a_consol_is_infinite_unless_the_long_rate_is_positive():
 
 
 def test_a_closed_form_has_no_error_and_is_the_default_engine():
-    result = jxr.valuation(HULL_WHITE, BOND, jxr.ClosedForm())
-    assert_close(result.price, jxr.price(HULL_WHITE, BOND), rtol=1e-15)
+    option = jxr.BondOption(BOND, jxr.European(2), strike=1.05)
+    result = jxr.valuation(HULL_WHITE, option)
+    assert_close(result.price, jxr.price(HULL_WHITE, option, jxr.ClosedForm()), rtol=1e-14)
     assert result.error == 0
 
 

@@ -95,6 +95,7 @@ def test_the_benchmark_bermudan_is_within_half_a_basis_point_and_not_above(model
     """The expected values are from dense quadrature."""
     value = tuned(jxr.valuation)(model, BERMUDAN, jxr.MonteCarlo(KEY, 2**20))
     assert expected - 5e-5 - 3 * value.error < value.price < expected + 3 * value.error
+    assert value.error < 5e-5
 
 
 @pytest.mark.slow
@@ -102,7 +103,7 @@ def test_a_rule_from_few_paths_still_gives_a_lower_bound():
     """A rule that was fitted on the paths that it values would be biased high."""
     model = jxr.HullWhite(curve=BENCHMARK, speed=0.05, sigma=0.01)
     prices = np.asarray(jxr.price(model, BERMUDAN, jxr.MonteCarlo(keys(400), 1024)))
-    assert prices.mean() + 3 * prices.std() / 20 < 0.0479662
+    assert 0.045 < prices.mean() + 3 * prices.std() / 20 < 0.0479662
 
 
 @pytest.mark.slow
@@ -111,9 +112,11 @@ def test_windows_and_padded_dates_agree_with_the_grids():
     bond = jxr.Bond.fixed_rate(maturity=5, coupon=0.05, frequency=4)
     value = jxr.valuation(model, jxr.CallableBond(bond, jxr.American(1, 5)), ENGINE)
     assert_close(value.price, 1.00368, atol=6e-5 + 3 * value.error)
+    assert value.error < 2e-4
     padded = jxr.stack([jxr.Swaption(SWAP, jxr.Bermudan(dates)) for dates in ([2], [1, 3, 5, 7])])
     value = jxr.valuation(model, padded, ENGINE)
     assert_close(value.price, jxr.price(model, padded), atol=2e-5 + 3 * value.error)
+    assert value.error.max() < 2e-4
 
 
 @pytest.mark.parametrize("name", quick(["Vasicek", "CIR", "HullWhite"]))

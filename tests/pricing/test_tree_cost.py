@@ -30,8 +30,7 @@ def test_a_price_keeps_one_slice_of_the_tree_and_a_gradient_keeps_few():
     engine, whole_tree = jxr.TrinomialTree(steps=steps), 8 * steps * 9 * np.sqrt(steps)
 
     def memory(function):
-        options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-        compiled = jax.jit(function).lower(HULL_WHITE).compile(options)
+        compiled = jax.jit(function).lower(HULL_WHITE).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
     def value(model):

@@ -57,6 +57,7 @@ def test_discounted_values_are_martingales_until_something_is_paid(name):
     today = notionals @ np.array([jxr.price(model, trade) for trade in trades])
     tolerance = 4 * both.error.sum(axis=0) + 2e-5
     assert_close(both.discounted[0] - both.discounted[1], today, atol=tolerance)
+    assert both.error.max() < 5e-3
 
 
 @pytest.mark.slow
@@ -67,6 +68,7 @@ def test_trades_net_and_settled_ones_are_gone():
     profile = jxr.exposure(HULL_WHITE, trades, [0.9, 1.1, 2, 11], ENGINE)
     zero, call = (jxr.price(HULL_WHITE, trade) for trade in (jxr.ZeroBond(2), option))
     assert_close(profile.discounted, [zero + call, zero, 0, 0], atol=4 * profile.error + 1e-14)
+    assert profile.error.max() < 1e-3
 
 
 @pytest.mark.slow
@@ -76,6 +78,7 @@ def test_real_world_exposure_follows_the_real_world_law_and_has_no_cva():
     log_a, b = jxr.affine_coefficients(HULL_WHITE, 10, t=4)
     expected = np.exp(log_a - b * law.mean + b**2 * law.variance / 2)
     assert_close(profile.expected, expected, atol=4 * profile.error)
+    assert profile.error.max() < 1e-3
     with pytest.raises(ValueError, match="needs a risk-neutral exposure"):
         jxr.cva(profile, 0.02)
 

@@ -85,9 +85,11 @@ def test_the_weak_order_of_a_discounted_bond(scheme, order):
 def test_a_general_diffusion_stays_in_its_domain_and_prices_its_bond(scheme):
     wild = jxr.simulate(Lognormal(0.03, 0.25, 0.06, 3), MONTHS, key=KEY, paths=2000, scheme=scheme)
     humped = jxr.simulate(HUMPED, MONTHS, key=KEY, paths=2000, scheme=scheme)
-    assert min(wild.short_rate.min(), humped.short_rate.min()) >= 0
+    for paths in (wild, humped):
+        assert np.all(np.isfinite(paths.short_rate) & (paths.short_rate >= 0))
     engine = jxr.MonteCarlo(KEY, scheme=scheme)
     value = jxr.valuation(Lognormal(0.03, 0.25, 0.06, 0.35), jxr.ZeroBond(10), engine)
+    assert value.error < 2e-4
     # Ogden's model, on a very fine grid.
     assert_close(
         value.price, 0.6190100, atol=3 * value.error + (5e-4 if scheme == "euler" else 1e-5)
