@@ -96,11 +96,11 @@ CONTRACTS = {
 }
 
 # An engine, the error allowed in a price, and that in a derivative as a share of its size.
-# Sampled exercise and a binomial tree have kinks, which differences cross.
 ENGINES = {
     "closed": (jxr.ClosedForm(), 1e-7, 1e-5),
     "quadrature": (jxr.Quadrature(), 1e-5, 1e-4),
     "differences": (jxr.FiniteDifference(), 1e-5, 1e-4),
+    "coarse": (jxr.FiniteDifference(48, 32), 1e-5, 1e-4),  # which saves minutes with two factors
     "trinomial": (jxr.TrinomialTree(), 1e-5, 1e-3),
     "binomial": (jxr.BinomialTree(), 1e-4, 1e-2),
     "sampled": (jxr.MonteCarlo(jax.random.key(0), 2**14), 1e-4, 1e-2),
@@ -112,10 +112,10 @@ CASES = """
     quadrature-HullWhite-bermudan quadrature-HullWhite-callable quadrature-HullWhite-american
     quadrature-HullWhite-cap quadrature-G2-bermudan
     differences-HullWhite-swaption differences-BlackKarasinski-bermudan differences-CIR-callable
-    differences-CKLS-bond differences-ChenScott-put
+    differences-CKLS-bond coarse-ChenScott-put
     trinomial-HullWhite-bermudan trinomial-BlackKarasinski-callable trinomial-CIR-put
     binomial-HullWhite-callable binomial-BlackKarasinski-swaption binomial-CIR-bond
-    sampled-HullWhite-swaption sampled-HullWhite-bermudan sampled-CIR-cap sampled-G2-put
+    sampled-HullWhite-swaption sampled-CIR-cap sampled-G2-put
 """
 
 
@@ -141,6 +141,23 @@ def test_a_price_and_its_gradient(case):
     # Against the change that each bump makes, since a bond has no vega on its own curve.
     changes = (prices[1:4] - prices[4:]) / 2
     assert_close(slopes[0] * steps, changes, rtol=in_slope, atol=1e-6 * in_slope * prices[0])
+
+
+def test_a_sampled_bermudan_has_the_solvers_price_and_gradient():
+    """A bump turns some paths' decisions, so its own differences are noisier than its gradient."""
+    (bermudan, solve), parameters = CONTRACTS["bermudan"], np.array(REFERENCES["normal"][0])
+
+    def price(parameters):
+        model = fitted(jxr.HullWhite)(*parameters)
+        return jxr.price(model, bermudan, jxr.MonteCarlo(jax.random.key(0), 2**17))
+
+    def solved(speed, sigma, shift):
+        return solve(grid.HullWhite(grid.curve(PILLARS, RATES + shift), speed, sigma))
+
+    value, gradient = jax.jit(jax.value_and_grad(price))(parameters)
+    changes = [solved(*parameters + h) - solved(*parameters - h) for h in 1e-4 * np.eye(3)]
+    assert_close(value, solved(*parameters), atol=1e-4)
+    assert_close(gradient, np.array(changes) / 2e-4, rtol=0.02)
 
 
 def test_the_compiler_has_no_complaint_of_a_par_yields_gradient(capfd):

@@ -69,9 +69,10 @@ def cases_for(check):
         "vmap": QUICK_CASES[0::2],
         "derivatives": QUICK_CASES[1::3],
     }[check]
+    known = {"derivatives": ROUGH_CURVATURE, "float32": ROUGH_IN_FLOAT32}.get(check, ())
     return [
         pytest.param(case, id=str(case), marks=() if case in quick else pytest.mark.slow)
-        for case in dict.fromkeys(quick + more)
+        for case in dict.fromkeys(quick + more + [c for c in EVERY_CASE if str(c) in known])
         if check != "derivatives" or VERBS[case.verb].smooth
     ]
 
@@ -154,9 +155,8 @@ def assert_single_precision(result, case):
         assert_close(flat(result), expected, rtol=1e-4, atol=2e-6 * max(1, abs(expected).max()))
 
 
-def test_every_known_shortfall_is_of_a_case_that_is_run():
-    for check, known in (("derivatives", ROUGH_CURVATURE), ("float32", ROUGH_IN_FLOAT32)):
-        assert set(known) <= {each.id for each in cases_for(check)}
+def test_every_known_shortfall_is_of_a_case_in_the_matrix():
+    assert {*ROUGH_CURVATURE, *ROUGH_IN_FLOAT32} <= set(map(str, EVERY_CASE))
 
 
 def test_every_public_verb_is_in_the_matrix():

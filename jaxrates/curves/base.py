@@ -23,8 +23,8 @@ DECIMAL_RATE = Rule(
 )
 # A coupon or a spread may be far below zero, but no market's rates have been.
 MARKET_RATE = Rule(
-    "between -0.1 and 1",
-    lambda x: ~((x > 1) | (x < -0.1)),
+    "between -0.25 and 1",
+    lambda x: ~((x > 1) | (x < -0.25)),
     suspicion="Rates are decimals, not percent: 4.2% is 0.042, and -0.6% is -0.006",
 )
 NORMAL_VOLATILITY = Rule(

@@ -188,5 +188,5 @@ def _doubt(
         options.doubts.append(
             f"{locate(row, column)}: {quote(cell)} is taken as a yield of "
             f"{100 * yields[row, column]:g}%{others}. If it marks a missing one, pass "
-            f"{ask('missing', quote(cell))}. If not, check it and {ask('unit')}."
+            f"{ask('missing', quote(cell))}. If not, check {ask('unit')}: percent or decimal?"
         )
