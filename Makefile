@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxrates demo
 
 test: $(VENV)/.installed-test
-	$(PYTEST)
+	$(PYTEST) $(ARGS)
 
 test-slow: $(VENV)/.installed-test
 	@failed=; for shard in $(or $(SHARD),$$($(BIN)/python -m tests.shards)); do \
