@@ -134,7 +134,13 @@ def _above_the_data(rows: Rows, options: Options) -> tuple[Rows, list[list[str]]
     data = [line for line, cells in first.items() if holds_data(cells) and line not in titles]
     data = data or _undated(first, options)
     above = {line: cells for line, cells in first.items() if not data or line < data[0]}
+    while len(above) > 1 and data and is_date(first[data[0]][0]) and _is_a_day(above[max(above)]):
+        above.popitem()  # the first days may have no figures, as a holiday has none
     return above, [first[line] for line in data]
+
+
+def _is_a_day(cells: list[str]) -> bool:
+    return is_date(cells[0]) and not any(map(label_of, cells[1:]))
 
 
 def _is_wordy(cells: list[str]) -> bool:

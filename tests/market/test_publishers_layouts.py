@@ -230,3 +230,11 @@ def test_real_downloads_agree_with_pandas(market_data, name, skipped, columns, o
     table = read_yields(market_data / name, **options)
     assert_array_equal(table.dates, pandas.to_datetime(frame.iloc[:, 0], format="mixed"))
     assert_allclose(table.yields, frame.iloc[:, columns] / 100, rtol=2e-15)
+
+
+@pytest.mark.parametrize("name", ["H.15", "Canada's numbered series", "the ECB's portal"])
+def test_a_download_may_start_on_a_holiday(read, name):
+    lines = ONE_CURVE[name][0].splitlines()
+    holiday = "2024-01-15" + "," * lines[-1].count(",")
+    table = read("\n".join([*lines[:-2], holiday, *lines[-2:]]))
+    assert_array_equal(table.yields, [[np.nan, np.nan], [np.nan, 0.039], [0.042, 0.04]])
