@@ -66,11 +66,22 @@ def _checked(bond: AbstractBond, price: ArrayLike, compounding: Compounding) -> 
         raise ValueError("A yield to maturity must compound, so it cannot be 'simple'.")
     price = checked("price", price, missing=True)
     if not is_traced((bond, price)):
-        # A bond that is built on a face of 100 is rightly priced in points.
-        payments = np.abs(bond.flows().amounts).sum(axis=-1)
-        check_broadcast(bond=payments, price=price)
-        PER_UNIT.check("price", np.where(price > 5 * payments, price, 1))
+        _warn_of_points(bond, price)
     return price
+
+
+def _warn_of_points(bond: AbstractBond, price: Array) -> None:
+    """If every price is far above its bond's payments, or one would need a yield below −25%.
+
+    A bond that is built on a face of 100 is rightly priced in points.
+    """
+    times, amounts = map(np.asarray, bond.flows())
+    payments, life = np.abs(amounts).sum(axis=-1), times[..., -1]
+    check_broadcast(bond=payments, price=price)
+    is_high = price > 5 * payments
+    is_absurd = price * np.exp(-0.25 * life) > payments
+    is_slip = is_high & (is_absurd | np.all(is_high | np.isnan(price)))
+    PER_UNIT.check("price", np.where(is_slip, price, 1))
 
 
 @batched
