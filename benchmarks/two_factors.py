@@ -133,9 +133,12 @@ def _fit(name, curve, quotes, their_curve, helpers, scale):
         method = ql.LevenbergMarquardt(1e-8, loose, loose)
         model.calibrate(helpers, method, ql.EndCriteria(400, 100, loose, loose, loose))
 
-    first, rounds = seconds(lambda: jxr.calibrate(guess, quotes)), max(int(3 * scale), 1)
-    ours, peer = medians(lambda: jxr.calibrate(guess, quotes), quantlib, rounds=rounds, burst=3)
-    fit = jxr.calibrate(guess, quotes)
+    # With a needless factor the fit follows a flat valley, and the processor's rounding decides for
+    # how long: it can be over twice the default limit. Every step that it takes is timed.
+    to_the_end = partial(jxr.calibrate, guess, quotes, max_steps=1000)
+    first, rounds = seconds(to_the_end), max(int(3 * scale), 1)
+    ours, peer = medians(to_the_end, quantlib, rounds=rounds, burst=3)
+    fit = to_the_end()
     theirs = (
         jax.jit(lambda m: quotes.implied_by(m, None))(our_model(model.params(), curve))
         - quotes.prices
