@@ -27,7 +27,7 @@ SHARDS = [*_BY_PATH, *(f"matrix-{number + 1}" for number in range(MATRIX_SHARDS)
 
 
 def in_the_gate(test_ids):
-    """Those that gate.txt lists. A line that matches none is an error."""
+    """The ids of the tests that gate.txt lists. A line that matches none is an error."""
     lines = Path(__file__).with_name("gate.txt").read_text("utf-8").splitlines()
     starts = tuple(f"tests/{line}" for line in lines if line and not line.startswith("#"))
     chosen = {each for each in test_ids if each.startswith(starts)}

@@ -79,6 +79,6 @@ def kinds_in(words: str) -> list[str]:
 
 
 def kind_of(series: str) -> str | None:
-    """That of a series, from its id or from the words in its name."""
+    """The kind of figure in a series, such as `ZERO`, from its id or the words in its name."""
     coded = (kind for kind, pattern in _OF_A_SERIES.items() if re.fullmatch(pattern, series))
     return next(coded, None) or next(iter(kinds_in(series)), None)

@@ -33,7 +33,7 @@ class Column(NamedTuple):
         return re.sub(r"\d.*", "", self.heading.lower()) if is_fred(self.heading) else "plain"
 
     def answers_to(self, name: str) -> bool:
-        """Its series, its heading, or some words of its titles."""
+        """Whether `name` is the column's series, its heading, or a run of words in its titles."""
         words = " ".join(re.findall(r"[^\W_]+", name))
         in_titles = any(f" {words} " in f" {without_its_tenor(title)} " for title in self.titles)
         own = {self.series, self.label.series or "plain", self.heading.lower()}
@@ -47,7 +47,7 @@ def legend_lines(above: Rows) -> Rows:
 
 
 def titled_columns(above: Rows, columns: Iterable[int]) -> dict[int, Column]:
-    """Those whose descriptions name a tenor, such as "10-year yield"."""
+    """The columns whose descriptions name a tenor, such as "10-year yield"."""
     legend = {cells[0]: cells[1:] for cells in legend_lines(above).values()}
     by_column = [cells for cells in above.values() if sum(map(bool, cells)) > 1]  # no captions
     found = {}

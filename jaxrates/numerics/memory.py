@@ -49,7 +49,7 @@ def _accelerator_bytes() -> int | None:
 
 @functools.cache
 def _host_bytes() -> float:
-    """That of the machine, or of its container."""
+    """The machine's physical memory, or its container's limit if that is lower."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows does not say
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -224,7 +224,7 @@ def map_leaves(function: Callable[[Any, int], Any], tree: Any) -> Any:
 
 
 def with_stand_ins(value: Any) -> Any:
-    """The same value with each optional part that it lacks filled in, for stacking."""
+    """A copy of `value` in which each absent optional part has its stand-in, for stacking."""
     if not _is_value(value):
         return value
     filled = copy.copy(value)

@@ -55,7 +55,7 @@ def has_projection(instrument: Any) -> bool:
 
 
 def with_projection_shifted(instrument: Any, shift: AbstractCurve) -> Any:
-    """The same instrument, with `shift`'s zero rates added to those of its projection curve."""
+    """A copy of `instrument` whose projection curve has `shift`'s zero rates added to its own."""
 
     def moved(path: Any, node: Any) -> Any:
         return _Sum(curve=node, shift=shift) if _is_projection(path, node) else node
