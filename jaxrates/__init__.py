@@ -3,9 +3,11 @@
 The names below are the whole public API. The submodules are private.
 """
 
-from jaxrates import interrupts  # noqa: F401  # first, since importing the rest takes seconds
+from jaxrates.core import interrupts  # noqa: F401  # first, since importing the rest takes seconds
+
+# isort: split
+from jaxrates import market  # noqa: F401
 from jaxrates.book.book import Book
-from jaxrates.book.reader import read_book
 from jaxrates.book.risk import BookRisk, Totals, book_risk
 from jaxrates.book.scenarios import ProfitAndLoss, profit_and_loss
 from jaxrates.book.value_at_risk import ValueAtRisk, value_at_risk
@@ -15,8 +17,20 @@ from jaxrates.calibration.coterminal import bootstrap_hull_white, coterminal_swa
 from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuotes, PriceQuotes
 from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
 from jaxrates.calibration.result import Calibration
+from jaxrates.core.batching import stack
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
+from jaxrates.curves.table import YieldTable
+from jaxrates.dated.bonds import DatedBond, DatedCallableBond
+from jaxrates.dated.calendar import Calendar
+from jaxrates.dated.day_counts import year_fraction
+from jaxrates.dated.leg import Leg
+from jaxrates.dated.swaps import DatedCap, DatedFloor, DatedSwap, DatedSwaption
+from jaxrates.engines.closed_form import ClosedForm
+from jaxrates.engines.finite_difference import FiniteDifference
+from jaxrates.engines.monte_carlo import MonteCarlo
+from jaxrates.engines.quadrature import Quadrature
+from jaxrates.engines.trees import BinomialTree, TrinomialTree
 from jaxrates.estimation.components import PrincipalComponents, principal_components
 from jaxrates.estimation.estimate import Estimate, estimate
 from jaxrates.estimation.moments import NestedTest
@@ -33,14 +47,10 @@ from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.instruments.path_payoff import PathPayoff
 from jaxrates.instruments.swap import Swap
 from jaxrates.instruments.yield_spread import YieldSpreadOption
-from jaxrates.lattices.result import Lattice
-from jaxrates.market import YieldTable, read_yields
-from jaxrates.market.dated.bonds import DatedBond, DatedCallableBond
-from jaxrates.market.dated.calendar import Calendar
-from jaxrates.market.dated.day_counts import year_fraction
-from jaxrates.market.dated.leg import Leg
-from jaxrates.market.dated.swaps import DatedCap, DatedFloor, DatedSwap, DatedSwaption
-from jaxrates.market.saved import load_model, save_model
+from jaxrates.io.saved import load_model, save_model
+from jaxrates.io.trades.reader import read_book
+from jaxrates.io.yields.reader import read_yields
+from jaxrates.lattices.trees.result import Lattice
 from jaxrates.models.affine import Affine
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.black_derman_toy import BlackDermanToy
@@ -68,17 +78,12 @@ from jaxrates.models.multifactor.variance import BDFS, FongVasicek
 from jaxrates.models.real_world import RealWorld, to_real_world, to_risk_neutral
 from jaxrates.models.shifted_cir import ShiftedCIR
 from jaxrates.models.vasicek import Vasicek
-from jaxrates.numerics.batching import stack
-from jaxrates.numerics.laws import AbstractLaw
+from jaxrates.numerics.distributions.laws import AbstractLaw
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.plot.paths import plot_exposure, plot_paths
-from jaxrates.pricing.closed_form import ClosedForm
-from jaxrates.pricing.finite_difference import FiniteDifference
 from jaxrates.pricing.implied import implied_volatility, price_from_volatility
 from jaxrates.pricing.lattice import lattice
-from jaxrates.pricing.monte_carlo import MonteCarlo
 from jaxrates.pricing.price import Valuation, price, valuation
-from jaxrates.pricing.quadrature import Quadrature
 from jaxrates.pricing.rates import (
     affine_coefficients,
     discount,
@@ -96,7 +101,6 @@ from jaxrates.pricing.short_rate import (
     short_rate_law,
     stationary_law,
 )
-from jaxrates.pricing.trees import BinomialTree, TrinomialTree
 from jaxrates.pricing.volatilities import (
     bond_volatility,
     forward_drift,

@@ -11,7 +11,7 @@ import typer
 
 import jaxrates as jxr
 from jaxrates.cli.app import app
-from jaxrates.cli.estimating import Dynamics
+from jaxrates.cli.estimate.estimating import Dynamics
 from jaxrates.cli.vocabulary import Model
 
 RECORD = Path(__file__).with_name("public.txt")

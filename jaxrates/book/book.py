@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxrates.book.grouping import Group, grouped
+from jaxrates.core.inputs import ArrayLike, as_floats, check_type
 from jaxrates.instruments.schedule import AbstractInstrument
-from jaxrates.numerics.inputs import ArrayLike, as_floats, check_type
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxrates.book.book import Book, groups_of
+from jaxrates.core.inputs import is_traced, warn
+from jaxrates.core.value import leaf_specs
 from jaxrates.curves.curve import Curve
-from jaxrates.numerics.inputs import is_traced, warn
-from jaxrates.numerics.value import leaf_specs
 
 
 def warn_of_extrapolation(book: Book, last_quote: float) -> None:

@@ -12,14 +12,14 @@ from jaxrates.book.book import Book, groups_of
 from jaxrates.book.horizon import warn_of_missing_quotes
 from jaxrates.book.tally import AbstractOfABook, Job, Progress, check_arguments, times_notionals
 from jaxrates.book.tiles import Market
+from jaxrates.core.display import Readable
+from jaxrates.core.inputs import INCREASING, POSITIVE, ArrayLike, check_choice, checked
 from jaxrates.curves.curve import Curve
+from jaxrates.engines.engine import AbstractEngine
+from jaxrates.engines.shift import has_projection
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.deterministic import Source
-from jaxrates.numerics.display import Readable
-from jaxrates.numerics.inputs import INCREASING, POSITIVE, ArrayLike, check_choice, checked
-from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.price import value_one
-from jaxrates.pricing.shift import has_projection
 from jaxrates.risk.greeks import greeks_of_one
 
 

@@ -12,17 +12,17 @@ from jaxrates.book.book import Book
 from jaxrates.book.horizon import warn_of_missing_quotes
 from jaxrates.book.tally import AbstractOfABook, Job, Progress, check_arguments, times_notionals
 from jaxrates.book.tiles import Market
+from jaxrates.core.display import data_frame
+from jaxrates.core.inputs import ArrayLike, check_choice, check_type, checked
+from jaxrates.core.value import map_leaves
 from jaxrates.curves.base import DECIMAL_RATE
 from jaxrates.curves.curve import Curve
+from jaxrates.engines.choice import prepare_today
+from jaxrates.engines.engine import AbstractEngine
+from jaxrates.engines.shift import shifted
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.deterministic import Source
-from jaxrates.numerics.display import data_frame
-from jaxrates.numerics.inputs import ArrayLike, check_choice, check_type, checked
-from jaxrates.numerics.value import map_leaves
 from jaxrates.pricing.arguments import CURVE_OR_MODEL
-from jaxrates.pricing.choice import prepare_today
-from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.shift import shifted
 
 
 class ProfitAndLoss(AbstractOfABook):

@@ -12,11 +12,11 @@ from jax.sharding import Mesh
 from jaxrates.book.book import Book, Ledger, groups_of
 from jaxrates.book.grouping import Group
 from jaxrates.book.tiles import Market, Markets, Tiling, in_turn, namespace, take
-from jaxrates.numerics.display import Readable, data_frame
-from jaxrates.numerics.inputs import check_type, to_device, warn
-from jaxrates.numerics.memory import check_room
-from jaxrates.numerics.sharding import check_mesh
-from jaxrates.numerics.value import batch_shape_of
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import check_type, to_device, warn
+from jaxrates.core.memory import check_room
+from jaxrates.core.sharding import check_mesh
+from jaxrates.core.value import batch_shape_of
 from jaxrates.pricing.arguments import check_engine, check_source
 
 Progress: TypeAlias = Callable[[int], Any] | None

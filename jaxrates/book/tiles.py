@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxrates.market.kept import Kept
-from jaxrates.numerics.batching import map_batch, nan_unless, on_device
-from jaxrates.numerics.inputs import is_key, is_traced
-from jaxrates.numerics.sharding import device_count, over_devices
-from jaxrates.numerics.value import batch_shape_of, is_valid, map_leaves
-from jaxrates.pricing.choice import chunk_for, prepare, prepare_today
+from jaxrates.core.batching import map_batch, nan_unless, on_device
+from jaxrates.core.inputs import is_key, is_traced
+from jaxrates.core.kept import Kept
+from jaxrates.core.sharding import device_count, over_devices
+from jaxrates.core.value import batch_shape_of, is_valid, map_leaves
+from jaxrates.engines.choice import chunk_for, prepare, prepare_today
 
 _NUMBERS = 2**17  # of the trades in a tile, so that it stays near the processor's cache
 _MARKETS = 16

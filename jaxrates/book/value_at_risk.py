@@ -12,12 +12,8 @@ from jax.sharding import Mesh
 from jaxrates.book.book import Book, Ledger
 from jaxrates.book.scenarios import profit_and_loss
 from jaxrates.book.tally import AbstractOfABook, Progress, check_arguments
-from jaxrates.curves.curve import Curve
-from jaxrates.market.history import QUOTES, warn_of_other_quotes, zero_rate_changes
-from jaxrates.market.table import YieldTable
-from jaxrates.models.deterministic import Source
-from jaxrates.numerics.display import data_frame
-from jaxrates.numerics.inputs import (
+from jaxrates.core.display import data_frame
+from jaxrates.core.inputs import (
     ArrayLike,
     Rule,
     as_concrete,
@@ -27,8 +23,12 @@ from jaxrates.numerics.inputs import (
     common_shape,
     is_traced,
 )
-from jaxrates.numerics.value import map_leaves
-from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.core.value import map_leaves
+from jaxrates.curves.curve import Curve
+from jaxrates.curves.table import YieldTable
+from jaxrates.engines.engine import AbstractEngine
+from jaxrates.estimation.rate_changes import QUOTES, warn_of_other_quotes, zero_rate_changes
+from jaxrates.models.deterministic import Source
 
 _CONFIDENCE = Rule("above 0.5 and below 1, such as 0.99", lambda x: (x > 0.5) & (x < 1))
 

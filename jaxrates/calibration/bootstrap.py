@@ -8,13 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrates.calibration.bootstrap_lognormal import HIGHEST_SIGMA, lognormal_sigmas
-from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY, AbstractCurve
-from jaxrates.curves.compounding import TreeCompounding
-from jaxrates.curves.dates import SAME_TIME, concrete_time
-from jaxrates.models.black_derman_toy import BlackDermanToy
-from jaxrates.models.discrete_ho_lee import DiscreteHoLee
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import (
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import (
     INCREASING,
     NON_NEGATIVE,
     POSITIVE,
@@ -24,9 +19,14 @@ from jaxrates.numerics.inputs import (
     checked,
     is_traced,
 )
+from jaxrates.core.value import Number, Row, Value, numbers
+from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY, AbstractCurve
+from jaxrates.curves.compounding import TreeCompounding
+from jaxrates.curves.dates import SAME_TIME, concrete_time
+from jaxrates.models.black_derman_toy import BlackDermanToy
+from jaxrates.models.discrete_ho_lee import DiscreteHoLee
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
-from jaxrates.numerics.value import Number, Row, Value, numbers
 
 MAX_STEPS = 5_000
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.compounding import TreeCompounding, quote_of, rate_of
 from jaxrates.numerics.extremes import smaller
-from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.roots import Function, find_root
+from jaxrates.numerics.linalg.linear import matmul
 from jaxrates.numerics.scan import checkpointed_scan
+from jaxrates.numerics.solvers.roots import Function, find_root
 from jaxrates.numerics.special import epsilon
 
 HIGHEST_SIGMA = 5.0

@@ -18,15 +18,15 @@ from jaxrates.calibration.quotes import AbstractQuotes
 from jaxrates.calibration.result import Calibration, report
 from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.calibration.solve import solve
+from jaxrates.core.batching import map_batch, on_device
+from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
+from jaxrates.core.sharding import check_mesh
+from jaxrates.core.value import is_valid
 from jaxrates.curves.base import AbstractCurve
+from jaxrates.engines.engine import AbstractEngine
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.deterministic import Source
-from jaxrates.numerics.batching import map_batch, on_device
-from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
-from jaxrates.numerics.sharding import check_mesh
-from jaxrates.numerics.value import is_valid
 from jaxrates.pricing.arguments import check_engine, check_source
-from jaxrates.pricing.engine import AbstractEngine
 
 _CHUNK = 64  # markets at a time: enough to vectorise, and few enough not to wait for stragglers
 

@@ -14,10 +14,10 @@ from jaxrates.calibration.quotes import (
     YieldVolQuotes,
     ZeroRateQuotes,
 )
+from jaxrates.core.inputs import Requirement, as_floats, check_choice, check_type
+from jaxrates.core.value import specs
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.models.deterministic import Source
-from jaxrates.numerics.inputs import Requirement, as_floats, check_choice, check_type
-from jaxrates.numerics.value import specs
 from jaxrates.pricing.implied import check_lognormal
 
 _UNBOUNDED = 1000.0  # stands in for no bound, as a multiple of the default bounds' width

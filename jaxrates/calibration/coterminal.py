@@ -15,6 +15,9 @@ from jaxrates.calibration.instrument_quotes import (
     BlackVolQuotes,
     lowest_quoted_rates,
 )
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import Requirement, check_choice, check_type
+from jaxrates.core.value import map_leaves
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.exercise import European
@@ -22,13 +25,10 @@ from jaxrates.instruments.options import BondOption, Swaption
 from jaxrates.instruments.swap import Swap
 from jaxrates.models.gaussian import moments
 from jaxrates.models.hull_white import HullWhite
-from jaxrates.numerics.batching import batched, nan_unless
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.inputs import Requirement, check_choice, check_type
 from jaxrates.numerics.piecewise import Piecewise
-from jaxrates.numerics.roots import find_root
+from jaxrates.numerics.solvers.roots import find_root
 from jaxrates.numerics.special import epsilon, safe_sqrt
-from jaxrates.numerics.value import map_leaves
 from jaxrates.pricing.arguments import check_source
 from jaxrates.pricing.implied import check_lognormal, market_formula
 from jaxrates.pricing.price import value_one

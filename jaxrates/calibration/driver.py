@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxrates.calibration.optimizers import Optimizer
 from jaxrates.calibration.problem import Box, Point, Problem
 from jaxrates.calibration.trust_region import trust_region
-from jaxrates.numerics.linear import matmul, minimise_in_box
-from jaxrates.numerics.small_matrices import picked, placed
+from jaxrates.numerics.linalg.linear import matmul, minimise_in_box
+from jaxrates.numerics.linalg.small_matrices import picked, placed
 from jaxrates.numerics.special import epsilon
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxrates.calibration.quotes import AbstractQuotes, DiscountForm, quoted_field
+from jaxrates.core.batching import batched
+from jaxrates.core.inputs import NON_NEGATIVE, Rule, check_type
+from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY, AbstractCurve
+from jaxrates.engines.engine import AbstractEngine
 from jaxrates.instruments.collection import AbstractCollection, instruments_field
 from jaxrates.instruments.schedule import AbstractQuotedOption
-from jaxrates.numerics.batching import batched
-from jaxrates.numerics.inputs import NON_NEGATIVE, Rule, check_type
-from jaxrates.numerics.value import Number, Row, numbers
-from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.implied import MarketFormula, market_formula
 from jaxrates.pricing.price import value_one
 

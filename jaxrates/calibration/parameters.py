@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.function import Function
+from jaxrates.core.value import specs
 from jaxrates.curves.base import Fit
 from jaxrates.models.diffusion import WEIGHTS
 from jaxrates.models.multifactor.base import AbstractMultiFactorModel
-from jaxrates.numerics.function import Function
 from jaxrates.numerics.piecewise import Piecewise
-from jaxrates.numerics.value import specs
 
 
 def parameters_of(model: Any) -> dict[str, Fit]:

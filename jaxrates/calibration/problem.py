@@ -13,13 +13,13 @@ from jaxrates.calibration.bounds import Moving
 from jaxrates.calibration.parameters import parameters_of, typical_values, values_of, with_values
 from jaxrates.calibration.quotes import AbstractQuotes, joined
 from jaxrates.calibration.smoothness import Smoothness
+from jaxrates.core.batching import nan_unless
 from jaxrates.curves.base import AbstractCurve, Fit
+from jaxrates.engines.engine import AbstractEngine
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.extended_cir import ExtendedCIR
-from jaxrates.numerics.batching import nan_unless
 from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.special import epsilon
-from jaxrates.pricing.engine import AbstractEngine
 
 
 def repriced_curve(model: Any) -> AbstractCurve | None:

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jaxrates.calibration.parameters import is_function, on_bounds, parameters_of, values_of
 from jaxrates.calibration.problem import Problem
 from jaxrates.calibration.solve import Solution
-from jaxrates.numerics.display import Readable, data_frame
-from jaxrates.numerics.inputs import is_traced
-from jaxrates.numerics.linear import matmul, solve_definite
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import is_traced
+from jaxrates.numerics.linalg.linear import matmul, solve_definite
+from jaxrates.numerics.linalg.small_matrices import diagonal_matrix, diagonal_of
 from jaxrates.numerics.piecewise import Piecewise
-from jaxrates.numerics.small_matrices import diagonal_matrix, diagonal_of
 from jaxrates.numerics.special import epsilon, safe_sqrt
 
 _UNSEEN = 1e-3  # a relative change in the quotes that says nothing about a parameter

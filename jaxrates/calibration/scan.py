@@ -19,8 +19,8 @@ from jax import Array, lax
 from jaxrates.calibration.problem import Box, Problem
 from jaxrates.calibration.quotes import joined
 from jaxrates.curves.base import Fit
-from jaxrates.numerics.linear import matmul, minimise_in_box, solve_definite, total
-from jaxrates.numerics.small_matrices import picked, placed
+from jaxrates.numerics.linalg.linear import matmul, minimise_in_box, solve_definite, total
+from jaxrates.numerics.linalg.small_matrices import picked, placed
 from jaxrates.numerics.special import decay_integral, epsilon
 
 GRID = {0: (), 1: (96,), 2: (32, 20)}

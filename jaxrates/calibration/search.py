@@ -17,10 +17,10 @@ from jaxrates.calibration.driver import minimise
 from jaxrates.calibration.problem import Box, Problem
 from jaxrates.calibration.quotes import AbstractQuotes, DiscountForm
 from jaxrates.calibration.scan import LinearMarket
+from jaxrates.engines.choice import today
+from jaxrates.engines.finite_difference import FiniteDifference
 from jaxrates.models.base import AbstractBondModel, has_cheap_bonds
-from jaxrates.numerics.linear import matmul
-from jaxrates.pricing.choice import today
-from jaxrates.pricing.finite_difference import FiniteDifference
+from jaxrates.numerics.linalg.linear import matmul
 
 _GROUP = 4  # starts that run side by side
 _IF_COSTLY, _IF_CHEAP = (12, 12), (96, 24)  # starts, and the first steps from each

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, checked
+from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, checked
+from jaxrates.core.value import Number, Value, numbers
 from jaxrates.numerics.piecewise import Piecewise
-from jaxrates.numerics.value import Number, Value, numbers
 
 
 class Smoothness(Value):

@@ -13,7 +13,7 @@ from jaxrates.calibration.problem import Box, Problem
 from jaxrates.calibration.scan import GRID, linearise, scan
 from jaxrates.calibration.search import search
 from jaxrates.models.base import AbstractBondModel, AbstractModel, has_cheap_bonds
-from jaxrates.numerics.small_matrices import diagonal_of
+from jaxrates.numerics.linalg.small_matrices import diagonal_of
 
 
 class Solution(NamedTuple):

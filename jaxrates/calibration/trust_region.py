@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 from jaxrates.calibration.problem import Box
-from jaxrates.numerics.linear import is_definite, minimise_in_box, solve_definite, total
-from jaxrates.numerics.small_matrices import diagonal_matrix, diagonal_of, picked, placed
+from jaxrates.numerics.linalg.linear import is_definite, minimise_in_box, solve_definite, total
+from jaxrates.numerics.linalg.small_matrices import diagonal_matrix, diagonal_of, picked, placed
 from jaxrates.numerics.special import epsilon
 
 

@@ -10,21 +10,15 @@ import typer
 from typer import Argument, Option
 
 import jaxrates
-from jaxrates.cli import (
-    estimate_report,
-    estimating,
-    files,
-    formats,
-    pictures,
-    reading,
-    report,
-    risk_command,
-    terminal,
-)
+from jaxrates.cli import files, pictures, reading, terminal
 from jaxrates.cli.cache import keep_compiled_programs, repaired
-from jaxrates.cli.demo import run_demo
-from jaxrates.cli.estimating import Dynamics, Method
-from jaxrates.cli.fitting import fit_day, fit_every_day, model_of, parse_date
+from jaxrates.cli.demo.tour import run_demo
+from jaxrates.cli.estimate import estimating
+from jaxrates.cli.estimate import report as estimate_report
+from jaxrates.cli.estimate.estimating import Dynamics, Method
+from jaxrates.cli.fit import formats, report
+from jaxrates.cli.fit.fitting import fit_day, fit_every_day, model_of, parse_date
+from jaxrates.cli.risk import command as risk_command
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import (
     ON_QUOTES,
@@ -36,8 +30,8 @@ from jaxrates.cli.vocabulary import (
     QuotesOption,
     checked_factors,
 )
-from jaxrates.interrupts import exiting_at_once
-from jaxrates.market import saved
+from jaxrates.core.interrupts import exiting_at_once
+from jaxrates.io import saved
 
 File = Annotated[
     str, Argument(metavar="FILE", help="Yields by date and tenor, as text or a workbook.")

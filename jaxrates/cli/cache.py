@@ -9,8 +9,8 @@ from pathlib import Path
 
 import jax
 
-from jaxrates.market.kept import TRACED, keep_in
-from jaxrates.numerics.inputs import warn
+from jaxrates.core.inputs import warn
+from jaxrates.core.kept import TRACED, keep_in
 
 MAX_BYTES = 2**30
 _COMPILED = "-cache"  # the end of the name of each of JAX's entries

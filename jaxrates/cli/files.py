@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrates.cli.terminal import CommandError, UsageError
-from jaxrates.market.atomic import write_whole
+from jaxrates.core.atomic import write_whole
 
 
 @contextlib.contextmanager

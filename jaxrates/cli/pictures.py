@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxrates import plot
 from jaxrates.cli import files
-from jaxrates.cli.estimating import Study
-from jaxrates.cli.report import verdict
-from jaxrates.cli.risk_report import amount, describe
-from jaxrates.cli.risking import Report
+from jaxrates.cli.estimate.estimating import Study
+from jaxrates.cli.fit.report import verdict
+from jaxrates.cli.risk.assessment import Report
+from jaxrates.cli.risk.report import amount, describe
 from jaxrates.cli.terminal import CommandError
 from jaxrates.cli.vocabulary import Fits, counted, tenor
 from jaxrates.curves.curve import Curve

@@ -16,11 +16,12 @@ from typer import Option
 from jaxrates.cli import files, terminal
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Quotes, tenor
-from jaxrates.market import YieldTable, read_yields
-from jaxrates.market.history import warn_of_other_quotes
-from jaxrates.market.options import Options
-from jaxrates.market.rates import is_number
-from jaxrates.numerics.inputs import warn
+from jaxrates.core.inputs import warn
+from jaxrates.curves.table import YieldTable
+from jaxrates.estimation.rate_changes import warn_of_other_quotes
+from jaxrates.io.tables.options import Options
+from jaxrates.io.tables.rates import is_number
+from jaxrates.io.yields.reader import read_yields
 
 
 def _one_of(*words: str) -> Any:

@@ -11,8 +11,8 @@ from typer import Option
 from jaxrates.calibration.parameters import typical_values
 from jaxrates.cli.terminal import UsageError
 from jaxrates.curves.compounding import Compounding
+from jaxrates.estimation.rate_changes import QUOTES
 from jaxrates.estimation.unknowns import first_guess
-from jaxrates.market.history import QUOTES
 from jaxrates.models.cir import CIR
 from jaxrates.models.ckls import CKLS
 from jaxrates.models.constantinides import Constantinides

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.numerics.inputs import Rule
+from jaxrates.core.inputs import Rule
+from jaxrates.core.value import Value, nested, numbers
 from jaxrates.numerics.special import derivative
-from jaxrates.numerics.value import Value, nested, numbers
 
 LogDiscount: TypeAlias = Callable[[Array], Array]
 """ln P at each of an array of maturities."""

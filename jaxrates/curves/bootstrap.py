@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.core.batching import batched
+from jaxrates.core.inputs import Requirement, is_traced
+from jaxrates.core.value import Row, Value, numbers
 from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.interpolation import Interpolation, interpolate
-from jaxrates.numerics.batching import batched
-from jaxrates.numerics.inputs import Requirement, is_traced
 from jaxrates.numerics.special import epsilon
-from jaxrates.numerics.value import Row, Value, numbers
 
 MAX_PILLARS = 1000
 _MAX_STEPS = 60

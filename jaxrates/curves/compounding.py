@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.inputs import Requirement, check_choice, is_traced
 from jaxrates.curves.dates import INSTANT
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.inputs import Requirement, check_choice, is_traced
 from jaxrates.numerics.special import decay_integral, log1p_ratios
 
 Compounding: TypeAlias = (

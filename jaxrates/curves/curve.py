@@ -8,12 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.base import MARKET_RATE, AbstractCurve
-from jaxrates.curves.bootstrap import bootstrap, check_pillars
-from jaxrates.curves.compounding import Compounding, to_continuous
-from jaxrates.curves.interpolation import SCHEMES, Interpolation, interpolate
-from jaxrates.curves.par import ParBonds, ParSwaps
-from jaxrates.numerics.inputs import (
+from jaxrates.core.inputs import (
     INCREASING,
     NON_NEGATIVE,
     POSITIVE,
@@ -25,8 +20,13 @@ from jaxrates.numerics.inputs import (
     common_shape,
     is_traced,
 )
+from jaxrates.core.value import Row, check_same_length, numbers
+from jaxrates.curves.base import MARKET_RATE, AbstractCurve
+from jaxrates.curves.bootstrap import bootstrap, check_pillars
+from jaxrates.curves.compounding import Compounding, to_continuous
+from jaxrates.curves.interpolation import SCHEMES, Interpolation, interpolate
+from jaxrates.curves.par import ParBonds, ParSwaps
 from jaxrates.numerics.polynomial import PiecewisePolynomial
-from jaxrates.numerics.value import Row, check_same_length, numbers
 
 
 class Curve(AbstractCurve):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrates.numerics.inputs import (
+from jaxrates.core.inputs import (
     FINITE,
     NON_NEGATIVE,
     POSITIVE,

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import POSITIVE
+from jaxrates.core.value import Number
 from jaxrates.curves.base import MARKET_RATE, AbstractCurve, Fit, parameter
-from jaxrates.numerics.inputs import POSITIVE
 from jaxrates.numerics.special import decay_integral
-from jaxrates.numerics.value import Number
 
 _LEVEL = Fit(-0.05, 0.25, linear=True, follows_rates=True)
 _LOADING = Fit(-0.5, 0.5, linear=True, follows_rates=True)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.inputs import POSITIVE, ArrayLike, check_broadcast
+from jaxrates.core.value import Row, numbers
 from jaxrates.curves.base import AbstractCurve, LogDiscount, curve_field
 from jaxrates.curves.bootstrap import AbstractParContracts
 from jaxrates.curves.dates import INSTANT, MAX_DATES, concrete_time, count_back, regular_edges
-from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_broadcast
-from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.value import Row, numbers
+from jaxrates.numerics.linalg.linear import matmul
 
 
 class ParBonds(AbstractParContracts):

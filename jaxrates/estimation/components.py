@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import batched
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import ArrayLike, check_count, checked, is_traced
+from jaxrates.core.value import Row, Value, numbers
 from jaxrates.estimation.history import check_informative, check_size
 from jaxrates.estimation.result import blanked
-from jaxrates.numerics.batching import batched
-from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.inputs import ArrayLike, check_count, checked, is_traced
-from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.value import Row, Value, numbers
+from jaxrates.numerics.linalg.linear import matmul
 
 _FEWEST_CHANGES = 2
 

@@ -10,6 +10,9 @@ from jax import Array
 
 from jaxrates.calibration.checks import as_names
 from jaxrates.calibration.parameters import with_values
+from jaxrates.core.batching import batched, map_batch
+from jaxrates.core.inputs import ArrayLike, check_choice
+from jaxrates.core.value import batch_shape_of, is_valid
 from jaxrates.estimation import likelihood, moments
 from jaxrates.estimation.bias import check_correctable, without_bias
 from jaxrates.estimation.history import (
@@ -32,11 +35,8 @@ from jaxrates.models.lognormal import Dothan, Ogden
 from jaxrates.models.merton import Merton
 from jaxrates.models.real_world import RealWorld
 from jaxrates.models.vasicek import Vasicek
-from jaxrates.numerics.batching import batched, map_batch
-from jaxrates.numerics.inputs import ArrayLike, check_choice
-from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.linalg.linear import matmul
 from jaxrates.numerics.special import derivative, epsilon
-from jaxrates.numerics.value import batch_shape_of, is_valid
 
 Method: TypeAlias = Literal["mle", "ols", "gmm"]
 _POWER_LAWS = (Merton, Vasicek, CIR, Dothan, Ogden, CKLS)

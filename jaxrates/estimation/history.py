@@ -6,9 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrates.curves.base import MARKET_RATE
-from jaxrates.numerics.extremes import smaller
-from jaxrates.numerics.inputs import (
+from jaxrates.core.inputs import (
     INCREASING,
     POSITIVE,
     ArrayLike,
@@ -17,7 +15,9 @@ from jaxrates.numerics.inputs import (
     checked,
     is_traced,
 )
-from jaxrates.numerics.value import Row, Value, numbers
+from jaxrates.core.value import Row, Value, numbers
+from jaxrates.curves.base import MARKET_RATE
+from jaxrates.numerics.extremes import smaller
 
 MAX_OBSERVATIONS = 2_000_000
 DAYS_A_YEAR = 365.25

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.linear import matmul, total
-from jaxrates.numerics.riccati import Coefficients
+from jaxrates.numerics.linalg.linear import matmul, total
+from jaxrates.numerics.solvers.riccati import Coefficients
 from jaxrates.numerics.special import epsilon
 
 _TERMS, _SQUARINGS = 7, 9

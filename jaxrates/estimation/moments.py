@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxrates.calibration.problem import Box
+from jaxrates.core.display import Readable
 from jaxrates.estimation.history import Moves
 from jaxrates.estimation.newton import minimise
-from jaxrates.numerics.display import Readable
-from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.roots import find_root
+from jaxrates.numerics.linalg.linear import matmul
+from jaxrates.numerics.solvers.roots import find_root
 
 NESTED: dict[str, dict[str, float]] = {
     "Merton": {"beta": 0, "gamma": 0},

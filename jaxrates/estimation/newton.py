@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.calibration.problem import Box
-from jaxrates.numerics.linear import matmul, minimise_in_box
+from jaxrates.numerics.linalg.linear import matmul, minimise_in_box
 from jaxrates.numerics.special import epsilon
 
 Loss = Callable[[Array, Any], Array]

@@ -10,6 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxrates.core.batching import map_batch
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import POSITIVE, ArrayLike, Rule, check_choice, check_count, checked
+from jaxrates.core.value import batch_shape_of, is_valid
 from jaxrates.estimation.history import (
     Moves,
     Series,
@@ -21,13 +25,9 @@ from jaxrates.estimation.history import (
 from jaxrates.estimation.result import blanked
 from jaxrates.models.diffusion import Diffusion
 from jaxrates.models.real_world import RealWorld
-from jaxrates.numerics.batching import map_batch
-from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.inputs import POSITIVE, ArrayLike, Rule, check_choice, check_count, checked
 from jaxrates.numerics.interpolation import interpolate
 from jaxrates.numerics.special import epsilon, safe_sqrt
-from jaxrates.numerics.value import batch_shape_of, is_valid
 
 _FEWEST = 20
 _AT_ONCE = 200_000  # kernel weights

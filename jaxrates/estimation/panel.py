@@ -11,17 +11,8 @@ from jax import Array
 
 from jaxrates.calibration.checks import as_names
 from jaxrates.calibration.parameters import with_values
-from jaxrates.curves.base import MARKET_RATE
-from jaxrates.estimation.history import check_informative, check_size, read_gaps
-from jaxrates.estimation.panel_problem import FEWEST_DATES, RISK, Panel, PanelProblem, solve
-from jaxrates.estimation.result import AbstractEstimate
-from jaxrates.estimation.runaway import warn_of_runaway
-from jaxrates.estimation.unknowns import Unknowns, estimated, first_guess
-from jaxrates.models.base import AbstractTransitionModel
-from jaxrates.models.multifactor.base import AbstractMultiAffineModel
-from jaxrates.models.real_world import RealWorld
-from jaxrates.numerics.batching import map_batch
-from jaxrates.numerics.inputs import (
+from jaxrates.core.batching import map_batch
+from jaxrates.core.inputs import (
     NON_NEGATIVE,
     POSITIVE,
     ArrayLike,
@@ -31,7 +22,16 @@ from jaxrates.numerics.inputs import (
     is_traced,
     warn,
 )
-from jaxrates.numerics.value import batch_shape_of
+from jaxrates.core.value import batch_shape_of
+from jaxrates.curves.base import MARKET_RATE
+from jaxrates.estimation.history import check_informative, check_size, read_gaps
+from jaxrates.estimation.panel_problem import FEWEST_DATES, RISK, Panel, PanelProblem, solve
+from jaxrates.estimation.result import AbstractEstimate
+from jaxrates.estimation.runaway import warn_of_runaway
+from jaxrates.estimation.unknowns import Unknowns, estimated, first_guess
+from jaxrates.models.base import AbstractTransitionModel
+from jaxrates.models.multifactor.base import AbstractMultiAffineModel
+from jaxrates.models.real_world import RealWorld
 
 _AT_ONCE = 10_000  # dates
 _KINDS = 32

@@ -11,6 +11,12 @@ from jax import Array
 
 from jaxrates.calibration.parameters import on_bounds
 from jaxrates.calibration.problem import Box
+from jaxrates.core.batching import nan_unless
+from jaxrates.core.inputs import (
+    NON_NEGATIVE,
+    POSITIVE,
+)
+from jaxrates.core.value import Row, Value, is_valid, numbers
 from jaxrates.curves.dates import INSTANT
 from jaxrates.estimation.kalman import StateSpace, run_filter, smooth
 from jaxrates.estimation.newton import approach, expansion_by_differences, inverse, minimise
@@ -18,16 +24,10 @@ from jaxrates.estimation.result import blanked
 from jaxrates.estimation.runaway import is_memoryless, runaway_code
 from jaxrates.estimation.unknowns import Unknowns, standard_errors
 from jaxrates.models.multifactor.base import consistent_correlations
-from jaxrates.numerics.batching import nan_unless
-from jaxrates.numerics.inputs import (
-    NON_NEGATIVE,
-    POSITIVE,
-)
-from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.riccati import Coefficients
-from jaxrates.numerics.small_matrices import applied, dot
+from jaxrates.numerics.linalg.linear import matmul
+from jaxrates.numerics.linalg.small_matrices import applied, dot
+from jaxrates.numerics.solvers.riccati import Coefficients
 from jaxrates.numerics.special import safe_sqrt
-from jaxrates.numerics.value import Row, Value, is_valid, numbers
 
 RISK = "market_price_of_risk"
 FEWEST_DATES = 5

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.display import Readable, data_frame
 from jaxrates.estimation.runaway import reasons
 from jaxrates.models.real_world import RealWorld
-from jaxrates.numerics.display import Readable, data_frame
 
 
 class AbstractEstimate(Readable):

@@ -10,17 +10,17 @@ from jax import Array
 from jaxrates.calibration.checks import check_quotes
 from jaxrates.calibration.problem import Box
 from jaxrates.calibration.quotes import AbstractQuotes, joined
+from jaxrates.core.batching import batched, map_batch
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import Requirement, check_type
+from jaxrates.core.value import is_valid
+from jaxrates.engines.engine import AbstractEngine
 from jaxrates.estimation.newton import minimise
 from jaxrates.estimation.result import blanked
 from jaxrates.estimation.runaway import Runaway, warn_of_runaway
 from jaxrates.models.real_world import RealWorld, to_risk_neutral
-from jaxrates.numerics.batching import batched, map_batch
-from jaxrates.numerics.display import Readable, data_frame
-from jaxrates.numerics.inputs import Requirement, check_type
 from jaxrates.numerics.special import epsilon, safe_sqrt
-from jaxrates.numerics.value import is_valid
 from jaxrates.pricing.arguments import check_engine
-from jaxrates.pricing.engine import AbstractEngine
 
 
 class RiskPriceFit(Readable):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.numerics.inputs import Requirement, is_traced, warn
+from jaxrates.core.inputs import Requirement, is_traced, warn
 
 # An autocorrelation this many standard errors from zero adds a thousandth to the log-likelihood,
 # which is what the search takes for no gain.

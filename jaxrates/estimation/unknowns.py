@@ -20,15 +20,15 @@ from jaxrates.calibration.parameters import (
     with_values,
 )
 from jaxrates.calibration.problem import Box
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement, check_choice, check_type
+from jaxrates.core.value import specs
 from jaxrates.curves.base import Fit
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.ckls import CKLS
 from jaxrates.models.multifactor.base import CORRELATION, AbstractMultiFactorModel
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement, check_choice, check_type
-from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.linalg.linear import matmul
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import safe_sqrt
-from jaxrates.numerics.value import specs
 
 
 def first_guess(model: Any, fixed: tuple[str, ...], dtype: Any, factors: int = 2) -> AbstractModel:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.numerics.value import Number, Value, numbers
+from jaxrates.core.value import Number, Value, numbers
 
 
 class Basis(enum.IntEnum):

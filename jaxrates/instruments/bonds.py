@@ -7,11 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, LogDiscount
-from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
-from jaxrates.instruments.accrual import Basis, DatedTerms
-from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
-from jaxrates.numerics.inputs import (
+from jaxrates.core.inputs import (
     NON_NEGATIVE,
     POSITIVE,
     SORTED,
@@ -19,7 +15,11 @@ from jaxrates.numerics.inputs import (
     check_broadcast,
     checked,
 )
-from jaxrates.numerics.value import Number, Row, check_same_length, nested, numbers
+from jaxrates.core.value import Number, Row, check_same_length, nested, numbers
+from jaxrates.curves.base import DECIMAL_RATE, LogDiscount
+from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
+from jaxrates.instruments.accrual import Basis, DatedTerms
+from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
 
 
 class AbstractBond(AbstractInstrument):

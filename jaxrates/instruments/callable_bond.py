@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement, Rule, check_choice
+from jaxrates.core.value import Number, nested, numbers
 from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.bonds import AbstractBond
@@ -13,9 +15,7 @@ from jaxrates.instruments.exercise import AbstractExercise, exercise_field
 from jaxrates.instruments.floating import Floater
 from jaxrates.instruments.options import PER_UNIT, exercisable
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Rights, Schedule
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement, Rule, check_choice
 from jaxrates.numerics.piecewise import Parameter, Piecewise, knots_of, value_at
-from jaxrates.numerics.value import Number, nested, numbers
 
 _NOTICE = Rule("a year or less (it is in years, so 30 days is 30/365)", lambda x: ~(x > 1))
 

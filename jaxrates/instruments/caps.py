@@ -6,6 +6,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement
+from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount
 from jaxrates.curves.dates import SAME_TIME, regular_edges
 from jaxrates.instruments.floating import (
@@ -22,8 +24,6 @@ from jaxrates.instruments.schedule import (
     Rights,
     Schedule,
 )
-from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement
-from jaxrates.numerics.value import Number, Row, numbers
 
 
 class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):

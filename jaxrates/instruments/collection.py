@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import stack
+from jaxrates.core.inputs import check_type
+from jaxrates.core.value import Value, map_leaves, nested, numbers
 from jaxrates.instruments.schedule import AbstractInstrument
-from jaxrates.numerics.batching import stack
-from jaxrates.numerics.inputs import check_type
-from jaxrates.numerics.value import Value, map_leaves, nested, numbers
 
 
 class _Assortment(eqx.Module):

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.function import Function, as_function
+from jaxrates.core.inputs import NON_NEGATIVE
+from jaxrates.core.value import Number, Row, check_same_length, nested, numbers
 from jaxrates.curves.base import LogDiscount
 from jaxrates.instruments.path_payoff import tenors_field, terms_field
 from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule
-from jaxrates.numerics.function import Function, as_function
-from jaxrates.numerics.inputs import NON_NEGATIVE
-from jaxrates.numerics.value import Number, Row, check_same_length, nested, numbers
 
 
 class Rates(NamedTuple):

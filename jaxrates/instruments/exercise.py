@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, Requirement
-from jaxrates.numerics.value import Number, Row, Value, check_same_length, nested, numbers
+from jaxrates.core.inputs import NON_NEGATIVE, SORTED, Requirement
+from jaxrates.core.value import Number, Row, Value, check_same_length, nested, numbers
 
 MAX_EXERCISES = 20_000
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement, Rule, as_floats
+from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount, curve_field
 from jaxrates.curves.dates import SAME_TIME, regular_edges
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Schedule
-from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement, Rule, as_floats
-from jaxrates.numerics.value import Number, Row, numbers
 
 _OPTIONAL_ROW: dict[str, Any] = {
     "rank": 1,

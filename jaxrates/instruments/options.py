@@ -7,6 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import Requirement, Rule, check_choice
+from jaxrates.core.value import Number, nested, numbers
 from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.bonds import AbstractBond
@@ -21,8 +23,6 @@ from jaxrates.instruments.schedule import (
     Schedule,
 )
 from jaxrates.instruments.swap import Swap
-from jaxrates.numerics.inputs import Requirement, Rule, check_choice
-from jaxrates.numerics.value import Number, nested, numbers
 
 PER_UNIT = Rule(
     "near 1",

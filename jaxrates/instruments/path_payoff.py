@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.function import Function, as_function
+from jaxrates.core.inputs import NON_NEGATIVE, POSITIVE, SORTED, check_type, checked, to_device
+from jaxrates.core.value import Row, check_same_length, nested, numbers
 from jaxrates.curves.base import LogDiscount
 from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule
-from jaxrates.numerics.function import Function, as_function
-from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, SORTED, check_type, checked, to_device
-from jaxrates.numerics.value import Row, check_same_length, nested, numbers
 
 
 def _as_terms(name: str, terms: Any) -> dict[str, Array]:

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.value import Value, nested, numbers
 from jaxrates.curves.base import LogDiscount, curve_field
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.exercise import AbstractExercise, exercise_field
-from jaxrates.numerics.value import Value, nested, numbers
 
 
 class Flows(NamedTuple):

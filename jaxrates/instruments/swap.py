@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.core.inputs import ArrayLike
+from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount
 from jaxrates.curves.dates import SAME_TIME, regular_edges
 from jaxrates.instruments.floating import (
@@ -18,8 +20,6 @@ from jaxrates.instruments.floating import (
     sign_field,
 )
 from jaxrates.instruments.schedule import Flows, Resets, Schedule
-from jaxrates.numerics.inputs import ArrayLike
-from jaxrates.numerics.value import Number, Row, numbers
 
 
 class Swap(AbstractFloating):

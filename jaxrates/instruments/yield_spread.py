@@ -5,11 +5,11 @@ from dataclasses import KW_ONLY
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, POSITIVE
+from jaxrates.core.value import Number, numbers
 from jaxrates.curves.base import DECIMAL_RATE, LogDiscount
 from jaxrates.instruments.floating import sign_field
 from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule, Spread
-from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE
-from jaxrates.numerics.value import Number, numbers
 
 
 class YieldSpreadOption(AbstractInstrument):

@@ -12,8 +12,8 @@ from jaxrates.models.base import AbstractBondModel
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.extremes import clamped, larger, smaller
 from jaxrates.numerics.interpolation import lagrange_weights
-from jaxrates.numerics.linear import matmul, total
-from jaxrates.numerics.small_matrices import applied, dot
+from jaxrates.numerics.linalg.linear import matmul, total
+from jaxrates.numerics.linalg.small_matrices import applied, dot
 from jaxrates.numerics.special import decay_areas, derivative, safe_sqrt
 
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import map_batch
+from jaxrates.core.function import Function, split_if_callable
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement
+from jaxrates.core.value import Number
 from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
 from jaxrates.models.base import AbstractAffineModel
-from jaxrates.numerics.batching import map_batch
-from jaxrates.numerics.function import Function, split_if_callable
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.piecewise import Coefficient, Piecewise, coefficient_at, knots_of, value_at
-from jaxrates.numerics.riccati import Coefficients, solve_in_steps, solve_riccati
+from jaxrates.numerics.solvers.riccati import Coefficients, solve_in_steps, solve_riccati
 from jaxrates.numerics.special import epsilon, safe_sqrt
-from jaxrates.numerics.value import Number
 
 HORIZON = 100.0
 """Functions of time keep the value that they have after this many years."""

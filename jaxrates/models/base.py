@@ -12,12 +12,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.value import Value, nested, numbers
 from jaxrates.curves.base import AbstractCurve, curve_field, parameter
 from jaxrates.curves.compounding import TreeCompounding
+from jaxrates.numerics.distributions.laws import AbstractLaw
 from jaxrates.numerics.lamperti import Lamperti
-from jaxrates.numerics.laws import AbstractLaw
 from jaxrates.numerics.piecewise import Piecewise, average
-from jaxrates.numerics.value import Value, nested, numbers
 
 
 @dataclass_transform(field_specifiers=(eqx.field, numbers, nested, parameter, curve_field))

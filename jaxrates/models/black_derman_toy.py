@@ -6,10 +6,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement
 from jaxrates.curves.base import BLACK_VOLATILITY, AbstractCurve, curve_field, parameter
 from jaxrates.models.black_karasinski import SIGMA, lognormal
 from jaxrates.models.factor import AbstractBrownianModel, positive_forwards
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.piecewise import Parameter, Piecewise
 
 

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement
+from jaxrates.core.value import Number, numbers
 from jaxrates.curves.base import (
     BLACK_VOLATILITY,
     DECIMAL_RATE,
@@ -15,9 +17,7 @@ from jaxrates.curves.base import (
 )
 from jaxrates.models.factor import AbstractFactorModel, positive_forwards
 from jaxrates.numerics.extremes import smaller
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.piecewise import Parameter, Piecewise
-from jaxrates.numerics.value import Number, numbers
 
 SIGMA = Fit(0.001, 2.0, typical=0.2)
 # A rate e³⁰ times its level discounts everything to nothing, and stays finite in float32.

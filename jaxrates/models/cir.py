@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE
+from jaxrates.core.value import Number
 from jaxrates.curves.base import DECIMAL_RATE, SQUARE_ROOT_VOLATILITY, Fit, parameter
 from jaxrates.models.square_root import AbstractSquareRootModel
-from jaxrates.numerics.inputs import NON_NEGATIVE
 from jaxrates.numerics.special import safe_sqrt
-from jaxrates.numerics.value import Number
 
 RATE = Fit(0.0, 0.25, linear=True, follows_rates=True, typical=0.03)
 SPEED = Fit(0.01, 5.0, typical=0.2)

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement
+from jaxrates.core.value import Number
 from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.lognormal import RATE
 from jaxrates.numerics.extremes import larger, smaller
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.lamperti import CEILING
 from jaxrates.numerics.special import decay_integral, log1p_ratios
-from jaxrates.numerics.value import Number
 
 _NEAREST = 1e-12
 

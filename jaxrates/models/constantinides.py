@@ -6,11 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement
+from jaxrates.core.value import Number
 from jaxrates.curves.base import DECIMAL_RATE, SQUARE_ROOT_VOLATILITY, Fit, parameter
 from jaxrates.models.base import AbstractBondModel, AbstractEvenModel
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.special import decay_integral
-from jaxrates.numerics.value import Number
 
 
 class Constantinides(AbstractBondModel, AbstractEvenModel):

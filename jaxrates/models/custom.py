@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from jaxrates.core.inputs import Requirement, as_concrete, checked
 from jaxrates.curves import base
-from jaxrates.numerics.inputs import Requirement, as_concrete, checked
 
 
 def parameter(lower: float, upper: float) -> Any:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.core.function import Function, as_function
+from jaxrates.core.inputs import Requirement, is_traced
+from jaxrates.core.value import Number, nested, numbers
 from jaxrates.curves.base import DECIMAL_RATE, Fit, parameter
 from jaxrates.models import vasicek
 from jaxrates.models.base import AbstractModel
-from jaxrates.numerics.function import Function, as_function
-from jaxrates.numerics.inputs import Requirement, is_traced
-from jaxrates.numerics.value import Number, nested, numbers
 
 RATE = Fit(vasicek.RATE.lower, vasicek.RATE.upper, follows_rates=True, typical=0.03)
 WEIGHTS = Fit(-1e3, 1e3, knee=0.1)

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrates.core.batching import map_batch
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement
+from jaxrates.core.value import nested
 from jaxrates.curves.base import SQUARE_ROOT_VOLATILITY, instantaneous_forward, parameter
 from jaxrates.curves.curve import Curve
 from jaxrates.models.affine import Affine
 from jaxrates.models.base import AbstractAffineModel
 from jaxrates.models.cir import SIGMA, SPEED
-from jaxrates.numerics.batching import map_batch
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
 from jaxrates.numerics.piecewise import Parameter, Piecewise, coefficient_at, knots_of, value_at
-from jaxrates.numerics.riccati import solve_in_steps
+from jaxrates.numerics.solvers.riccati import solve_in_steps
 from jaxrates.numerics.special import epsilon, safe_sqrt
-from jaxrates.numerics.value import nested
 
 _PILLARS = "a Curve, whose pillars are where θ changes (Curve.from_zero_rates samples any other)"
 

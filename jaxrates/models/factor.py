@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import batched
+from jaxrates.core.inputs import Requirement
 from jaxrates.curves.base import AbstractCurve, instantaneous_forward
 from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding, quote_of, rate_of
 from jaxrates.models.base import AbstractEvenModel
 from jaxrates.models.gaussian import Moments, moments
-from jaxrates.numerics.batching import batched
-from jaxrates.numerics.inputs import Requirement
 from jaxrates.numerics.piecewise import Piecewise, average, knots_of, value_at
 from jaxrates.numerics.special import derivative
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrates.curves.base import AbstractCurve, instantaneous_forward
 from jaxrates.models.base import AbstractEvenModel, AbstractTransitionModel
-from jaxrates.numerics.laws import Normal
+from jaxrates.numerics.distributions.laws import Normal
 from jaxrates.numerics.piecewise import Piecewise, knots_of, value_at
 from jaxrates.numerics.special import decay_areas, decay_integral, safe_sqrt
 

@@ -1,8 +1,8 @@
 """The Hull-White model."""
 
+from jaxrates.core.inputs import NON_NEGATIVE
 from jaxrates.curves.base import NORMAL_VOLATILITY, AbstractCurve, Fit, curve_field, parameter
 from jaxrates.models.gaussian import AbstractFittedGaussian
-from jaxrates.numerics.inputs import NON_NEGATIVE
 from jaxrates.numerics.piecewise import Parameter, Piecewise
 
 SIGMA = Fit(0.00001, 0.1, typical=0.01, knee=0.002)

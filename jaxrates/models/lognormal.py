@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, POSITIVE, Requirement
+from jaxrates.core.value import Number
 from jaxrates.curves.base import BLACK_VOLATILITY, DECIMAL_RATE, Fit, parameter
 from jaxrates.models import cir
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.square_root import pushed_up
 from jaxrates.numerics.extremes import larger, smaller
-from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, Requirement
-from jaxrates.numerics.value import Number
 
 RATE = Fit(1e-5, 0.25, follows_rates=True, typical=0.03)
 SIGMA = Fit(0.001, 1.5, squared=True, typical=0.2)

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE
+from jaxrates.core.value import Number
 from jaxrates.curves.base import MARKET_RATE, TEXTBOOK_VOLATILITY, Fit, parameter
 from jaxrates.models.gaussian import AbstractEquilibriumGaussian
 from jaxrates.models.vasicek import RATE, SIGMA
-from jaxrates.numerics.inputs import NON_NEGATIVE
-from jaxrates.numerics.value import Number
 
 
 class Merton(AbstractEquilibriumGaussian):

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.models.base import AbstractModel
-from jaxrates.models.multifactor.base import AbstractMultiFactorModel
-from jaxrates.numerics.batching import nan_unless
-from jaxrates.numerics.inputs import ArrayLike, Requirement, check_type, checked, is_traced
-from jaxrates.numerics.value import (
+from jaxrates.core.batching import nan_unless
+from jaxrates.core.inputs import ArrayLike, Requirement, check_type, checked, is_traced
+from jaxrates.core.value import (
     Number,
     Value,
     batch_shape_of,
@@ -20,6 +18,8 @@ from jaxrates.numerics.value import (
     numbers,
     specs,
 )
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.multifactor.base import AbstractMultiFactorModel
 
 
 class RealWorld(Value):

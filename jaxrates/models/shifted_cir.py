@@ -2,6 +2,8 @@
 
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE
+from jaxrates.core.value import Number
 from jaxrates.curves.base import (
     DECIMAL_RATE,
     SQUARE_ROOT_VOLATILITY,
@@ -12,8 +14,6 @@ from jaxrates.curves.base import (
 )
 from jaxrates.models.cir import RATE, SIGMA, SPEED
 from jaxrates.models.square_root import AbstractSquareRootModel
-from jaxrates.numerics.inputs import NON_NEGATIVE
-from jaxrates.numerics.value import Number
 
 
 class ShiftedCIR(AbstractSquareRootModel):

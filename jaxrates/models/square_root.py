@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import Requirement
 from jaxrates.models.base import AbstractTransitionModel
-from jaxrates.numerics.chi_square import NoncentralChiSquare
-from jaxrates.numerics.inputs import Requirement
+from jaxrates.numerics.distributions.chi_square import NoncentralChiSquare
 from jaxrates.numerics.special import (
     decay_integral,
     elementwise,

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE
+from jaxrates.core.value import Number
 from jaxrates.curves.base import DECIMAL_RATE, MARKET_RATE, TEXTBOOK_VOLATILITY, Fit, parameter
 from jaxrates.models.gaussian import AbstractEquilibriumGaussian
-from jaxrates.numerics.inputs import NON_NEGATIVE
-from jaxrates.numerics.value import Number
 
 RATE = Fit(-0.05, 0.25, linear=True, follows_rates=True, typical=0.03)
 SIGMA = Fit(0.0005, 0.1, squared=True, linear=True, typical=0.01, knee=0.005)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrates.numerics.extremes import clamped
-from jaxrates.numerics.linear import matmul, total
+from jaxrates.numerics.linalg.linear import matmul, total
 
 CHEBYSHEV_POINTS = 32
 _POINTS = 6

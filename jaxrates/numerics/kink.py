@@ -15,7 +15,7 @@ from jax import Array, lax
 from numpy.polynomial import Polynomial
 
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.linear import matmul, total
+from jaxrates.numerics.linalg.linear import matmul, total
 from jaxrates.numerics.special import horner, normal_cdf, normal_pdf, powers, stored
 
 # The averaged ramp, at a distance a on its flat side, is Σ weight·(knot − a)₊⁵ over knots 1 to 5.

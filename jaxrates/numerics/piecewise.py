@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.function import Function
+from jaxrates.core.inputs import INCREASING, POSITIVE
+from jaxrates.core.value import Number, Row, Value, numbers
 from jaxrates.numerics.extremes import clamped
-from jaxrates.numerics.function import Function
-from jaxrates.numerics.inputs import INCREASING, POSITIVE
-from jaxrates.numerics.value import Number, Row, Value, numbers
 
 
 class Piecewise(Value):

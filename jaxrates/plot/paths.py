@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrates.numerics.inputs import check_type
+from jaxrates.core.inputs import check_type
 from jaxrates.plot.canvas import BLUE, GREY, INK, ORANGE, panels
 from jaxrates.risk.exposure import Exposure
 from jaxrates.simulation.paths import Paths

@@ -6,16 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
-from jaxrates.curves.dates import SAME_TIME
-from jaxrates.instruments.schedule import AbstractInstrument
-from jaxrates.models.base import AbstractModel
-from jaxrates.models.deterministic import as_model
-from jaxrates.models.factor import AbstractFactorModel
-from jaxrates.models.origin import Origin
-from jaxrates.models.real_world import check_risk_neutral
-from jaxrates.numerics.batching import batched, map_batch
-from jaxrates.numerics.inputs import (
+from jaxrates.core.batching import batched, map_batch
+from jaxrates.core.inputs import (
     NON_NEGATIVE,
     ArrayLike,
     Requirement,
@@ -23,9 +15,17 @@ from jaxrates.numerics.inputs import (
     check_type,
     checked,
 )
-from jaxrates.numerics.value import Row, Value, is_valid, numbers
-from jaxrates.pricing.choice import log_bond
-from jaxrates.pricing.engine import AbstractEngine
+from jaxrates.core.value import Row, Value, is_valid, numbers
+from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
+from jaxrates.curves.dates import SAME_TIME
+from jaxrates.engines.choice import log_bond
+from jaxrates.engines.engine import AbstractEngine
+from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.deterministic import as_model
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.origin import Origin
+from jaxrates.models.real_world import check_risk_neutral
 
 CURVE_OR_MODEL = (AbstractCurve, AbstractModel)
 

@@ -7,12 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY
-from jaxrates.instruments.options import BondOption
-from jaxrates.instruments.schedule import AbstractQuotedOption, Forwards
-from jaxrates.models.deterministic import Source
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import (
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import (
     NON_NEGATIVE,
     ArrayLike,
     Requirement,
@@ -20,10 +16,14 @@ from jaxrates.numerics.inputs import (
     check_type,
     checked,
 )
-from jaxrates.numerics.roots import find_root
+from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY
+from jaxrates.engines.choice import today
+from jaxrates.instruments.options import BondOption
+from jaxrates.instruments.schedule import AbstractQuotedOption, Forwards
+from jaxrates.models.deterministic import Source
+from jaxrates.numerics.solvers.roots import find_root
 from jaxrates.numerics.special import epsilon, normal_cdf, normal_pdf, safe_sqrt
 from jaxrates.pricing.arguments import check_source
-from jaxrates.pricing.choice import today
 
 Kind: TypeAlias = Literal["normal", "black"]
 _LARGEST = 100.0

@@ -5,15 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.curves.compounding import quote_of
-from jaxrates.lattices.clock import Clock
-from jaxrates.lattices.result import Lattice
-from jaxrates.lattices.rooting import rooted
-from jaxrates.lattices.tree import AbstractTree, Step
-from jaxrates.models.base import AbstractModel
-from jaxrates.models.origin import Origin
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import (
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import (
     POSITIVE,
     ArrayLike,
     Requirement,
@@ -21,10 +14,17 @@ from jaxrates.numerics.inputs import (
     checked,
     optional_count,
 )
+from jaxrates.curves.compounding import quote_of
+from jaxrates.engines.tree_engine import AbstractTreeEngine
+from jaxrates.lattices.trees.clock import Clock
+from jaxrates.lattices.trees.result import Lattice
+from jaxrates.lattices.trees.rooting import rooted
+from jaxrates.lattices.trees.tree import AbstractTree, Step
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.origin import Origin
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing.arguments import check_source
-from jaxrates.pricing.tree_engine import AbstractTreeEngine
 
 MAX_STEPS = 2000
 

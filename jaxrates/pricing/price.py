@@ -4,12 +4,12 @@ from typing import Any
 
 from jax import Array
 
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.engines.choice import over_batch, prepare_today
+from jaxrates.engines.engine import AbstractEngine
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.deterministic import Source
-from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.pricing.arguments import check_priceable
-from jaxrates.pricing.choice import over_batch, prepare_today
-from jaxrates.pricing.engine import AbstractEngine
 
 
 class Valuation(Readable):

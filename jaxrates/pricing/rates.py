@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import POSITIVE, ArrayLike, check_type, checked
+from jaxrates.core.value import Row, Value, numbers
 from jaxrates.curves.base import instantaneous_forward
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
+from jaxrates.engines.engine import AbstractEngine
 from jaxrates.instruments.swap import Swap
-from jaxrates.lattices import term_structure
+from jaxrates.lattices.pde import term_structure
 from jaxrates.models.base import AbstractAffineModel
 from jaxrates.models.deterministic import Source, as_model
 from jaxrates.models.multifactor.base import AbstractMultiAffineModel
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_type, checked
 from jaxrates.numerics.special import epsilon
-from jaxrates.numerics.value import Row, Value, numbers
 from jaxrates.pricing.arguments import Viewpoint, check_source, viewpoint
-from jaxrates.pricing.engine import AbstractEngine
 
 
 def discount(

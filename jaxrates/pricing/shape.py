@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import batched
+from jaxrates.core.display import Readable
 from jaxrates.curves.base import instantaneous_forward
-from jaxrates.lattices.term_structure import FAR, FarCurve
+from jaxrates.lattices.pde.term_structure import FAR, FarCurve
 from jaxrates.models.deterministic import Source, as_model
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.batching import batched
-from jaxrates.numerics.display import Readable
 from jaxrates.numerics.special import epsilon
 from jaxrates.pricing.arguments import check_source
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, Requirement, check_type, checked
 from jaxrates.curves.base import instantaneous_forward
 from jaxrates.models.base import AbstractAffineModel, AbstractTransitionModel
 from jaxrates.models.real_world import RealWorld
 from jaxrates.models.square_root import AbstractSquareRootModel
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import NON_NEGATIVE, ArrayLike, Requirement, check_type, checked
-from jaxrates.numerics.laws import AbstractLaw
+from jaxrates.numerics.distributions.laws import AbstractLaw
 from jaxrates.numerics.special import derivative
 from jaxrates.pricing.arguments import Viewpoint, check_source, viewpoint
 

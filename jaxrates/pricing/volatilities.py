@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import ArrayLike, is_traced
+from jaxrates.core.value import Row, Value, check_same_length, numbers
 from jaxrates.curves.compounding import quote_of
 from jaxrates.curves.dates import SAME_TIME
+from jaxrates.engines.engine import AbstractEngine
 from jaxrates.models.base import AbstractModel
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import ArrayLike, is_traced
-from jaxrates.numerics.small_matrices import applied, dot, product
+from jaxrates.numerics.linalg.small_matrices import applied, dot, product
 from jaxrates.numerics.special import derivative, safe_sqrt
-from jaxrates.numerics.value import Row, Value, check_same_length, numbers
 from jaxrates.pricing.arguments import Viewpoint, check_source, viewpoint
-from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.rates import mean_forward
 
 MAX_MATURITIES = 5000

@@ -5,18 +5,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import optional_count
 from jaxrates.curves.dates import SAME_TIME
+from jaxrates.engines.agenda import Agenda
+from jaxrates.engines.choice import choose, over_batch, today
+from jaxrates.engines.engine import AbstractEngine, AbstractGridEngine
 from jaxrates.instruments.schedule import AbstractInstrument, Rights, Schedule
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import as_model
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.extremes import clamped
-from jaxrates.numerics.inputs import optional_count
-from jaxrates.pricing.agenda import Agenda
 from jaxrates.pricing.arguments import check_priceable
-from jaxrates.pricing.choice import choose, over_batch, today
-from jaxrates.pricing.engine import AbstractEngine, AbstractGridEngine
 
 
 class ExerciseProbabilities(Readable):

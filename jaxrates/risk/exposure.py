@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import NON_NEGATIVE, SORTED, ArrayLike, Rule, check_type
+from jaxrates.core.memory import check_room
+from jaxrates.core.value import Number, Row, Value, batch_shape_of, check_same_length, numbers
 from jaxrates.curves.base import DECIMAL_RATE
+from jaxrates.engines.choice import today
+from jaxrates.engines.monte_carlo import CHUNK, MonteCarlo
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.display import Readable, data_frame
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.inputs import NON_NEGATIVE, SORTED, ArrayLike, Rule, check_type
-from jaxrates.numerics.memory import check_room
 from jaxrates.numerics.piecewise import Parameter, Piecewise, average
 from jaxrates.numerics.smoothing import Smoother
-from jaxrates.numerics.value import Number, Row, Value, batch_shape_of, check_same_length, numbers
 from jaxrates.pricing.arguments import check_source
-from jaxrates.pricing.choice import today
-from jaxrates.pricing.monte_carlo import CHUNK, MonteCarlo
 from jaxrates.risk.netting import Netted, NettingSet
 from jaxrates.simulation.averaging import collect, mean_and_error
 from jaxrates.simulation.draws import Draws

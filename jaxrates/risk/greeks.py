@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.batching import batched
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import ArrayLike, check_choice, checked
 from jaxrates.curves.curve import Curve
+from jaxrates.engines.choice import over_batch, prepare
+from jaxrates.engines.engine import AbstractEngine
+from jaxrates.engines.shift import has_projection, shifted, with_projection_shifted
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Source, as_model
 from jaxrates.models.origin import Origin
 from jaxrates.models.real_world import for_each_factor
-from jaxrates.numerics.batching import batched
-from jaxrates.numerics.display import Readable, data_frame
-from jaxrates.numerics.inputs import ArrayLike, check_choice, checked
-from jaxrates.numerics.linear import total
+from jaxrates.numerics.linalg.linear import total
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import derivative
 from jaxrates.pricing.arguments import Factors, check_priceable, check_source
-from jaxrates.pricing.choice import over_batch, prepare
-from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.shift import has_projection, shifted, with_projection_shifted
 
 
 class Greeks(Readable):

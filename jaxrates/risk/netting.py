@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrates.core.value import Row, numbers
 from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
+from jaxrates.engines.closed_form import ClosedForm
+from jaxrates.engines.europeans import has_options
 from jaxrates.instruments.collection import AbstractCollection, instruments_field
 from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Rights, Schedule
 from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.smoothing import Smoother, change
-from jaxrates.numerics.value import Row, numbers
-from jaxrates.pricing.closed_form import ClosedForm
-from jaxrates.pricing.europeans import has_options
 from jaxrates.simulation.bonds import OfStates
 from jaxrates.simulation.factor import FactorBonds
 from jaxrates.simulation.grid_bonds import GridBonds

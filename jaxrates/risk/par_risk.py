@@ -5,18 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import ArrayLike, Requirement, check_type, is_traced
 from jaxrates.curves.bootstrap import quotes_at_pillars
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.dates import SAME_TIME, concrete_time
 from jaxrates.curves.par import ParBonds
+from jaxrates.engines.engine import AbstractEngine
 from jaxrates.instruments.schedule import AbstractInstrument
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Source
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import ArrayLike, Requirement, check_type, is_traced
-from jaxrates.numerics.linear import matmul
+from jaxrates.numerics.linalg.linear import matmul
 from jaxrates.pricing.arguments import check_priceable
-from jaxrates.pricing.engine import AbstractEngine
 from jaxrates.pricing.price import value_one
 
 

@@ -11,23 +11,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.batching import nan_unless
+from jaxrates.core.inputs import POSITIVE, ArrayLike, check_choice, check_type, checked
+from jaxrates.core.value import Number, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
 from jaxrates.curves.dates import SAME_TIME
+from jaxrates.engines.choice import over_batch, prepare_today, today
+from jaxrates.engines.engine import AbstractEngine
+from jaxrates.engines.shift import shifted
 from jaxrates.instruments.bonds import AbstractBond
 from jaxrates.instruments.callable_bond import CallableBond
 from jaxrates.instruments.floating import Floater
 from jaxrates.instruments.options import PER_UNIT
 from jaxrates.instruments.schedule import Flows
 from jaxrates.models.deterministic import Source
-from jaxrates.numerics.batching import nan_unless
-from jaxrates.numerics.inputs import POSITIVE, ArrayLike, check_choice, check_type, checked
-from jaxrates.numerics.roots import find_root
+from jaxrates.numerics.solvers.roots import find_root
 from jaxrates.numerics.special import epsilon
-from jaxrates.numerics.value import Number, numbers
 from jaxrates.pricing.arguments import check_priceable
-from jaxrates.pricing.choice import over_batch, prepare_today, today
-from jaxrates.pricing.engine import AbstractEngine
-from jaxrates.pricing.shift import shifted
 
 AnyBond: TypeAlias = AbstractBond | Floater | CallableBond
 _LOWEST, _HIGHEST = -0.5, 2.0

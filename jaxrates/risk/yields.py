@@ -4,12 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
-from jaxrates.instruments.bonds import AbstractBond
-from jaxrates.instruments.callable_bond import CallableBond
-from jaxrates.instruments.options import PER_UNIT
-from jaxrates.numerics.batching import batched, nan_unless
-from jaxrates.numerics.inputs import (
+from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.inputs import (
     NON_NEGATIVE,
     ArrayLike,
     check_broadcast,
@@ -17,7 +13,11 @@ from jaxrates.numerics.inputs import (
     checked,
     is_traced,
 )
-from jaxrates.numerics.roots import exponential_sum_root
+from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
+from jaxrates.instruments.bonds import AbstractBond
+from jaxrates.instruments.callable_bond import CallableBond
+from jaxrates.instruments.options import PER_UNIT
+from jaxrates.numerics.solvers.roots import exponential_sum_root
 from jaxrates.numerics.special import derivative
 
 

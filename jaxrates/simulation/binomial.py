@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.lattices import binomial
-from jaxrates.lattices.clock import Clock
-from jaxrates.lattices.motion import FirstOrder
-from jaxrates.lattices.rooting import rooted
-from jaxrates.lattices.tree import Step
+from jaxrates.lattices.trees import binomial
+from jaxrates.lattices.trees.clock import Clock
+from jaxrates.lattices.trees.motion import FirstOrder
+from jaxrates.lattices.trees.rooting import rooted
+from jaxrates.lattices.trees.tree import Step
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.smoothing import change
 from jaxrates.numerics.special import normal_cdf

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrates.numerics.extremes import larger
-from jaxrates.numerics.linear import total
+from jaxrates.numerics.linalg.linear import total
 
 
 class Bridge(NamedTuple):

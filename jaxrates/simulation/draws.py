@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxrates.numerics.sharding import device_count, over_devices
+from jaxrates.core.sharding import device_count, over_devices
 from jaxrates.simulation import sobol
 from jaxrates.simulation.bridge import Bridge
 

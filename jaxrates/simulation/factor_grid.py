@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrates.curves.compounding import in_the_limit
-from jaxrates.lattices.motion import FirstOrder, Target
+from jaxrates.lattices.trees.motion import FirstOrder, Target
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.interpolation import interpolate
 from jaxrates.numerics.scan import checkpointed_scan

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrates.lattices.mesh import Mesh
-from jaxrates.lattices.term_structure import TABLES, table
+from jaxrates.lattices.pde.mesh import Mesh
+from jaxrates.lattices.pde.term_structure import TABLES, table
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.interpolation import interpolate

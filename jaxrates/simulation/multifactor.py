@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.numerics.distributions.rectified import rectified_square
 from jaxrates.numerics.extremes import clamped
 from jaxrates.numerics.lamperti import CEILING
-from jaxrates.numerics.rectified import rectified_square
-from jaxrates.numerics.small_matrices import applied, cholesky, diagonal_of, dot, solve_lower
+from jaxrates.numerics.linalg.small_matrices import applied, cholesky, diagonal_of, dot, solve_lower
 from jaxrates.numerics.special import decay_areas, decay_integral, safe_sqrt, stored
 from jaxrates.simulation.walk import AbstractSteppedWalk, Sample
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrates.numerics.linear import matmul
-from jaxrates.numerics.regression import Polynomial
-from jaxrates.numerics.small_matrices import dot
+from jaxrates.numerics.linalg.linear import matmul
+from jaxrates.numerics.linalg.regression import Polynomial
+from jaxrates.numerics.linalg.small_matrices import dot
 from jaxrates.simulation.bonds import AbstractBonds, OfStates
 from jaxrates.simulation.draws import Draws
 

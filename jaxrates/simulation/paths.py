@@ -11,12 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrates.models.base import AbstractModel
-from jaxrates.models.origin import Origin
-from jaxrates.models.real_world import RealWorld
-from jaxrates.numerics.batching import map_batch, nan_unless
-from jaxrates.numerics.display import Readable, data_frame
-from jaxrates.numerics.inputs import (
+from jaxrates.core.batching import map_batch, nan_unless
+from jaxrates.core.display import Readable, data_frame
+from jaxrates.core.inputs import (
     NON_NEGATIVE,
     SORTED,
     ArrayLike,
@@ -26,9 +23,12 @@ from jaxrates.numerics.inputs import (
     is_traced,
     optional_count,
 )
-from jaxrates.numerics.memory import check_room
-from jaxrates.numerics.sharding import check_mesh, device_count, on_each_device
-from jaxrates.numerics.value import Row, Value, batch_shape_of, check_same_length, is_valid, numbers
+from jaxrates.core.memory import check_room
+from jaxrates.core.sharding import check_mesh, device_count, on_each_device
+from jaxrates.core.value import Row, Value, batch_shape_of, check_same_length, is_valid, numbers
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.origin import Origin
+from jaxrates.models.real_world import RealWorld
 from jaxrates.simulation.draws import MAX_PATHS, Draws, block_size, independent, path_keys, stream
 from jaxrates.simulation.schemes import MAX_STEPS, Plan, Scheme, check_scheme
 

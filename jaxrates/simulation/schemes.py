@@ -4,13 +4,13 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from jax import Array
 
+from jaxrates.core.inputs import check_choice
 from jaxrates.models.base import AbstractModel, AbstractTransitionModel
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.models.gaussian import AbstractGaussianModel
 from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
 from jaxrates.models.origin import Origin
 from jaxrates.models.square_root import AbstractSquareRootModel
-from jaxrates.numerics.inputs import check_choice
 from jaxrates.simulation.binomial import BinomialWalk
 from jaxrates.simulation.diffusion import EulerWalk, PlatenWalk
 from jaxrates.simulation.factor import FactorWalk

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.models.square_root import riccati
-from jaxrates.numerics.rectified import rectified_square
+from jaxrates.numerics.distributions.rectified import rectified_square
 from jaxrates.numerics.smoothing import undifferentiable
 from jaxrates.numerics.special import decay_integral, epsilon, log1p_ratios, safe_sqrt
 from jaxrates.simulation.walk import AbstractSteppedWalk, Sample

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.batching import batched
+from jaxrates.core.inputs import NON_NEGATIVE, POSITIVE, SORTED, ArrayLike, check_type
+from jaxrates.core.memory import check_room
+from jaxrates.core.value import Row, Value, batch_shape_of, check_same_length, numbers
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.models.real_world import check_risk_neutral
-from jaxrates.numerics.batching import batched
-from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, SORTED, ArrayLike, check_type
-from jaxrates.numerics.memory import check_room
-from jaxrates.numerics.value import Row, Value, batch_shape_of, check_same_length, numbers
 from jaxrates.simulation.paths import Paths
 from jaxrates.simulation.schemes import Plan
 

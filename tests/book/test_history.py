@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
+from jaxrates.estimation.rate_changes import zero_rate_changes, zero_rates
 from jaxrates.market import YieldTable
-from jaxrates.market.history import zero_rate_changes, zero_rates
 from tests.support import assert_close
 
 MATURITIES = np.array([0.25, 0.5, 2, 5, 10, 30])

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
-from jaxrates.cli import fitting
+from jaxrates.cli.fit import fitting
 from jaxrates.cli.terminal import CommandError
-from jaxrates.numerics.blocks import in_blocks
+from jaxrates.core.blocks import in_blocks
 from tests.cli.conftest import MATURITIES, vasicek
 
 KNOWN = {"r0": 0.02, "speed": 0.3, "level": 0.05, "sigma": 0.03}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxrates.cli.vocabulary import Quotes
-from jaxrates.cli.volatility import history
+from jaxrates.estimation.trailing_volatility import history
 from jaxrates.market import YieldTable
 
 MATURITIES = np.array([0.5, 1, 2, 5, 10, 30])

@@ -13,7 +13,7 @@ import pytest
 
 import jaxrates as jxr
 from jaxrates import plot
-from jaxrates.cli import risk_command
+from jaxrates.cli.risk import command as risk_command
 from tests.catalogue import SOURCES
 
 FORMATS = Path(__file__).parent / "formats"

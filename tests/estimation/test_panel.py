@@ -6,7 +6,7 @@ from scipy import linalg
 
 import jaxrates as jxr
 from jaxrates.estimation import kalman
-from jaxrates.numerics.riccati import Coefficients
+from jaxrates.numerics.solvers.riccati import Coefficients
 from tests.references import histories
 from tests.support import assert_close, run_once
 

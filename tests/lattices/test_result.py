@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrates.lattices.result import Lattice
+from jaxrates.lattices.trees.result import Lattice
 from tests.support import assert_close, difference, run_once
 
 STEPS, DT = 5, 0.2

@@ -6,7 +6,7 @@ import jax
 import mpmath as mp
 import numpy as np
 
-from jaxrates.numerics.bessel import log_density
+from jaxrates.numerics.distributions.bessel import log_density
 from tests.support import assert_close, run_once
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxrates.numerics.chi_square import NoncentralChiSquare
+from jaxrates.numerics.distributions.chi_square import NoncentralChiSquare
 from tests.references import exact
 from tests.references.exact import mp
 from tests.support import assert_close, run_once

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from jaxrates.numerics.riccati import Coefficients, solve_in_steps, solve_riccati
+from jaxrates.numerics.solvers.riccati import Coefficients, solve_in_steps, solve_riccati
 from tests.support import assert_close, difference
 
 TERMS = np.array([0, 1e-3, 0.7, 5, 30, 150, 1e4, 2.0**30])

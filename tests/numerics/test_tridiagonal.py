@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_banded
 
-from jaxrates.numerics.tridiagonal import by_elimination, by_reduction
+from jaxrates.numerics.linalg.tridiagonal import by_elimination, by_reduction
 from tests.support import assert_close
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxrates as jxr
+from jaxrates.core.value import Number, numbers
 from jaxrates.models.base import AbstractModel
-from jaxrates.numerics.rectified import rectified_square
-from jaxrates.numerics.value import Number, numbers
+from jaxrates.numerics.distributions.rectified import rectified_square
 from tests.support import assert_close, assert_within_errors, hermite, tuned
 
 KEY = jax.random.key(3)

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.inputs import Requirement, Rule, is_traced
+from jaxrates.core.value import nested, numbers, specs
 from jaxrates.curves.base import Fit, curve_field, parameter
 from jaxrates.models.base import AbstractBondModel, AbstractModel
-from jaxrates.numerics.inputs import Requirement, Rule, is_traced
-from jaxrates.numerics.linear_flow import correlation_matrix
-from jaxrates.numerics.riccati import Coefficients
-from jaxrates.numerics.small_matrices import applied, cholesky, diagonal_of, dot
+from jaxrates.numerics.linalg.small_matrices import applied, cholesky, diagonal_of, dot
+from jaxrates.numerics.solvers.linear_flow import correlation_matrix
+from jaxrates.numerics.solvers.riccati import Coefficients
 from jaxrates.numerics.special import safe_sqrt
-from jaxrates.numerics.value import nested, numbers, specs
 
 MAX_FACTORS = 10
 _SETTLED = 10_000.0  # years

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.function import Function, as_function, split_if_callable
+from jaxrates.core.inputs import NON_NEGATIVE, POSITIVE, Requirement, as_concrete
+from jaxrates.core.value import Number, Row, nested
 from jaxrates.curves.base import BLACK_VOLATILITY, DECIMAL_RATE, Fit, parameter
 from jaxrates.models.diffusion import WEIGHTS
 from jaxrates.models.multifactor.base import (
@@ -22,11 +25,8 @@ from jaxrates.models.multifactor.base import (
     spread_over_factors,
 )
 from jaxrates.numerics.extremes import smaller
-from jaxrates.numerics.function import Function, as_function, split_if_callable
-from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, Requirement, as_concrete
-from jaxrates.numerics.linear_flow import correlation_matrix, covariance_of
-from jaxrates.numerics.small_matrices import diagonal_matrix, product
-from jaxrates.numerics.value import Number, Row, nested
+from jaxrates.numerics.linalg.small_matrices import diagonal_matrix, product
+from jaxrates.numerics.solvers.linear_flow import correlation_matrix, covariance_of
 
 _RATE = Fit(0.0001, 0.25, follows_rates=True, typical=0.04, knee=0.01)
 _SIGMA = Fit(0.001, 1.0, typical=0.15, knee=0.1)

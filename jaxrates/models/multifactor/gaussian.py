@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, Requirement
+from jaxrates.core.value import Number, Row
 from jaxrates.curves.base import (
     DECIMAL_RATE,
     NORMAL_VOLATILITY,
@@ -30,18 +32,16 @@ from jaxrates.models.multifactor.base import (
     settling,
     spread_over_factors,
 )
-from jaxrates.numerics.inputs import NON_NEGATIVE, Requirement
-from jaxrates.numerics.linear_flow import (
+from jaxrates.numerics.linalg.small_matrices import applied, dot
+from jaxrates.numerics.solvers.linear_flow import (
     Flow,
     coupled_flow,
     covariance_of,
     crossed_areas,
     separate_flow,
 )
-from jaxrates.numerics.riccati import Coefficients
-from jaxrates.numerics.small_matrices import applied, dot
+from jaxrates.numerics.solvers.riccati import Coefficients
 from jaxrates.numerics.special import decay_integral
-from jaxrates.numerics.value import Number, Row
 
 FAST, SLOW = Fit(-0.2, 5.0, typical=0.6), Fit(-0.2, 5.0, typical=0.05)
 SIGMA = Fit(0.00001, 0.1, typical=0.01, knee=0.002)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.inputs import NON_NEGATIVE, POSITIVE, Requirement, Rule
+from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import DECIMAL_RATE, SQUARE_ROOT_VOLATILITY, Fit, parameter
 from jaxrates.models.cir import RATE, SIGMA, SPEED, long_rate_of
 from jaxrates.models.multifactor.base import (
@@ -19,12 +21,10 @@ from jaxrates.models.multifactor.base import (
     spread_over_factors,
 )
 from jaxrates.models.square_root import riccati
-from jaxrates.numerics.inputs import NON_NEGATIVE, POSITIVE, Requirement, Rule
-from jaxrates.numerics.linear_flow import covariance_of
-from jaxrates.numerics.riccati import Coefficients
-from jaxrates.numerics.small_matrices import diagonal_matrix
+from jaxrates.numerics.linalg.small_matrices import diagonal_matrix
+from jaxrates.numerics.solvers.linear_flow import covariance_of
+from jaxrates.numerics.solvers.riccati import Coefficients
 from jaxrates.numerics.special import log1p_ratios, safe_sqrt
-from jaxrates.numerics.value import Number, Row, numbers
 
 SHARE = Fit(RATE.lower, RATE.upper, linear=True, follows_rates=True, typical=0.02)
 FAST, SLOW = (Fit(SPEED.lower, SPEED.upper, typical=speed) for speed in (0.6, 0.05))

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.batching import nan_unless
+from jaxrates.core.inputs import NON_NEGATIVE, Rule
+from jaxrates.core.value import Number
 from jaxrates.curves.base import DECIMAL_RATE, TEXTBOOK_VOLATILITY, Fit, parameter
 from jaxrates.models.multifactor.base import AbstractTransformModel, rho_field, settling
 from jaxrates.models.vasicek import RATE
-from jaxrates.numerics.batching import nan_unless
-from jaxrates.numerics.inputs import NON_NEGATIVE, Rule
-from jaxrates.numerics.linear_flow import Flow, coupled_flow
-from jaxrates.numerics.riccati import Coefficients
-from jaxrates.numerics.small_matrices import applied, dot
+from jaxrates.numerics.linalg.small_matrices import applied, dot
+from jaxrates.numerics.solvers.linear_flow import Flow, coupled_flow
+from jaxrates.numerics.solvers.riccati import Coefficients
+from jaxrates.numerics.solvers.variance_riccati import variance_loading
 from jaxrates.numerics.special import safe_sqrt
-from jaxrates.numerics.value import Number
-from jaxrates.numerics.variance_riccati import variance_loading
 
 VARIANCE = Fit(0.0, 0.01, linear=True, typical=0.0001, knee=0.00002)
 _SQUARED = Rule(

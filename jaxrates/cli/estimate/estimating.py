@@ -1,0 +1,262 @@
+"""From a table of yields to an estimate, by one of its columns or by all."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxrates.calibration.parameters import parameters_of
+from jaxrates.cli.fit.fitting import parse_date
+from jaxrates.cli.terminal import CommandError, UsageError
+from jaxrates.cli.vocabulary import SEVERAL, Model, Quotes, by_factor, counted, label_of, tenor
+from jaxrates.curves.table import YieldTable
+from jaxrates.estimation.components import PrincipalComponents, principal_components
+from jaxrates.estimation.estimate import estimate
+from jaxrates.estimation.history import DAYS_A_YEAR
+from jaxrates.estimation.panel import estimate_panel
+from jaxrates.estimation.rate_changes import zero_rates
+from jaxrates.estimation.unknowns import first_guess, starts_of
+from jaxrates.io.tables.tenors import maturity as read_tenor
+from jaxrates.models.merton import Merton
+
+FEWEST_DAYS = 20
+_USUAL_MATURITY = 0.25
+
+
+class Dynamics(StrEnum):
+    """The models that have no curve. Those that `fit` offers too go by the same names."""
+
+    VASICEK = Model.VASICEK
+    CIR = Model.CIR
+    MERTON = "merton"
+    DOTHAN = Model.DOTHAN
+    OGDEN = Model.OGDEN
+    CKLS = Model.CKLS
+    HULL_WHITE_TWO_FACTOR = Model.HULL_WHITE_TWO_FACTOR
+    LANGETIEG = Model.LANGETIEG
+    CHEN_SCOTT = Model.CHEN_SCOTT
+    LONGSTAFF_SCHWARTZ = Model.LONGSTAFF_SCHWARTZ
+    RICHARD = Model.RICHARD
+    FONG_VASICEK = Model.FONG_VASICEK
+    BDFS = Model.BDFS
+
+    @property
+    def kind(self) -> Any:
+        return Merton if self is Dynamics.MERTON else Model(self).kind
+
+    @property
+    def label(self) -> str:
+        return label_of(self)
+
+    @property
+    def parameters(self) -> list[str]:
+        names = parameters_of(first_guess(self.kind, (), np.float64))
+        return [name for name in names if name not in starts_of(self.kind)]
+
+    @property
+    def is_affine(self) -> bool:
+        return self in (Dynamics.VASICEK, Dynamics.CIR, Dynamics.MERTON, *SEVERAL)
+
+    @property
+    def is_positive(self) -> bool:
+        gaussian = Dynamics.VASICEK, Dynamics.MERTON, Dynamics.HULL_WHITE_TWO_FACTOR
+        return self not in (*gaussian, Dynamics.LANGETIEG, Dynamics.FONG_VASICEK, Dynamics.BDFS)
+
+
+class Method(StrEnum):
+    MLE = "mle"
+    OLS = "ols"
+    GMM = "gmm"
+
+
+@dataclass(frozen=True)
+class Study:
+    """An estimate, in NumPy arrays, and the days that it used. A panel has `components`."""
+
+    model: Dynamics
+    dates: np.ndarray
+    times: np.ndarray
+    clock: str
+    maturities: np.ndarray
+    yields: np.ndarray
+    fit: Any
+    method: Method = Method.MLE
+    corrected: bool = False
+    quotes: Quotes | None = None
+    components: PrincipalComponents | None = None
+
+    def rows(self, names: list[str]) -> Iterator[tuple[str, float, float, bool]]:
+        """Each number of these parameters: its name, value and error, and if it is on a bound."""
+        fit, factors = self.fit, self.fit.model.model.factors
+        for name in filter(fit.parameters.__contains__, names):
+            values, errors, bounded = (
+                by_factor(name, each[name], factors, each[name].ndim)
+                for each in (fit.parameters, fit.standard_errors, fit.at_bound)
+            )
+            for each, value in values.items():
+                yield each, float(value), float(errors[each]), bool(bounded[each])
+
+
+class Period(NamedTuple):
+    """Which days count, and how far apart they are."""
+
+    start: np.datetime64 | None
+    end: np.datetime64 | None
+    per_year: float | None
+
+    @classmethod
+    def of(cls, start: str | None, end: str | None, per_year: float | None) -> Self:
+        first = None if start is None else parse_date(start, "--from")
+        last = None if end is None else parse_date(end, "--to")
+        if first is not None and last is not None and first > last:
+            raise UsageError(f"--from {first} comes after --to {last}.")
+        if per_year is not None and not 0.01 <= per_year <= 1e6:
+            raise UsageError(f"--per-year must be from 0.01 to 1,000,000, but is {per_year:g}.")
+        return cls(first, last, per_year)
+
+    def select(self, dates: np.ndarray, yields: np.ndarray, what: str) -> tuple[Any, Any]:
+        """The days within it that have a yield."""
+        quoted = np.isfinite(yields).any(axis=1)
+        start, end = (
+            d if d is not None else dates[i] for d, i in ((self.start, 0), (self.end, -1))
+        )
+        kept = quoted & (dates >= start) & (dates <= end)
+        if kept.sum() < FEWEST_DAYS:
+            known, is_part = dates[quoted], kept.sum() < quoted.sum()
+            whole = f" The file has it from {known[0]} to {known[-1]}." if is_part else ""
+            raise CommandError(
+                f"Too few observations: an estimate needs {FEWEST_DAYS} days or more, but {what} "
+                f"has {counted(kept.sum(), 'day')} from {start} to {end}.{whole}"
+            )
+        return dates[kept], yields[kept]
+
+    def times(self, dates: np.ndarray) -> tuple[np.ndarray, str]:
+        """Years from the first day, and how they were counted."""
+        if self.per_year is not None:
+            return np.arange(len(dates)) / self.per_year, f"{self.per_year:g} quoted days to a year"
+        days = (dates - dates[0]).astype(float)
+        # Rates move little more over a weekend than over a night.
+        if np.median(np.diff(days)) == 1 and np.is_busday(dates).all():
+            weekdays = np.busday_count(dates[0], dates)
+            return weekdays * 7 / 5 / DAYS_A_YEAR, "weekdays, 261 to a year"
+        return days / DAYS_A_YEAR, "calendar days"
+
+
+def check_choices(
+    model: Dynamics, method: Method | None, *, panel: bool, correct_bias: bool
+) -> None:
+    if panel and not model.is_affine:
+        raise UsageError(f"--panel needs an affine model, such as vasicek or cir, not {model}.")
+    if method is Method.OLS and model is Dynamics.CKLS:
+        raise UsageError("A regression cannot estimate CKLS's gamma. Use --method mle or gmm.")
+    if correct_bias and model in (Dynamics.MERTON, Dynamics.DOTHAN):
+        raise UsageError(f"{model.label} has no speed of mean reversion for --correct-bias.")
+
+
+def of_series(
+    table: YieldTable,
+    model: Dynamics,
+    period: Period,
+    maturity: str | None,
+    method: Method,
+    correct_bias: bool,
+) -> Study:
+    column = [_column(table, maturity)]
+    maturities = table.maturities[column]
+    name = f"the {tenor(maturities[0])} rate"
+    dates, rates = period.select(table.dates, table.yields[:, column], name)
+    _check(dates, maturities, rates, name, "GMM" if method is Method.GMM else None, model)
+    times, clock = period.times(dates)
+    options: dict[str, Any] = {"method": method.value, "correct_bias": correct_bias}
+    fit = _run(model, lambda: estimate(model.kind, rates[:, 0], times=times, **options))
+    return Study(model, dates, times, clock, maturities, rates, fit, method, correct_bias)
+
+
+def of_panel(
+    table: YieldTable, model: Dynamics, period: Period, quotes: Quotes, factors: int = 2
+) -> Study:
+    dates, yields = period.select(table.dates, table.yields, "the curve")
+    quoted = np.isfinite(yields).any(axis=0)
+    maturities, yields = table.maturities[quoted], yields[:, quoted]
+    guess = first_guess(model.kind, (), np.float64, factors)
+    if 1 < guess.factors >= len(maturities):
+        raise CommandError(
+            f"{model.label} has {guess.factors} factors, so it needs more maturities than that, "
+            f"but these days have only {', '.join(map(tenor, maturities))}."
+        )
+    if len(maturities) < 2:
+        raise CommandError(
+            f"--panel needs two maturities or more, but these days have only "
+            f"{tenor(maturities[0])}. Leave it out to estimate from that series."
+        )
+    _check(dates, maturities, yields, "every yield", None, model)
+    yields = _zero_rates(dates, maturities, yields, quotes)
+    times, clock = period.times(dates)
+    fit = _run(model, lambda: estimate_panel(guess, maturities, yields, times=times))
+    # Under jit, too few whole changes give NaN and not an error, and the estimate still stands.
+    components = jax.device_get(jax.jit(principal_components)(yields))
+    extras: dict[str, Any] = {"quotes": quotes, "components": components}
+    return Study(model, dates, times, clock, maturities, yields, fit, **extras)
+
+
+def _column(table: YieldTable, label: str | None) -> int:
+    if label is None:
+        distance = np.abs(np.log(np.maximum(table.maturities, 1e-3) / _USUAL_MATURITY))
+        return int(np.argmin(np.where(np.isfinite(table.yields).any(axis=0), distance, np.inf)))
+    if (years := read_tenor(label)) is None:
+        raise UsageError(f"--maturity must be a tenor, such as 3M or 1Y, but is {label!r}.")
+    if not (found := np.flatnonzero(np.isclose(table.maturities, years))).size:
+        listed = ", ".join(map(tenor, table.maturities))
+        raise CommandError(f"The file has no {tenor(years)} rate. It has {listed}.")
+    return int(found[0])
+
+
+def _check(
+    dates: np.ndarray,
+    maturities: np.ndarray,
+    yields: np.ndarray,
+    name: str,
+    method: str | None,
+    model: Dynamics,
+) -> None:
+    if not np.any(np.nanmax(yields, axis=0) > np.nanmin(yields, axis=0)):
+        raise CommandError(
+            f"From {dates[0]} to {dates[-1]} {name} is constant, so there is no volatility or "
+            "drift to estimate. Choose other dates."
+        )
+    owner = model.label if model.is_positive else method
+    if owner and (negative := yields < 0).any():
+        day, column = np.argwhere(negative)[0]
+        days = dates[negative.any(axis=1)]
+        other = "--model langetieg" if model in SEVERAL else "--model vasicek"
+        advice = other if owner == model.label else "--method mle"
+        raise CommandError(
+            f"{owner} cannot take negative rates, but the {tenor(maturities[column])} rate is "
+            f"{100 * yields[day, column]:g}% on {dates[day]} ({counted(len(days), 'such day')}, "
+            f"the last on {days[-1]}). Use {advice}, or choose other dates with --from and --to."
+        )
+
+
+def _zero_rates(
+    dates: np.ndarray, maturities: np.ndarray, yields: np.ndarray, quotes: Quotes
+) -> np.ndarray:
+    rates = zero_rates(maturities, yields, quotes)
+    if (failed := dates[(np.isnan(rates) & ~np.isnan(yields)).any(axis=1)]).size:
+        raise CommandError(
+            f"No curve reprices the par yields of {failed[0]}. Check that none is mistyped, and "
+            "check --unit and --quotes."
+        )
+    return rates
+
+
+def _run(model: Dynamics, estimator: Any) -> Any:
+    try:
+        fit = jax.device_get(estimator())
+    except ValueError as error:
+        raise CommandError(str(error)) from None
+    if not np.isfinite(fit.log_likelihood):
+        raise CommandError(f"{model.label} has no finite likelihood on these days. Check --unit.")
+    return fit

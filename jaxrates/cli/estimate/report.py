@@ -1,0 +1,114 @@
+"""An estimate as tables on the terminal."""
+
+import numpy as np
+
+from jaxrates.cli import terminal
+from jaxrates.cli.estimate.estimating import Dynamics, Method, Study
+from jaxrates.cli.fit.report import basis_points
+from jaxrates.cli.vocabulary import counted, tenor
+
+_COMPONENTS = 3
+
+
+def show(study: Study, source: str) -> None:
+    fit, is_panel = study.fit, study.components is not None
+    terminal.line(f"{study.model.label} estimated from {terminal.printable(source)}", "bold")
+    terminal.paragraph(_on_the_panel(study) if is_panel else _on_the_series(study))
+    terminal.heading(
+        f"{study.dates[0]} to {study.dates[-1]}: {counted(len(study.dates), 'day')}, "
+        f"log-likelihood {fit.log_likelihood:,.2f}, {'' if fit.converged else 'NOT '}converged"
+    )
+    own = study.model.parameters
+    others = [f"real_world_{name}" for name in own] + ["market_price_of_risk", "noise"]
+
+    def row(name: str, value: float, error: float, bounded: bool) -> list[str]:
+        neutral = is_panel and f"real_world_{name}" in fit.parameters
+        label = ("risk-neutral " * neutral + name).replace("real_world", "real-world")
+        shown = f"{error:.6f}" if np.isfinite(error) else "unknown"
+        return [
+            label.replace("_", " "),
+            f"{value:z.6f}",
+            "at bound" if bounded else shown,
+        ]
+
+    terminal.table(
+        ["Parameter", "Value", "Standard error"], [row(*each) for each in study.rows(own + others)]
+    )
+    if is_panel:
+        _show_errors(study)
+    elif fit.tests is not None:
+        _show_tests(study)
+
+
+def _on_the_series(study: Study) -> str:
+    likelihood = "exact maximum likelihood" if study.model.is_affine else "quasi-likelihood"
+    method = {Method.OLS: "regression", Method.GMM: "GMM"}.get(study.method, likelihood)
+    text = (
+        f"Real-world parameters, by {method}, with the {tenor(study.maturities[0])} rate as the "
+        f"short rate. Time counts {study.clock}."
+    )
+    floored = study.method is Method.GMM or study.model not in (Dynamics.VASICEK, Dynamics.MERTON)
+    if floored and (zeros := np.sum(study.yields == 0)):
+        text += (
+            f" On {counted(zeros, 'day')} the rate is zero, which is taken as rounded: it counts "
+            "as a quarter of the smallest quoted step."
+        )
+    if study.corrected:
+        return text + " The speed of mean reversion is corrected for its small-sample bias."
+    if study.model not in (Dynamics.MERTON, Dynamics.DOTHAN):
+        text += (
+            f" Mean reversion is overstated by about {4 / study.times[-1]:.2g} (--correct-bias)."
+        )
+    return text
+
+
+def _on_the_panel(study: Study) -> str:
+    given = (
+        "par yields, bootstrapped to zero rates"
+        if study.quotes and study.quotes.coupons
+        else "zero rates"
+    )
+    several = study.fit.model.model.factors > 1
+    return "Risk-neutral parameters, and each factor's market price of risk. " * several + (
+        f"By Kalman filter, from {len(study.maturities)} maturities of {given} (--quotes). "
+        f"Time counts {study.clock}."
+    )
+
+
+def _show_tests(study: Study) -> None:
+    terminal.heading("Tests of the models that CKLS nests")
+    terminal.table(
+        ["Model", "Chi-square", "Degrees of freedom", "p-value"],
+        (
+            [name, f"{test.statistic:.3f}", f"{test.degrees_of_freedom:.0f}", f"{test.p_value:.4f}"]
+            for name, test in study.fit.tests.items()
+        ),
+    )
+
+
+def _show_errors(study: Study) -> None:
+    assert study.components is not None
+    fit, shares = study.fit, np.asarray(study.components.shares)[:_COMPONENTS]
+    terminal.heading(
+        f"Model less market, and principal components: RMSE {basis_points(fit.rmse, '')} bp"
+    )
+    means, squares = (np.nanmean(fit.residuals**power, axis=0) for power in (1, 2))
+    columns = zip(study.maturities, means, squares, study.components.loadings.T, strict=True)
+    terminal.table(
+        ["Maturity", "Mean bp", "RMSE bp", *(f"PC {n + 1}" for n in range(len(shares)))],
+        (
+            [tenor(years), basis_points(mean), basis_points(square**0.5, "")]
+            + [f"{each:+z.2f}" if np.isfinite(each) else "" for each in loadings[:_COMPONENTS]]
+            for years, mean, square, loadings in columns
+        ),
+    )
+    if np.isfinite(shares).all():
+        count = fit.model.model.factors
+        left = max(1 - np.sum(study.components.shares[:count]), 0)
+        leaves = "one factor leaves" if count == 1 else f"{count} factors leave"
+        terminal.line()
+        terminal.paragraph(
+            f"The components explain {', '.join(f'{share:.1%}' for share in shares)} of the "
+            f"variance of {counted(int(study.components.observations), 'change')} in the curve, "
+            f"so {leaves} out at least {left:z.1%}."
+        )

@@ -1,0 +1,1 @@
+"""`jaxrates risk` and `jaxrates sample`."""

@@ -1,0 +1,187 @@
+"""From a book and a model to all the figures of `jaxrates risk`."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxrates.book.book import Book
+from jaxrates.book.horizon import warn_of_extrapolation
+from jaxrates.book.risk import book_risk
+from jaxrates.book.scenarios import profit_and_loss
+from jaxrates.book.value_at_risk import tail_losses, tail_weights
+from jaxrates.cli import terminal
+from jaxrates.cli.risk.model import Chosen
+from jaxrates.cli.terminal import CommandError, UsageError
+from jaxrates.cli.vocabulary import Quotes, by_factor, tenor
+from jaxrates.curves.curve import Curve
+from jaxrates.curves.table import YieldTable
+from jaxrates.estimation.rate_changes import Changes, zero_rate_changes
+from jaxrates.io.trades.reader import Trades
+from jaxrates.numerics.piecewise import Piecewise
+
+_USUAL_TENORS = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
+
+
+class Tail(NamedTuple):
+    """What value at risk is asked for."""
+
+    confidence: float
+    horizon: int
+    days: int
+
+    def check(self) -> None:
+        if not 0.5 < self.confidence < 1:
+            raise UsageError(f"--confidence must be like 0.99, but is {self.confidence:g}.")
+        if not (1 <= self.horizon <= 10_000 and 0 <= self.days <= 10**6):
+            raise UsageError("--horizon must be from 1 to 10,000, and --days from 0 to a million.")
+
+
+@dataclass(frozen=True)
+class Report:
+    """NumPy figures. A trade that is left out has NaN."""
+
+    chosen: Chosen
+    date: np.datetime64
+    ids: np.ndarray
+    types: np.ndarray
+    columns: dict[str, np.ndarray]  # by trade
+    maturities: np.ndarray
+    key_rates: np.ndarray  # [trade, maturity], for a rise of one basis point
+    failed: dict[Any, str]
+    scenarios: dict[str, float]
+    tail: Tail
+    dates: np.ndarray  # of the historical changes
+    history: np.ndarray  # the gain on each
+    spacing: int  # the usual days between the history's rows
+    left_out: int  # changes across a gap, or from too few tenors
+    losses: tuple[float, float] | str  # value at risk and expected shortfall, or why there are none
+
+    @property
+    def by_trade(self) -> dict[str, np.ndarray]:
+        names = (f"dv01_{tenor(years)}" for years in self.maturities)
+        return self.columns | dict(zip(names, self.key_rates.T, strict=True))
+
+    @property
+    def totals(self) -> dict[str, float]:
+        figures = self.by_trade.items()
+        return {k: float(np.nansum(v)) for k, v in figures if k not in ("notional", "price")}
+
+
+def assess(
+    trades: Trades, chosen: Chosen, table: YieldTable | None, day: Any, quotes: Quotes, tail: Tail
+) -> Report:
+    model, book = chosen.model, trades.book
+    curve = getattr(model, "fitted_curve", model)
+    maturities = _USUAL_TENORS if table is None else table.maturities
+    pillars = None if isinstance(curve, Curve) else maturities
+    past = Changes(np.array([], "datetime64[D]"), np.zeros((0, len(maturities))))
+    if table is not None:
+        quoted = maturities[np.isfinite(table.yields[table.dates == day]).any(axis=0)]
+        if quoted.size:
+            warn_of_extrapolation(book, quoted[-1])
+    if table is not None and tail.days:
+        known = table.dates <= day
+        so_far = YieldTable(table.dates[known], maturities, table.yields[known])
+        past = zero_rate_changes(so_far, quotes, tail.horizon, tail.days)
+        past.warn_of_any_left_out()
+    dates, changes = past.dates, past.changes
+    try:
+        weights, why = tail_weights(len(dates), np.asarray(tail.confidence)), ""
+    except ValueError as error:
+        why = str(error) if table is not None and tail.days else "It needs --market and --days."
+        dates, changes = dates[:0], changes[:0]
+
+    # One run serves the set scenarios and the history, so that it is compiled once.
+    scenarios = _scenarios(maturities, bool(getattr(model, "volatilities", ())))
+    shifts = np.concatenate([[shift for shift, _ in scenarios.values()], changes])
+    scales = np.array([scale for _, scale in scenarios.values()] + [1] * len(changes), float)
+    devices = jax.local_devices()
+    mesh = jax.sharding.Mesh(np.array(devices), ("devices",)) if devices[1:] else None
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* left out of the totals")
+            with terminal.progress_bar(len(book), "Greeks   ") as advance:
+                risk = book_risk(model, book, maturities=pillars, mesh=mesh, progress=advance)
+            with terminal.progress_bar(len(book), "Scenarios") as advance:
+                sound = _without(book, risk.failed)
+                base, models = _scaled(model, np.ones(1)), _scaled(model, scales)
+                options: dict[str, Any] = {"models": models, "mesh": mesh, "progress": advance}
+                gains = profit_and_loss(base, sound, shifts=Curve(maturities, shifts), **options)
+    except (TypeError, ValueError) as error:
+        raise CommandError(str(error)) from None
+    if not np.isfinite(risk.total.value):
+        raise CommandError(f"Not one trade has a finite value under {type(model).__name__}.")
+
+    total = np.asarray(gains.total)
+    history = total[len(scenarios) :]
+    losses: Any = why or tuple(map(float, tail_losses(history, *weights)))
+    unshifted = {
+        k: f"In the scenarios alone: {v}" for k, v in gains.failed.items() if k not in risk.failed
+    }
+    columns, quoted = _columns(risk, book), np.ones(len(np.asarray(risk.maturities)), bool)
+    if isinstance(curve, Curve):
+        quoted = np.isfinite(curve.rates)
+    key_rates = np.where(
+        np.isnan(columns["value"][:, None]), np.nan, 1e-4 * np.asarray(risk.key_rates)
+    )
+    return Report(
+        chosen=chosen,
+        date=day,
+        ids=book.ids,
+        types=trades.types,
+        columns=columns,
+        maturities=np.asarray(risk.maturities)[quoted],
+        key_rates=key_rates[:, quoted],
+        failed=risk.failed | unshifted,
+        scenarios=dict(zip(scenarios, total.tolist(), strict=False)),
+        tail=tail,
+        dates=dates,
+        history=history,
+        spacing=past.spacing,
+        left_out=past.across_gaps + past.too_sparse,
+        losses=losses,
+    )
+
+
+def _without(book: Book, failed: dict[Any, str]) -> Book:
+    """A trade with no notional is left out of every total."""
+    (trades, notionals), ledger = book.tree_flatten()
+    out = [each in failed for each in book.ids] if failed else False
+    return Book.tree_unflatten(ledger, (trades, np.where(out, np.nan, notionals)))
+
+
+def _columns(risk: Any, book: Any) -> dict[str, np.ndarray]:
+    risk = jax.device_get(risk)
+    figures = {"price": risk.price, "value": risk.value, "dv01": 1e-4 * risk.key_rates.sum(axis=-1)}
+    several, factors = risk.delta.ndim - 1, risk.delta.shape[-1]
+    gamma = np.diagonal(risk.gamma, axis1=1, axis2=2) if several else risk.gamma
+    figures |= by_factor("delta", risk.delta, factors, several)
+    figures |= by_factor("gamma", gamma, factors, several)
+    figures |= {"vega": 0 * risk.value if risk.vega is None else risk.vega, "theta": risk.theta}
+    sound = np.array([each not in risk.failed for each in book.ids] if risk.failed else True)
+    return {"notional": book.notionals} | {
+        k: np.where(sound, v, np.nan) for k, v in figures.items()
+    }
+
+
+def _scenarios(maturities: np.ndarray, has_volatility: bool) -> dict[str, tuple[np.ndarray, float]]:
+    """A change of each zero rate, and a factor on the volatilities."""
+    level, slope = np.ones(len(maturities)), np.interp(maturities, [2, 10], [-0.0025, 0.0025])
+    moves = {f"Rates {size:+} bp": size / 1e4 * level for size in (-100, -25, 25, 100)}
+    moves |= {"2Y-10Y steeper by 50 bp": slope, "2Y-10Y flatter by 50 bp": -slope}
+    scales = {"Volatility -25%": 0.75, "Volatility +25%": 1.25} if has_volatility else {}
+    return {k: (v, 1.0) for k, v in moves.items()} | {k: (0 * level, v) for k, v in scales.items()}
+
+
+def _scaled(model: Any, scales: np.ndarray) -> Any:
+    """A batch, with the volatilities times each of these."""
+
+    def volatilities(model: Any) -> list[Any]:
+        each = [getattr(model, name) for name in getattr(model, "volatilities", ())]
+        return [part.values if isinstance(part, Piecewise) else part for part in each]
+
+    return eqx.tree_at(volatilities, model, replace_fn=lambda leaf: np.multiply.outer(scales, leaf))

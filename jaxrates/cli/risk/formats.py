@@ -1,0 +1,132 @@
+"""A book's risk as CSV, xlsx and JSON. A change of layout needs a new `VERSION`."""
+
+import csv
+import gc
+import importlib.util
+import io
+import json
+import secrets
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrates.cli.fit.formats import nullable
+from jaxrates.cli.risk.assessment import Report
+from jaxrates.cli.terminal import CommandError, printable
+from jaxrates.core.interrupts import temporary
+
+VERSION = 1
+_AT_ONCE = 10_000
+
+
+def check_available(suffix: str) -> None:
+    if suffix == ".xlsx" and importlib.util.find_spec("openpyxl") is None:
+        raise CommandError("Writing a workbook needs openpyxl: pip install openpyxl")
+
+
+def as_csv(report: Report) -> bytes:
+    text = io.StringIO()
+    writer, rows = csv.writer(text, lineterminator="\n"), _trades(report)
+    writer.writerow(["format_version", "date", *next(rows)])
+    writer.writerows([VERSION, report.date, _inert(name), *rest] for name, *rest in rows)
+    content = text.getvalue()
+    return content.encode("ascii" if content.isascii() else "utf-8-sig")  # Excel needs the mark
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would take some first signs for the start of a formula."""
+    text = printable(text)
+    return f"'{text}" if text.lstrip()[:1] in tuple("=+-@＝＋－＠") else text
+
+
+def as_xlsx(report: Report) -> bytes:
+    """openpyxl drafts each sheet in a temporary file, so it gets a folder that is sure to go."""
+    usual_folder, usual_hook = tempfile.tempdir, sys.unraisablehook
+    try:
+        folder = Path(tempfile.gettempdir(), f"jaxrates-{secrets.token_hex(8)}")
+        with temporary(folder, lambda folder: folder.mkdir(mode=0o700)):
+            # After a failure, the unfinished sheets fail again as they are collected.
+            tempfile.tempdir, sys.unraisablehook = str(folder), lambda _: None
+            try:
+                return _workbook(report)
+            except OSError as error:
+                cause = error.strerror
+            gc.collect()
+    except OSError as error:
+        cause = error.strerror
+    finally:
+        tempfile.tempdir, sys.unraisablehook = usual_folder, usual_hook
+    raise CommandError(f"Cannot write the workbook's drafts in the temporary folder: {cause}.")
+
+
+def _workbook(report: Report) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    def cell(sheet: Any, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        text = WriteOnlyCell(sheet, printable(value))
+        text.data_type, text.quotePrefix = "s", value[:1] in tuple("=+-@")
+        return text
+
+    summary = _summary(report)
+    sheets = {
+        "Trades": _trades(report),
+        "Totals": [*(_heading(report) | summary["totals"] | summary["tail"]).items()],
+        "Scenarios": [("scenario", "profit"), *(summary["scenarios"] | summary["history"]).items()],
+    }
+    book, stream = Workbook(write_only=True), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        sheet.column_dimensions["A"].width = 26
+        for row in rows:
+            sheet.append([cell(sheet, value) for value in row])
+    book.save(stream)
+    return stream.getvalue()
+
+
+def as_json(report: Report) -> bytes:
+    names, *rows = _trades(report)
+    trades = ",\n".join(json.dumps(dict(zip(names, row, strict=True))) for row in rows)
+    rest = json.dumps(_heading(report) | _summary(report), allow_nan=False)
+    return f'{rest[:-1]}, "trades": [\n{trades}\n]}}\n'.encode()
+
+
+ENCODERS = {".csv": as_csv, ".xlsx": as_xlsx, ".json": as_json}
+
+
+def _heading(report: Report) -> dict[str, Any]:
+    model = type(report.chosen.model).__name__
+    return {"format": "jaxrates-risk", "version": VERSION, "date": str(report.date), "model": model}
+
+
+def _summary(report: Report) -> dict[str, dict[str, Any]]:
+    losses = (np.nan, np.nan) if isinstance(report.losses, str) else report.losses
+    tail = dict(zip(("value_at_risk", "expected_shortfall"), losses, strict=True))
+    parts = {
+        "totals": report.totals,
+        "tail": tail | {"confidence": report.tail.confidence, "horizon": report.tail.horizon},
+        "scenarios": report.scenarios,
+        "history": dict(zip(map(str, report.dates), report.history.tolist(), strict=True)),
+    }
+    return {
+        name: {k: v if v == v else None for k, v in part.items()} for name, part in parts.items()
+    }
+
+
+def _trades(report: Report) -> Iterator[list[Any]]:
+    """A header, the book's trades, and the rows that never got into it."""
+    figures, failed = report.by_trade, dict(report.failed)
+    yield ["id", "type", *figures, "error"]
+    for start in range(0, len(report.ids), _AT_ONCE):
+        block = slice(start, start + _AT_ONCE)
+        numbers = nullable(np.stack([each[block] for each in figures.values()], axis=-1))
+        for name, kind, row in zip(report.ids[block], report.types[block], numbers, strict=True):
+            yield [name, kind, *row, failed.pop(name, None)]
+    for name, reason in failed.items():
+        yield [name, None, *[None] * len(figures), reason]

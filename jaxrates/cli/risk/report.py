@@ -1,0 +1,97 @@
+"""A book's risk as tables on the terminal."""
+
+import dataclasses
+from itertools import islice
+
+import numpy as np
+
+from jaxrates.cli import terminal
+from jaxrates.cli.risk.assessment import Report
+from jaxrates.cli.vocabulary import counted, tenor
+
+_MOST_SHOWN = 10
+_OPTIONS = ("callable", "swaption", "cap", "floor")
+_PERIODS = {"day": (1, 1), "week": (6, 8), "month": (28, 31), "quarter": (89, 92)}
+
+
+def amount(value: float, scale: float) -> str:
+    """With as many decimals as a figure of that `scale` needs."""
+    decimals = max(3 - int(np.log10(scale) // 1), 0) if scale > 1e-9 else 0
+    return f"{value:z,.{decimals}f}"
+
+
+def describe(report: Report) -> str:
+    model = report.chosen.model
+    numbers = (
+        f"{field.name} {float(value):z.4g}"
+        for field in dataclasses.fields(model)
+        if getattr(value := getattr(model, field.name), "shape", None) == ()
+    )
+    return ", ".join([type(model).__name__, *numbers])
+
+
+def show(report: Report, source: str) -> None:
+    valued = np.isfinite(report.columns["value"])
+    title = f"{counted(valued.sum(), 'trade')} of {terminal.printable(source)} on {report.date}"
+    terminal.line(title, "bold")
+    terminal.paragraph(terminal.printable(f"{describe(report)}: {report.chosen.origin}."))
+    if report.chosen.unimplied and np.isin(report.types[valued], _OPTIONS).any():
+        terminal.paragraph(
+            f"The volatility is {report.chosen.unimplied}, and not implied by options' prices, so "
+            "the book's options may be far from their market values. Use --set, or a --model "
+            "that was calibrated to options."
+        )
+    figures = {
+        "Value": report.columns["value"],
+        "DV01": report.columns["dv01"],
+        "Vega": 1e-4 * report.columns["vega"],
+        "Theta": report.columns["theta"] / 365,
+    }
+    groups = {kind: valued & (report.types == kind) for kind in sorted(set(report.types[valued]))}
+    groups["Total"] = valued
+    sums = {name: [each[rows].sum() for rows in groups.values()] for name, each in figures.items()}
+    cells = [[amount(x, np.abs(column).max()) for x in column] for column in sums.values()]
+    counts = [f"{rows.sum():,}" for rows in groups.values()]
+    terminal.table(["Type", "Trades", *figures], zip(groups, counts, *cells, strict=True))
+    terminal.line("DV01 is for 1 bp on all zero rates, vega for 0.0001 on sigma, theta for a day.")
+
+    totals = np.nansum(report.key_rates, axis=0)
+    _pairs("Key rate", "DV01", dict(zip(map(tenor, report.maturities), totals, strict=True)))
+    _pairs("Scenario", "Profit", report.scenarios)
+    _show_tail(report)
+    if report.failed:
+        terminal.heading(f"{counted(len(report.failed), 'trade')} left out")
+        for name, reason in islice(report.failed.items(), _MOST_SHOWN):
+            terminal.line(terminal.printable(f"{name:.60}: {reason}"))
+        if (more := len(report.failed) - _MOST_SHOWN) > 0:
+            terminal.line(f"... and {more:,} more. --output lists them all.")
+
+
+def _pairs(name: str, quantity: str, figures: dict[str, float]) -> None:
+    scale = np.nan_to_num(np.abs(list(figures.values()))).max()
+    terminal.table([name, quantity], ([k, amount(v, scale)] for k, v in figures.items()))
+
+
+def _show_tail(report: Report) -> None:
+    terminal.line()
+    if isinstance(report.losses, str):
+        terminal.paragraph(f"No value at risk. {report.losses}")
+        return
+    least, mean = (amount(loss, abs(report.losses[1])) for loss in report.losses)
+    terminal.line(f"Value at risk {least}, expected shortfall {mean}", "bold")
+    terminal.line(
+        f"At {100 * report.tail.confidence:g}% over {_period(report)}, from "
+        f"{counted(len(report.dates), 'change')}: {report.dates[0]} to {report.dates[-1]}."
+    )
+    if report.left_out:
+        terminal.line(
+            f"{counted(report.left_out, 'change')} left out, across a gap or from too few tenors."
+        )
+
+
+def _period(report: Report) -> str:
+    """The length of each change, by the history's own dates."""
+    for name, (shortest, longest) in _PERIODS.items():
+        if shortest <= report.spacing <= longest:
+            return counted(report.tail.horizon, name)
+    return counted(report.tail.horizon * report.spacing, "day")

@@ -1,0 +1,1 @@
+"""Values, checks, batching and compiled programs. Nothing here knows mathematics or finance."""

@@ -1,0 +1,281 @@
+"""Immutable pytrees that behave like arrays over their batch axes.
+
+Each numeric field declares a core rank. Axes in front of it are batch axes.
+"""
+
+import abc
+import copy
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast, dataclass_transform
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxrates.core.display import Readable
+from jaxrates.core.function import Function
+from jaxrates.core.inputs import (
+    FINITE,
+    FINITE_OR_MISSING,
+    ArrayLike,
+    Requirement,
+    Rule,
+    check_type,
+    checked,
+    common_shape,
+    is_key,
+    is_traced,
+    to_device,
+)
+
+if TYPE_CHECKING:
+
+    class Number:
+        """To a type checker: takes anything like an array, and gives a JAX array."""
+
+        def __get__(self, instance: Any, owner: Any) -> Array: ...
+        def __set__(self, instance: Any, value: ArrayLike) -> None: ...
+
+    Row = Number
+
+    class _Module(metaclass=abc.ABCMeta):  # noqa: B024
+        """Stands in for Equinox's `Module`, whose rules for fields would override `Value`'s."""
+
+        def _shown(self) -> Iterable[str]:
+            return ()
+else:
+    _Module = Readable
+    Number = Float[Array, "*batch"]
+    Row = Float[Array, "*batch n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """How a field is converted, checked, batched and padded."""
+
+    rules: tuple[Rule, ...] = ()
+    rank: int = 0
+    numeric: bool = True
+    kinds: tuple[type, ...] = ()  # what the field may hold instead of numbers
+    expected: str = ""  # the same, in words
+    missing: bool = False  # whether NaN is allowed
+    padding: Literal["repeat", "zero", "nan", "extend", "never"] = "repeat"
+    convert: Callable[[str, Any], Any] | None = None
+    derived: bool = False  # laid out by the library, so it has no say in the precision
+    stand_in: Callable[[], Any] | None = None  # makes a value that means the same as None
+    role: Any = None  # free for the layers above
+
+
+def numbers(
+    *rules: Rule, default: Any = dataclasses.MISSING, kw_only: bool = False, **spec: Any
+) -> Any:
+    """Declare a numeric field of a `Value`. The keywords are those of `Spec`."""
+    metadata = {"spec": Spec(rules, **spec)}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+def nested(*kinds: type, expected: str, **options: Any) -> Any:
+    """Declare a field that holds another `Value`."""
+    return numbers(numeric=False, kinds=kinds, expected=expected, **options)
+
+
+@functools.cache
+def specs(cls: type) -> dict[str, Spec]:
+    """The fields that hold leaves, in the order in which they are flattened."""
+    dynamic = (field for field in dataclasses.fields(cls) if not field.metadata.get("static"))
+    return {field.name: field.metadata.get("spec", Spec()) for field in dynamic}
+
+
+# This tells an editor which functions declare fields, and so what each constructor takes.
+# It reads `default` and `kw_only` from a call, or `kw_only` from the function's own default.
+@dataclass_transform(field_specifiers=(dataclasses.field, eqx.field, numbers, nested))
+class Value(_Module):
+    """A curve, model, instrument or set of quotes, or a batch of them.
+
+    Concrete input is checked on construction. Rebuilding the pytree checks nothing, because
+    gradients share its type; `is_valid` applies the same rules inside compiled code.
+    """
+
+    label: ClassVar[str] = ""
+    """What messages call it, if it only holds the arguments of a verb."""
+
+    def __post_init__(self) -> None:
+        owner = (_label(self) + "'s").replace("s's", "s'")
+        for name, spec in specs(type(self)).items():
+            setattr(self, name, _convert(f"{owner} {name}", getattr(self, name), spec))
+        self.complete()
+        batch_shape_of(self)
+        if not is_traced(self):
+            for requirement in jax.tree.map(_on_host, self).requirements():
+                requirement.enforce()
+        for name in specs(type(self)):
+            if isinstance(array := getattr(self, name), np.ndarray):
+                setattr(self, name, to_device(array))
+
+    def complete(self) -> None:
+        """Check the shapes and static fields, and fill in derived ones, during construction."""
+
+    def extra_rank(self, name: str) -> int:
+        """Core axes that a field has beyond those declared, which depend on the others' types."""
+        return 0
+
+    def requirements(self) -> Iterable[Requirement]:
+        """Conditions that join several fields, written to suit NumPy and JAX arrays alike."""
+        return ()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the batch axes of all fields broadcast."""
+        return batch_shape_of(self)
+
+    def broadcast(self) -> Self:
+        """The same value with every leaf expanded to the whole batch, as `jax.vmap` needs."""
+        return broadcast_to(self, batch_shape_of(self))
+
+    def __len__(self) -> int:
+        if not (shape := batch_shape_of(self)):
+            raise TypeError(f"This {type(self).__name__} is not a batch, so it has no length.")
+        return shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Self:
+        shape = batch_shape_of(self)
+        index = index if isinstance(index, tuple) else (index,)
+        index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
+        if not is_traced(index):
+            np.broadcast_to(False, shape)[index]  # raises where JAX would silently clamp
+
+        def take(leaf: Array, rank: int) -> Array:
+            if shape and jnp.ndim(leaf) == rank:
+                return leaf  # shared by the whole batch, and still held once
+            return _expand(leaf, rank, shape)[(*index, *[slice(None)] * rank)]
+
+        return map_leaves(take, self)
+
+
+def _label(value: Value) -> str:
+    return value.label or type(value).__name__
+
+
+def _on_host(leaf: Array) -> Any:
+    return leaf if is_key(leaf) else np.asarray(leaf)
+
+
+def _convert(name: str, item: Any, spec: Spec) -> Any:
+    if spec.convert is not None:
+        item = spec.convert(name, item)
+    if not spec.numeric:
+        check_type(name, item, spec.kinds, spec.expected)
+        return item
+    if isinstance(item, spec.kinds):
+        if not isinstance(item, Function | None):
+            for rule in spec.rules:
+                rule.check(name, checked(name, cast(Any, item).values))
+        return item
+    array = checked(name, item, missing=spec.missing)
+    array = array.reshape(1) if array.ndim < spec.rank else array
+    for rule in spec.rules:
+        rule.check(name, array)
+    # A float JAX array stays where it is, which may be on another device or on several.
+    keep = isinstance(item, Array) and not item.weak_type
+    return item if keep and (item.dtype, item.shape) == (array.dtype, array.shape) else array
+
+
+def _is_value(node: Any) -> bool:
+    return isinstance(node, Value)
+
+
+def leaf_specs(tree: Any, path: str = "", extra: int = 0) -> list[tuple[str, Spec]]:
+    """A name and a spec for each leaf. A leaf outside any `Value` has core rank 0."""
+    found = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Value | Function)):
+        if isinstance(node, Function):
+            found += [(path, Spec(rank=rank + extra, derived=True)) for rank in node.ranks]
+            continue
+        if not _is_value(node):
+            found.append((path or "an argument", Spec(rank=extra, derived=True)))
+            continue
+        for name, spec in specs(node.__class__).items():
+            item, label = getattr(node, name), f"{path or _label(node)}.{name}"
+            if spec.numeric and not isinstance(item, Value | Function | None):
+                more = extra + node.extra_rank(name)
+                found.append((label, dataclasses.replace(spec, rank=spec.rank + more)))
+            else:
+                found += leaf_specs(item, label, extra + spec.rank)
+    return found
+
+
+def map_leaves(function: Callable[[Any, int], Any], tree: Any) -> Any:
+    """Apply `function(leaf, core_rank)` to every leaf."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, leaf_specs(tree), strict=True)
+    return jax.tree.unflatten(structure, [function(leaf, spec.rank) for leaf, (_, spec) in pairs])
+
+
+def with_stand_ins(value: Any) -> Any:
+    """A copy of `value` in which each absent optional part has its stand-in, for stacking."""
+    if not _is_value(value):
+        return value
+    filled = copy.copy(value)
+    for name, spec in specs(value.__class__).items():
+        item = getattr(value, name)
+        item = spec.stand_in() if item is None and spec.stand_in else with_stand_ins(item)
+        object.__setattr__(filled, name, item)
+    return filled
+
+
+def batch_shape_of(tree: Any) -> tuple[int, ...]:
+    pairs = zip(jax.tree.leaves(tree), leaf_specs(tree), strict=True)
+    return common_shape(
+        (name, np.shape(leaf)[: np.ndim(leaf) - spec.rank]) for leaf, (name, spec) in pairs
+    )
+
+
+def _expand(leaf: Any, rank: int, shape: tuple[int, ...]) -> Array:
+    return jnp.broadcast_to(leaf, shape + jnp.shape(leaf)[jnp.ndim(leaf) - rank :])
+
+
+def broadcast_to(tree: Any, shape: tuple[int, ...]) -> Any:
+    return map_leaves(lambda leaf, rank: _expand(leaf, rank, shape), tree)
+
+
+def is_valid(tree: Any) -> Array:
+    """Whether one (unbatched) case of each `Value` in `tree` would pass its constructor."""
+    checks = []
+    for node in filter(_is_value, jax.tree.leaves(tree, is_leaf=_is_value)):
+        checks += [requirement.holds for requirement in node.requirements()]
+        for name, spec in specs(node.__class__).items():
+            item = getattr(node, name)
+            if _is_value(item) or not spec.numeric:
+                checks.append(is_valid(item))
+            if spec.numeric and not isinstance(item, Function | None):
+                array = item.values if _is_value(item) else item
+                rules = (FINITE_OR_MISSING if spec.missing else FINITE, *spec.rules)
+                binding = (rule.holds(array) for rule in rules if rule.suspicion is None)
+                checks.append(functools.reduce(operator.and_, binding))
+    return functools.reduce(operator.and_, map(jnp.all, checks), jnp.asarray(True))
+
+
+def check_same_length(value: Value, *names: str) -> None:
+    """The last axes of these fields run over the same items, of which there is at least one."""
+    first, *others = names
+    owner, length = _label(value), getattr(value, first).shape[-1]
+    if length == 0:
+        raise ValueError(f"{owner}'s {first} must not be empty.")
+    for name in others:
+        if (other := getattr(value, name).shape[-1]) != length:
+            raise ValueError(
+                f"{owner} needs as many {name} as {first} on the last axis, "
+                f"but has {other} and {length}."
+            )

@@ -1,0 +1,68 @@
+"""Floating rates that were set before today."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrates.core.inputs import as_concrete
+from jaxrates.curves.table import YieldTable
+from jaxrates.dated.days import Days, as_days, refuse
+
+
+class Fixings(NamedTuple):
+    """An index's history, and rates that stand before it for a trade's first unpaid coupons."""
+
+    dates: Days
+    rates: Any
+    stated: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, given: Any, frequency: int, *, lenient: bool = False) -> "Fixings":
+        """If `lenient`, a table without that frequency's tenor is an empty history."""
+        nothing = cls(np.array([], "datetime64[D]"), np.array([]))
+        if given is None or isinstance(given, Fixings):
+            return given or nothing
+        if isinstance(given, YieldTable):
+            matches = np.flatnonzero(np.abs(given.maturities - 1 / frequency) < 0.01)
+            if not (matches.size or lenient):
+                raise ValueError(f"The table of fixings has no tenor of {12 // frequency} months.")
+            return (
+                cls._sorted(given.dates, given.yields[:, matches[0]]) if matches.size else nothing
+            )
+        if not hasattr(given, "items"):
+            return nothing._replace(stated=(as_concrete("fixings", given),))
+        if not len(given):
+            return nothing
+        dates, rates = zip(*given.items(), strict=True)
+        return cls._sorted(as_days("A fixing's date", dates), as_concrete("fixings", rates))
+
+    @classmethod
+    def _sorted(cls, dates: Days, rates: Any) -> "Fixings":
+        order = np.argsort(dates)
+        return cls(dates[order], np.asarray(rates)[order])
+
+    def at(self, dates: Days, real: Any, today: Days) -> Any:
+        """The rates of the first coupons, which are set on `dates`, or NaN if they are to come.
+
+        One that is set today counts if it is given, and is otherwise projected.
+        """
+        due = real & (dates <= today)
+        count = max(int(due.sum(axis=-1).max(initial=0)), 2)
+        widths = [(0, 0)] * (due.ndim - 1) + [(0, count)]
+        due, dates = np.pad(due, widths)[..., :count], np.pad(dates, widths, "edge")[..., :count]
+        rates = np.full(due.shape, np.nan)
+        if len(self.dates):
+            place = np.minimum(np.searchsorted(self.dates, dates), len(self.dates) - 1)
+            rates = np.where(self.dates[place] == dates, self.rates[place], rates)
+        for number, rate in enumerate(self.stated):
+            rate = rate[..., None]
+            rates = np.where((np.arange(count) == number) & ~np.isnan(rate), rate, rates)
+        lacking = due & np.isnan(rates) & (dates < today)
+        for number in range(count):
+            refuse(
+                "next_fixing" if number else "fixing",
+                lacking[..., number],
+                "The floating rate that was set on {} is needed, but is not among the fixings",
+                dates[..., number],
+            )
+        return np.where(due, rates, np.nan)

@@ -1,0 +1,1 @@
+"""The backward induction, each engine, and the choice of one."""

@@ -1,0 +1,110 @@
+"""The times at which a backward induction stops, and what happens at each."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.curves.dates import SAME_TIME
+from jaxrates.instruments.schedule import Rights, Schedule
+from jaxrates.lattices.trees.tree import following
+from jaxrates.numerics.special import epsilon
+
+SLICE, PAUSE, FLOW = -3, -2, -1
+"""An engine's own slice, a stop for a window's sake, a payment. 0 and 1 are groups of rights."""
+
+ALWAYS = 1 << 20
+
+
+class Agenda(NamedTuple):
+    """Stops in order of time. Those that coincide keep the order in which they were added.
+
+    Attributes:
+        number: of the flow or the right.
+        stride: a window that is open at only every n-th stop is open here if n ≤ stride.
+    """
+
+    time: Array
+    kind: Array
+    number: Array
+    stride: Array
+
+    @classmethod
+    def of(cls, times: Array, kind: Any) -> "Agenda":
+        number = jnp.arange(len(times), dtype=jnp.int32)
+        return cls(times, jnp.full_like(number, kind), number, jnp.full_like(number, ALWAYS))
+
+    def including(self, *others: "Agenda") -> "Agenda":
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), self, *others)
+        time = lax.stop_gradient(joined.time)
+        # A coupon that is due on an exercise date comes before the exercise.
+        key = jnp.maximum(time - SAME_TIME * (joined.kind == FLOW), time.min())
+        order = jnp.argsort(key, stable=True)
+        return jax.tree.map(lambda column: column[order], joined)
+
+    def lies_in(self, start: Array, end: Array) -> Array:
+        """At a window's ends only its own stops count, since only they move with those ends."""
+        margin = jnp.where(self.kind == PAUSE, SAME_TIME, -SAME_TIME) / 2
+        inside = (self.time > start - margin) & (self.time < end + margin)
+        return inside | (self.kind == PAUSE) & (self.time >= start) & (self.time <= end)
+
+    def divided(self, parts: int) -> "Agenda":
+        """With each gap cut into equal `parts`, a power of two."""
+        count, part = len(self.time), jnp.arange(parts, dtype=jnp.int32)
+        gaps = (following(self.time) - self.time)[:, None]
+        columns = (
+            self.time[:, None] + gaps * (part.astype(gaps.dtype) / parts),
+            jnp.where(part == 0, self.kind[:, None], PAUSE),
+            jnp.where(part == 0, self.number[:, None], 0),
+            jnp.where(part == 0, self.stride[:, None], part & -part),
+        )
+        return Agenda(*(column.ravel()[: (count - 1) * parts + 1] for column in columns))
+
+
+def dates_of(rights: Rights, now: Array) -> Array:
+    """A window that is already open is open from `now`, which matters for theta."""
+    if rights.window:
+        return jnp.where(rights.times <= now, now, rights.times)
+    return jnp.where(rights.times < 0, 0, rights.times)
+
+
+def exercises(schedule: Schedule, now: Array) -> list[Agenda]:
+    """A stop at each date of exercise, and at each end of a window. The last group prevails."""
+    return [
+        Agenda.of(
+            dates_of(rights, now), jnp.where(rights.alive() & (not rights.window), group, PAUSE)
+        )
+        for group, rights in reversed(list(enumerate(schedule.rights)))
+    ]
+
+
+def within_windows(schedule: Schedule, now: Array, times: Array) -> list[Agenda]:
+    return [
+        Agenda.of(_inside(times, *dates_of(rights, now)), PAUSE)
+        for rights in schedule.rights
+        if rights.window and times.size
+    ]
+
+
+def around_jumps(schedule: Schedule, now: Array, *, before: bool) -> list[Agenda]:
+    """Stops where a window's payoff jumps, or else at the last moment before."""
+    stops = []
+    for rights in schedule.rights:
+        if rights.window and (jumps := rights.jumps) is not None:
+            moment = jnp.maximum(2 * SAME_TIME, 4 * epsilon(jumps) * jumps) * before
+            stops.append(Agenda.of(_inside(jumps - moment, *dates_of(rights, now)), PAUSE))
+    return stops
+
+
+def _inside(times: Array, start: Array, end: Array) -> Array:
+    return jnp.where(times <= start, start, jnp.where(times >= end, end, times))
+
+
+def unseen_choice(schedule: Schedule) -> Array | float:
+    """No grid sees all of the choice between dates a day apart, which can gain their carry."""
+    if not schedule.rights:
+        return 0.0
+    gaps = jnp.diff(jnp.sort(jnp.concatenate([each.times for each in schedule.rights])))
+    gaps *= schedule.rights[0].exclusive
+    return jnp.minimum(0.02 * jnp.sum(jnp.where(gaps > 0.005, 0, gaps)), 4e-6)

@@ -1,0 +1,147 @@
+"""Which engine values a contract under a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.core.batching import batched, map_batch, on_device
+from jaxrates.core.value import batch_shape_of
+from jaxrates.curves.base import AbstractCurve, LogDiscount
+from jaxrates.engines.closed_form import ClosedForm
+from jaxrates.engines.engine import AbstractEngine
+from jaxrates.engines.finite_difference import FiniteDifference
+from jaxrates.engines.monte_carlo import MonteCarlo
+from jaxrates.engines.quadrature import Quadrature
+from jaxrates.engines.tree_engine import AbstractTreeEngine
+from jaxrates.engines.trees import BinomialTree, TrinomialTree
+from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
+from jaxrates.lattices.pde.term_structure import log_discounts
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.deterministic import Deterministic, Source, as_model
+from jaxrates.models.origin import Origin
+
+_ENGINES: tuple[type[AbstractEngine], ...] = (
+    ClosedForm,
+    Quadrature,
+    FiniteDifference,
+    TrinomialTree,
+    BinomialTree,
+)
+"""In order of preference."""
+
+_ROOM = 2**20
+
+
+def choose(
+    model: AbstractModel,
+    schedule: Schedule,
+    engine: AbstractEngine | None,
+    task: str,
+    among: type = AbstractEngine,
+) -> Any:
+    """The engine that was named, if it can do the task, or else the best that can."""
+    able = [kind() for kind in _ENGINES if issubclass(kind, among)]
+    able = [each for each in able if each.supports(model, schedule)]
+    names = [f"{type(each).__name__}()" for each in able]
+    if issubclass(MonteCarlo, among) and not isinstance(model, Deterministic):
+        names.append("MonteCarlo(key=..., paths=...)")
+    if engine is None and able:
+        return able[0]
+    if engine is not None and issubclass(type(engine), among) and engine.supports(model, schedule):
+        return engine
+    who = f"{type(engine).__name__} cannot"
+    if engine is None:
+        who = "An engine must be named to" if names else "No engine can"
+    advice = f"Engines that can: {', '.join(names) or 'none'}."
+    source = model.curve if isinstance(model, Deterministic) else model
+    if source is not model and not able:
+        advice = "A curve has no volatility: use a model, such as HullWhite(curve=curve, ...)."
+    raise TypeError(f"{who} {task} under {type(source).__name__}. {advice}")
+
+
+def prepare(
+    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
+) -> tuple[AbstractModel, Schedule, AbstractEngine]:
+    """Lower one case, and choose or check its engine."""
+    model: Any = as_model(source)
+    schedule = instrument.schedule(today(model, engine if model.factors > 2 else None))
+    return model, schedule, choose(model, schedule, engine, f"price a {type(instrument).__name__}")
+
+
+def prepare_today(
+    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
+) -> tuple[Origin, Schedule, AbstractEngine]:
+    """The same for today's value alone, for which a fitted model's curve may be enough."""
+    curve = as_model(source).fitted_curve
+    if engine is None and curve is not None:
+        schedule = instrument.schedule(curve.log_discount)
+        source = source if schedule.rights or schedule.path else curve
+    model, schedule, engine = prepare(source, instrument, engine)
+    return Origin.today(model), schedule, engine
+
+
+def chunk_for(source: Source, instrument: Any, engine: Any, prepare: Any, order: int) -> int | None:
+    """That of the engine which `prepare` takes, for derivatives of this order. Nothing is run."""
+    room = _ROOM // 8 if order else _ROOM  # a derivative keeps what a price can forget
+    return _chunks.eval_shape((source, instrument, engine), prepare, room).size
+
+
+class _Chunk(eqx.Module):
+    size: int | None = eqx.field(static=True)
+
+
+@jax.jit(static_argnums=(1, 2))
+def _chunks(arguments: tuple[Any, ...], prepare: Callable[..., Any], room: int) -> _Chunk:
+    def of_one(*case: Any) -> _Chunk:
+        start, schedule, engine = prepare(*case)
+        size = engine.chunk(start.model if isinstance(start, Origin) else start, schedule, room)
+        return _Chunk(size and on_device(size))
+
+    return map_batch(of_one, *arguments)
+
+
+def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any], order: int) -> Any:
+    """`batched`, in the engine's chunks. A source, an instrument and an engine come first."""
+
+    def chunk(*arguments: Any) -> int | None:
+        source, instrument, engine = arguments[:3]
+        if not batch_shape_of(arguments):
+            return None
+        return chunk_for(source, instrument, engine, prepare, order)
+
+    return batched(kernel, chunk)
+
+
+def today(source: Source, engine: AbstractEngine | None = None) -> LogDiscount:
+    """Today's discounts. The engine is used only if there is no closed form and no curve."""
+    if isinstance(source, AbstractCurve):
+        return source.log_discount
+    origin = Origin.today(source)
+    return lambda maturity: log_bond(origin, maturity, None if origin.knows_discounts else engine)
+
+
+def log_bond(origin: Origin, maturity: Array, engine: AbstractEngine | None) -> Array:
+    """ln P from the origin to each of an array of maturities."""
+
+    def zero(maturity: Array) -> Schedule:
+        return Schedule(Flows(maturity[None], jnp.ones_like(maturity)[None]))
+
+    if engine is None and origin.knows_discounts:
+        return origin.log_discount(maturity)
+    chosen = choose(origin.model, zero(origin.t), engine, "discount")
+    on_its_curve = origin.model.fitted_curve is not None and origin.knows_discounts
+    if isinstance(chosen, FiniteDifference) and not on_its_curve:
+        return log_discounts(chosen.solver(origin.model), origin, maturity)
+    if not isinstance(chosen, AbstractTreeEngine | MonteCarlo):
+        return origin.log_discount(maturity)
+
+    def one(maturity: Array) -> Array:
+        return jnp.log(
+            chosen.value(origin, zero(jnp.where(maturity < origin.t, origin.t, maturity)))
+        )
+
+    return jnp.vectorize(one)(maturity)

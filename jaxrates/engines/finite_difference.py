@@ -1,0 +1,168 @@
+"""The finite-difference engine."""
+
+from collections.abc import Callable
+from typing import Any, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.core.inputs import check_choice, optional_count
+from jaxrates.curves.dates import SAME_TIME
+from jaxrates.engines import windows
+from jaxrates.engines.agenda import FLOW, SLICE, Agenda, exercises, unseen_choice
+from jaxrates.engines.at_expiry import claim_values
+from jaxrates.engines.engine import AbstractGridEngine
+from jaxrates.engines.induction import Induction
+from jaxrates.instruments.schedule import Schedule
+from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.pde.plane_differences import PlaneSolver
+from jaxrates.lattices.pde.solver import Solver
+from jaxrates.lattices.pde.stencil import Scheme
+from jaxrates.lattices.pde.term_structure import perpetuity
+from jaxrates.models.base import AbstractModel, has_cheap_bonds
+from jaxrates.models.deterministic import Deterministic
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.special import epsilon
+
+MAX_POINTS, MAX_PLANE_POINTS, MAX_STEPS = 4096, 1024, 20_000
+_PLANE_POINTS = {192: 96, 384: 128, 512: 128}
+
+
+class FiniteDifference(AbstractGridEngine):
+    """The term-structure equation on about `points` values of the state, for one factor or two.
+
+    The nodes are uneven, and move with the state's mean and spread. Time has about `steps` steps,
+    and more at each event. By default the result is extrapolated from this grid and one that is
+    half as fine. A curve-fitted model is fitted to each grid by forward induction.
+
+    Two factors have `points` each, and are stepped by alternating directions, with the cross term.
+
+    Args:
+        points, steps: chosen from the contract's shape if left out. A `Consol` has its own.
+        scheme: "second_order" has two implicit stages (Alexander 1977). "implicit" is the
+            textbooks' backward Euler method, of first order in time, and is never extrapolated.
+            It is for one factor.
+        extrapolation: without it, the error is that of the scheme.
+
+    >>> model = jxr.CIR(r0=0.02, speed=0.06, level=0.09, sigma=0.5)
+    >>> print(f"{jxr.price(model, jxr.ZeroBond(5), jxr.FiniteDifference()):.6f}")
+    0.910246
+    """
+
+    points: int | None = eqx.field(static=True, default=None)
+    steps: int | None = eqx.field(static=True, default=None)
+    scheme: Scheme = eqx.field(static=True, default="second_order", kw_only=True)
+    extrapolation: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    def complete(self) -> None:
+        self.points = optional_count("FiniteDifference's points", self.points, 24, MAX_POINTS)
+        self.steps = optional_count("FiniteDifference's steps", self.steps, 2, MAX_STEPS)
+        check_choice("FiniteDifference's scheme", self.scheme, get_args(Scheme))
+        check_choice("FiniteDifference's extrapolation", self.extrapolation, (True, False))
+
+    def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
+        if model.factors > (2 if self.scheme == "second_order" else 1):
+            return False
+        if schedule.perpetuity is not None:
+            return model.fitted_curve is None
+        on_a_grid = schedule.path is None or schedule.path.european
+        return on_a_grid and not isinstance(model, Deterministic)
+
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
+        if model.factors > 1:
+            return 1
+        if not schedule.fits_a_grid:
+            return 32
+        solver = self.solver(model, schedule)
+        size = 2 * solver.cells * (solver.slices + len(schedule.basis.times))
+        return min(max(room // size, 32), 512)
+
+    def solver(self, model: AbstractModel, schedule: Schedule | None = None) -> Solver:
+        rights = schedule.rights if schedule else ()
+        dates = sum(len(each.times) for each in rights)
+        # Kinks that interact need more points, since their dates may lie close together.
+        many = dates > (1 if any(each.exclusive for each in rights) else 16)
+        points = 512 if any(each.window for each in rights) else 384 if many else 192
+        grids = 2 if self.extrapolation and self.scheme == "second_order" else 1
+        steps, kind = 192, Solver
+        if model.factors > 1:
+            points, steps, kind = _PLANE_POINTS[points], 96, PlaneSolver
+            if (self.points or 0) > MAX_PLANE_POINTS:
+                raise ValueError(
+                    f"FiniteDifference's points are those of each factor, so with two they may be "
+                    f"at most {MAX_PLANE_POINTS}, but are {self.points}."
+                )
+        slices = -(-(self.steps or steps) // grids)
+        return kind(4 * -(-(self.points or points) // 4), slices, self.scheme, grids)
+
+    def value(self, origin: Origin, schedule: Schedule) -> Array:
+        if schedule.perpetuity is not None:
+            return schedule.perpetuity * perpetuity(origin)
+        solver = self.solver(origin.model, schedule)
+        return solver.limit(_values(solver, origin, schedule))
+
+    def value_and_error(self, origin: Origin, schedule: Schedule) -> tuple[Array, Array]:
+        """The error comes from the same figure on grids that are twice as fine."""
+        if schedule.perpetuity is not None:
+            own, finer = (schedule.perpetuity * perpetuity(origin, finer=f) for f in (False, True))
+            return own, jnp.where(own == finer, 0, 3 * jnp.abs(own - finer)) + 1e-7 * jnp.abs(own)
+        solver = self.solver(origin.model, schedule)
+        values = _values(solver.refined(), origin, schedule)
+        own, finer = solver.limit(values[:-1]), solver.limit(values[1:])
+        # Two figures can agree by chance, so a share of what was extrapolated counts too.
+        unseen = jnp.abs(own - values[-2]) / 100 + 1e-6 * windows.has_window(schedule)
+        return own, 3 * jnp.abs(own - finer) + unseen + unseen_choice(schedule) + 64 * epsilon(own)
+
+    def error(self, origin: Origin, schedule: Schedule) -> Array:
+        return self.value_and_error(origin, schedule)[1]
+
+    def chances(self, origin: Origin, schedule: Schedule) -> tuple[Agenda, Array]:
+        solver = self.solver(origin.model, schedule)
+        agenda, chances = _inductions(Induction.chances, solver, origin, schedule)
+        return agenda, solver.limit(chances)
+
+
+def _values(solver: Solver, origin: Origin, schedule: Schedule) -> Array:
+    """On each of the solver's grids."""
+    if schedule.path is not None:
+        return claim_values(solver, origin, schedule.path)
+    options, underlying = _inductions(Induction.values, solver, origin, schedule)[1]
+    values = jax.vmap(windows.limit)(options)
+    if schedule.flows is None:
+        return values
+    if underlying is None:
+        underlying = schedule.flows.padded().value(origin.log_discount)
+    return underlying + values
+
+
+def _inductions(
+    figure: Callable[[Induction], Any], solver: Solver, origin: Origin, schedule: Schedule
+) -> tuple[Agenda, Any]:
+    now, rights = origin.t, exercises(schedule, origin.t)
+    rolls = not schedule.rights or not has_cheap_bonds(origin.model)
+    events = [Agenda.of(schedule.basis.times, FLOW), *rights] if rolls else rights
+    end = jnp.max(jnp.concatenate([each.time for each in events]))
+    dates = jnp.concatenate([end[None], *(each.time for each in rights)])
+    first = jnp.min(jnp.where(dates > now + SAME_TIME, dates, end))
+    kinks = jnp.minimum(origin.model.kinks().astype(now.dtype), end)
+
+    def stops(slices: int) -> list[Agenda]:
+        own = jnp.concatenate([solver._replace(slices=slices).clock(now, first, end), kinks])
+        return [Agenda.of(own, SLICE), *events]
+
+    if windows.has_window(schedule):
+        strides: tuple[int, ...] = windows.STRIDES
+        agenda = windows.with_dates(
+            stops(-(-solver.slices // 3)), origin, schedule, 3 * solver.slices
+        )
+        # A window that is open now has its first dates very soon.
+        first = jnp.where(jnp.any(dates <= now + SAME_TIME), now + (first - now) / 256, first)
+    else:
+        strides, agenda = (1,), Agenda.including(*stops(solver.slices))
+
+    def of_grid(grid: AbstractGrid) -> Any:
+        return figure(Induction(grid, agenda, schedule, rolls, strides=strides))
+
+    return agenda, solver.on_each(of_grid, origin, agenda.time, first)

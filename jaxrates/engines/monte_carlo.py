@@ -1,0 +1,133 @@
+"""The Monte Carlo engine."""
+
+from typing import Any, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxrates.core.inputs import as_key, check_choice, check_count, optional_count
+from jaxrates.core.sharding import check_mesh
+from jaxrates.core.value import nested
+from jaxrates.engines.claims import AbstractClaim, OfThePath, Payments, brought_forward
+from jaxrates.engines.controls import controlled
+from jaxrates.engines.engine import AbstractEngine
+from jaxrates.engines.stopping import Exercises
+from jaxrates.instruments.schedule import Flows, Schedule
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.deterministic import Deterministic
+from jaxrates.models.origin import Origin
+from jaxrates.simulation.averaging import average
+from jaxrates.simulation.draws import MAX_PATHS, Sampler, Sampling, stream
+from jaxrates.simulation.schemes import MAX_STEPS, Plan, Scheme, check_scheme
+from jaxrates.simulation.walk import AbstractWalk
+
+CHUNK = 8
+_PILOT_PATHS, _PILOT_NUMBERS = 2**15, 2**23
+
+
+class MonteCarlo(AbstractEngine):
+    """The mean over `paths` simulated paths, which are held a block at a time.
+
+    `valuation` gives the standard error. That leaves out the bias of a scheme's steps, and of a
+    fitted rule of early exercise. The members of a batch share their random numbers.
+
+    Args:
+        key: a JAX random key, or a batch of them.
+        paths: how many. Powers of two suit Sobol points best.
+        sampling: "sobol" is 32 scramblings of Sobol's points, on a Brownian bridge. The others
+            are "antithetic" and "plain", which has the paths of `simulate`.
+        controls: whether to use zero bonds, and options on them, as control variates.
+        scheme, steps: as for `simulate`. "binomial" samples a `BinomialTree` of so many steps.
+        dates: on how many an `American` window is open.
+        mesh: its devices share the paths, which stay the same ones.
+
+    >>> model = jxr.Vasicek(r0=0.1, speed=0.1, level=0.1, sigma=0.02)
+    >>> bond = jxr.Bond([3.5, 4, 4.5, 5], [0.05, 0.05, 0.05, 1.05])
+    >>> put = jxr.BondOption(bond, jxr.European(3), strike=0.98, call=False)
+    >>> print(f"{jxr.price(model, put, jxr.MonteCarlo(key=jax.random.key(0))):.5f}")
+    0.00875
+    """
+
+    key: Any = nested(Array, expected="a random key", convert=as_key)
+    paths: int = eqx.field(static=True, default=2**16)
+    sampling: Sampling = eqx.field(static=True, default="sobol", kw_only=True)
+    controls: bool = eqx.field(static=True, default=False, kw_only=True)
+    scheme: Scheme | None = eqx.field(static=True, default=None, kw_only=True)
+    steps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    dates: int = eqx.field(static=True, default=128, kw_only=True)
+    mesh: Mesh | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def complete(self) -> None:
+        self.paths = check_count("MonteCarlo's paths", self.paths, 4, MAX_PATHS)
+        self.steps = optional_count("MonteCarlo's steps", self.steps, 1, MAX_STEPS)
+        self.dates = check_count("MonteCarlo's dates", self.dates, 2, 10_000)
+        check_choice("MonteCarlo's sampling", self.sampling, get_args(Sampling))
+        check_choice("MonteCarlo's controls", self.controls, (True, False))
+        check_scheme(self.scheme)
+        check_mesh(self.mesh)
+        if self.controls and self.scheme == "binomial":
+            raise ValueError(
+                "MonteCarlo's controls cannot go with scheme='binomial', since a tree's own "
+                "prices are not the closed forms."
+            )
+
+    def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
+        return not isinstance(model, Deterministic)
+
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
+        return CHUNK
+
+    def walk(self, origin: Origin, dates: Array, risk_price: Array | float = 0.0) -> AbstractWalk:
+        plan = Plan.of(origin.model, self.scheme, len(dates), self.steps)
+        return plan.walk(origin, dates, risk_price)
+
+    def sampler(self, walk: AbstractWalk) -> Sampler:
+        key, factors = stream(self.key), walk.model.factors
+        return Sampler(key, self.sampling, self.paths, walk.lengths, factors, self.mesh)
+
+    def _pilot(self, walk: AbstractWalk) -> Sampler:
+        """Separate paths, few enough to be stored."""
+        room = 2 ** (_PILOT_NUMBERS // len(walk.dates)).bit_length() // 2
+        paths = max(min(2 ** (self.paths - 1).bit_length(), _PILOT_PATHS, room), 1024)
+        return Sampler(stream(self.key, 1), "sobol", paths, walk.lengths, walk.model.factors)
+
+    def _claim(self, origin: Origin, schedule: Schedule) -> AbstractClaim:
+        if schedule.path is not None:
+            return OfThePath(schedule.path)
+        if schedule.rights:
+            return Exercises(schedule, origin.t, self.dates)
+        if schedule.perpetuity is not None:
+            return Payments.perpetual(origin, schedule.perpetuity)
+        return Payments(schedule.basis)
+
+    def value_and_error(self, origin: Origin, schedule: Schedule) -> tuple[Array, Array]:
+        claim = self._claim(origin, schedule)
+        walk = self.walk(origin, claim.dates)
+        pilot = self._pilot(walk)
+        on_paths = claim.on_paths(walk, self.paths, pilot)
+        if self.controls:
+            on_paths = controlled(on_paths, walk, self.paths, pilot)
+        zero = jnp.zeros_like(origin.t)
+        value, error = average(lambda draws: on_paths(walk.run(draws)), self.sampler(walk), zero)
+        if schedule.rights and schedule.flows is not None:
+            value += self._known(origin, schedule.flows)
+        return value, error
+
+    def _known(self, origin: Origin, flows: Flows) -> Array:
+        """The flows beside some rights need no sampling, unless there is no grid."""
+        if origin.knows_discounts:
+            return flows.padded().value(origin.log_discount)
+        if origin.model.factors > 2:
+            return self.value(origin, Schedule(flows))
+        walk: Any = Plan.of(origin.model, None, 1, 1).walk(origin, origin.t[None])
+        times, amounts = brought_forward(flows, origin)
+        worth = walk.bonds().worth(jnp.zeros(1, int), times[None], amounts[None])
+        return worth(walk.start[None, None])[0, 0]
+
+    def value(self, origin: Origin, schedule: Schedule) -> Array:
+        return self.value_and_error(origin, schedule)[0]
+
+    def error(self, origin: Origin, schedule: Schedule) -> Array:
+        return self.value_and_error(origin, schedule)[1]

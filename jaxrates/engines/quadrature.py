@@ -1,0 +1,152 @@
+"""Early exercise under a Gaussian model, by its exact step from one date to the next."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.core.batching import any_member
+from jaxrates.core.inputs import optional_count
+from jaxrates.engines import windows
+from jaxrates.engines.agenda import Agenda, exercises, unseen_choice
+from jaxrates.engines.closed_form import ClosedForm
+from jaxrates.engines.engine import AbstractGridEngine
+from jaxrates.engines.induction import Induction
+from jaxrates.instruments.schedule import Schedule
+from jaxrates.lattices.quadrature.mehler import AbstractMehlerGrid, MehlerGrid
+from jaxrates.lattices.quadrature.plane_quadrature import PlaneMehlerGrid
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.gaussian import AbstractGaussianModel
+from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.numerics.special import epsilon
+
+_DATES = 384
+_FEW_DATES = 256
+_MOST_OF_TWO = 512
+_TWINS = 1.5e-4  # years; dates this close need no more points than one date does
+
+
+class Quadrature(AbstractGridEngine):
+    """A Gaussian model's exact transition between exercise dates, on `points` values of its state.
+
+    If `points` is left out, it follows from the number of dates, and a contract with dates that
+    lie close together is valued again on more. A window is valued on about `dates`, half and a
+    quarter as many, and extrapolated. The price is NaN if the logarithm of a zero bond has a
+    standard deviation above about 6 on an exercise date. With two factors, `points` lie along the
+    direction in which bonds move, and about 2.4·√points across it.
+
+    >>> model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=0.03, sigma=0.01)
+    >>> bond = jxr.Bond.fixed_rate(maturity=5, coupon=0.05, frequency=4)
+    >>> callable_bond = jxr.CallableBond(bond, calls=jxr.Bermudan(bond.times[3:]))
+    >>> print(f"{jxr.price(model, callable_bond, jxr.Quadrature()):.5f}")
+    1.00395
+    """
+
+    points: int | None = eqx.field(static=True, default=None)
+    dates: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def complete(self) -> None:
+        self.points = optional_count("Quadrature's points", self.points, 16, 4096)
+        self.dates = optional_count("Quadrature's dates", self.dates, 8, 100_000)
+
+    def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
+        of_two = isinstance(model, AbstractMultiGaussianModel) and model.factors == 2
+        return (of_two or isinstance(model, AbstractGaussianModel)) and schedule.fits_a_grid
+
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
+        if model.factors > 1:
+            return 4
+        dates = sum(_DATES if each.window else len(each.times) for each in schedule.rights)
+        size = max(dates, 1) * (len(schedule.basis.times) + self._sizes(model, schedule)[0])
+        return min(max(room // size, 128), 1024)
+
+    def _sizes(self, model: AbstractModel, schedule: Schedule) -> tuple[int, int]:
+        """The points that suit evenly spread dates, and those that suit any."""
+        if self.points is not None:
+            if model.factors > 1 and self.points > _MOST_OF_TWO:
+                raise ValueError(
+                    f"With two factors, Quadrature's points may be at most {_MOST_OF_TWO}, but are "
+                    f"{self.points}."
+                )
+            return self.points, self.points
+        if windows.has_window(schedule):
+            return (320, 320) if model.factors == 1 else (192, 192)
+        count = sum(len(rights.times) for rights in schedule.rights)
+        room = 1.5 if isinstance(getattr(model, "sigma", None), Piecewise) else 1
+        usual = min(16 * math.ceil(room * max(math.sqrt(count) + 1, 4)), 384)
+        interact = count > 1 and schedule.rights[0].exclusive
+        if model.factors > 1:
+            usual = min(usual * 5 // 4, 192)
+        return usual, max(usual, 256 if model.factors == 1 else 192) if interact else usual
+
+    def _dates(self, model: AbstractModel) -> int:
+        return self.dates or (_DATES if model.factors == 1 else _DATES // 4)
+
+    def induction(self, origin: Origin, schedule: Schedule) -> Induction:
+        points, dates = self._sizes(origin.model, schedule)[1], self._dates(origin.model)
+        first, *others = exercises(schedule, origin.t)
+        if has_window := windows.has_window(schedule):
+            agenda = windows.with_dates([first, *others], origin, schedule, dates)
+        else:
+            agenda = first.including(*others) if others else first
+        kind = MehlerGrid if origin.model.factors == 1 else PlaneMehlerGrid
+        grid = kind(origin, agenda.time, schedule.basis.times[-1], points)
+        induction = Induction(grid, agenda, schedule, rolls=False)
+        if has_window:
+            return induction._replace(strides=windows.STRIDES)
+        return induction.tabulated() if len(agenda.time) <= _FEW_DATES else induction
+
+    def chances(self, origin: Origin, schedule: Schedule) -> tuple[Agenda, Array]:
+        induction = self.induction(origin, schedule)
+        return induction.agenda, induction.chances()
+
+    def value(self, origin: Origin, schedule: Schedule) -> Array:
+        linear = ClosedForm().value(origin, Schedule(schedule.flows))
+        if not schedule.rights:
+            return linear
+        induction = self.induction(origin, schedule)
+        return linear + self._suited(functools.partial(_value, induction), origin, induction)
+
+    def error(self, origin: Origin, schedule: Schedule) -> Array:
+        if not schedule.rights:
+            return jnp.zeros_like(origin.t)
+        induction, dates = self.induction(origin, schedule), self._dates(origin.model)
+
+        def on(points: int, scale: float) -> Array:
+            if len(induction.strides) == 1:
+                return _value(induction, max(int(scale * points), 16))
+            engine = Quadrature(dates=max(int(scale * dates), 8))
+            return _value(engine.induction(origin, schedule), max(int(scale * points), 16))
+
+        def change(points: int) -> Array:
+            scales = (1, 2, 0.75) if len(induction.strides) == 1 else (1, 0.75, 0.5)
+            own, second, third = (on(points, scale) for scale in scales)
+            # Two grids can agree by chance, so a third has its say.
+            return jnp.maximum(3 * jnp.abs(own - second), jnp.abs(own - third) / 2)
+
+        rounding = cast(AbstractMehlerGrid, induction.grid).leak + 32 * epsilon(origin.x)
+        return self._suited(change, origin, induction) + unseen_choice(schedule) + rounding
+
+    def _suited(self, on: Callable[[int], Array], origin: Origin, induction: Induction) -> Array:
+        """A figure on the usual points, or on more if a step is too short for those."""
+        usual, many = self._sizes(origin.model, induction.schedule)
+        result = on(usual)
+        if usual == many:
+            return result
+        grid = cast(AbstractMehlerGrid, induction.grid).resized(usual)
+        points = lax.stop_gradient(grid.points)
+        crowded = jnp.any((jnp.diff(points.time) > _TWINS) & (grid.diffusion(points)[:-1] < 1.5))
+        finer = lax.cond(any_member(crowded), jax.checkpoint(lambda: on(many)), lambda: result)
+        return jnp.where(crowded, finer, result)
+
+
+def _value(induction: Induction, points: int) -> Array:
+    grid = cast(AbstractMehlerGrid, induction.grid).resized(points)
+    return windows.limit(induction._replace(grid=grid).values()[0])

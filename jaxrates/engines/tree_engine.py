@@ -1,0 +1,127 @@
+"""What the binomial and trinomial engines share."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.core.inputs import check_choice, optional_count
+from jaxrates.curves.compounding import TreeCompounding, check_tree_compounding
+from jaxrates.engines.agenda import FLOW, PAUSE, SLICE, Agenda, around_jumps, exercises
+from jaxrates.engines.engine import AbstractGridEngine
+from jaxrates.engines.induction import Induction
+from jaxrates.instruments.schedule import Schedule
+from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.trees.clock import Clock
+from jaxrates.lattices.trees.tree import AbstractTree
+from jaxrates.models.base import AbstractModel, has_cheap_bonds
+from jaxrates.models.deterministic import Deterministic
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.numerics.scan import padding_for
+from jaxrates.numerics.special import epsilon
+
+MAX_STEPS = 100_000
+
+
+class AbstractTreeEngine(AbstractGridEngine):
+    """A tree that stops at the last exercise date if it can, and otherwise at the last flow."""
+
+    steps: int | None = eqx.field(static=True, default=None)
+    smoothing: bool = eqx.field(static=True, default=True, kw_only=True)
+    compounding: TreeCompounding | None = eqx.field(static=True, default=None, kw_only=True)
+    branches: ClassVar[int]
+
+    def complete(self) -> None:
+        name = type(self).__name__
+        self.steps = optional_count(f"{name}'s steps", self.steps, 1, MAX_STEPS)
+        check_choice(f"{name}'s smoothing", self.smoothing, (True, False))
+        if self.compounding is not None:
+            check_tree_compounding(self.compounding)
+
+    def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
+        return not isinstance(model, Deterministic) and model.factors == 1 and schedule.fits_a_grid
+
+    def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
+        return min(max(room // (4 * self._steps(model, schedule)), 128), 512)
+
+    def compounding_for(self, model: AbstractModel) -> TreeCompounding:
+        return self.compounding or model.rate_compounding()
+
+    @abc.abstractmethod
+    def grow(
+        self, model: Any, root: Array, times: Array, clock: Clock, least_width: int = 0
+    ) -> AbstractTree:
+        """The tree on these times, not yet fitted, with at least so many nodes to either side."""
+
+    @abc.abstractmethod
+    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, rolls: bool) -> AbstractGrid: ...
+
+    def _grading(self, first_exercise: Array) -> Array | float:
+        return 0.0
+
+    def _held(self, clock: Clock) -> Clock:
+        return clock._replace(start=lax.stop_gradient(clock.start))
+
+    def _steps(self, model: AbstractModel, schedule: Schedule) -> int:
+        if self.steps is not None:
+            return self.steps
+        if not model.is_even:  # a rate that lingers at zero slows the convergence
+            return 2400
+        dense = any(rights.window or len(rights.times) > 120 for rights in schedule.rights)
+        return 1600 if dense else 600
+
+    def with_steps(self, steps: int) -> Self:
+        return dataclasses.replace(self, steps=max(steps, 1))
+
+    def induction(self, origin: Origin, schedule: Schedule) -> Induction:
+        now = origin.t
+        rolls = not schedule.rights or not has_cheap_bonds(origin.model)
+        rights = exercises(schedule, now)
+        events = [Agenda.of(schedule.basis.times, FLOW)] if rolls else []
+        events += rights
+        if self.smoothing:
+            events += around_jumps(schedule, now, before=True)
+            events += [] if rolls else around_jumps(schedule, now, before=False)
+
+        end = jnp.max(jnp.concatenate([each.time for each in events]))
+        grading: Array | float = 0.0
+        if rights:
+            first = jnp.min(jnp.concatenate([each.time for each in rights]))
+            grading = self._grading((first - now) / jnp.where(end > now, end - now, 1))
+        windows = any(each.window for each in schedule.rights)
+        clock = Clock(now, end, self._steps(origin.model, schedule), grading, windows)
+        count = clock.steps + 1 + sum(len(each.time) for each in events)
+        idle = Agenda.of(jnp.full(padding_for(count), now), PAUSE)
+        if isinstance(origin.model.noise(), Piecewise):
+            # The error swings as a knot passes a slice, and theta would pick that up.
+            clock = self._held(clock)
+        agenda = Agenda.of(clock.times().at[0].set(now), SLICE).including(idle, *events)
+        grid = self._grid(origin, agenda, clock, rolls)
+        return Induction(grid, agenda, schedule, rolls, self.smoothing)
+
+    def chances(self, origin: Origin, schedule: Schedule) -> tuple[Agenda, Array]:
+        induction = self.induction(origin, schedule)
+        return induction.agenda, induction.chances()
+
+    def _plain_value(self, origin: Origin, schedule: Schedule) -> Array:
+        options, underlying = self.induction(origin, schedule).values()
+        if schedule.flows is None:
+            return options[0]
+        if underlying is None:
+            underlying = schedule.flows.padded().value(origin.log_discount)
+        return underlying + options[0]
+
+    def value(self, origin: Origin, schedule: Schedule) -> Array:
+        return self._plain_value(origin, schedule)
+
+    def error(self, origin: Origin, schedule: Schedule) -> Array:
+        steps = self._steps(origin.model, schedule)
+        counts = (steps, steps // 2, steps // 4) if steps >= 8 else (steps, 2 * steps, 4 * steps)
+        own, second, third = (self.with_steps(n).value(origin, schedule) for n in counts)
+        # This assumes only the first order. Two trees can agree by chance, so a third has its say.
+        change = jnp.maximum(jnp.abs(own - second), jnp.abs(second - third) / 2)
+        return (2 if steps >= 8 else 4) * change + steps * epsilon(own)

@@ -1,0 +1,157 @@
+"""The binomial and trinomial engines."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.core.inputs import check_choice
+from jaxrates.engines.agenda import SLICE, Agenda
+from jaxrates.engines.tree_engine import AbstractTreeEngine
+from jaxrates.instruments.schedule import Schedule
+from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.trees import binomial, trinomial
+from jaxrates.lattices.trees.clock import Clock
+from jaxrates.lattices.trees.motion import AbstractMotion, Affine, Factor, FirstOrder
+from jaxrates.lattices.trees.rooting import rooted
+from jaxrates.lattices.trees.tree import AbstractTree
+from jaxrates.models.base import (
+    AbstractModel,
+    AbstractTransitionModel,
+)
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.extremes import larger
+
+
+class BinomialTree(AbstractTreeEngine):
+    """Nelson and Ramaswamy's (1990) tree in `steps` equal steps, for any one-factor model.
+
+    A node's rate holds for its whole step, as in Lyuu (2002), so the error is of first order.
+    The price is NaN if the nodes cannot span the rate's range: where a `Piecewise` volatility falls
+    to about a fifth of its past level, or speed × horizon is below −1.5. Use `TrinomialTree` there.
+
+    Args:
+        steps: chosen from the contract's shape if left out.
+        up_probability: of a node that has no drift. It also sets the spacing.
+        compounding: of the nodes' rates, if not the model's own. "periodic" is once a step.
+        smoothing: whether to correct for the kink that exercise makes.
+
+    >>> model = jxr.CIR(r0=0.04, speed=0.2, level=0.04, sigma=0.1)
+    >>> print(f"{jxr.price(model, jxr.ZeroBond(1), jxr.BinomialTree(steps=5)):.11f}")
+    0.96083122952
+    """
+
+    up_probability: float = eqx.field(static=True, default=0.5, kw_only=True)
+    branches: ClassVar[int] = 2
+
+    def complete(self) -> None:
+        super().complete()
+        p = self.up_probability
+        if not (isinstance(p, int | float) and 0 < p < 1):
+            raise ValueError(
+                f"up_probability must be a plain number between 0 and 1, but is {p!r}."
+            )
+
+    def grow(
+        self, model: Any, root: Array, times: Array, clock: Clock, least_width: int = 0
+    ) -> binomial.Binomial:
+        width = max(binomial.half_width(model, clock.steps, self.up_probability), least_width)
+        motion = FirstOrder(model, self.compounding_for(model))
+        return binomial.Binomial.grow(motion, root, times, self.up_probability, width)
+
+    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, rolls: bool) -> AbstractGrid:
+        if origin.when == "later" and isinstance(origin.model, AbstractFactorModel):
+            raise TypeError(
+                f"BinomialTree cannot start {type(origin.model).__name__} from a given state. "
+                "Use TrinomialTree, or read the nodes' term structures from lattice()."
+            )
+        times = clock.times().at[0].set(origin.t)
+        tree = rooted(lambda root: self.grow(origin.model, root, times, clock), origin)
+        # Interest within one step is all that this is for, so it need not be exact.
+        today: Any = origin.model.log_discount
+        if Origin.today(origin.model).solves_for_discounts:
+            today = functools.partial(jnp.multiply, -origin.model.short_rate(origin.t, origin.x))
+        return binomial.BinomialGrid(tree, agenda.time, agenda.kind == SLICE, today)
+
+
+class TrinomialTree(AbstractTreeEngine):
+    """Hull and White's (1994) tree in `steps` steps, and one more for each event.
+
+    By default each step has the model's exact moments, and the error is of second order. Steps
+    are equal, unless the first exercise is so early that they must crowd toward today to see it.
+    A window is extrapolated from this tree and one of half the steps.
+
+    Args:
+        steps: chosen from the contract's shape if left out.
+        moments: "first_order" gives the textbook's tree: equal steps, a mean of drift·dt, a
+            variance of sigma²·dt, and branches that turn inward as early as they can.
+        compounding: of the nodes' rates, if not the model's own. It needs first-order moments.
+        smoothing: whether to correct for the kink that exercise makes, and to extrapolate.
+
+    >>> model = jxr.Vasicek(r0=0.1, speed=0.1, level=0.1, sigma=0.02)
+    >>> bond = jxr.Bond([3.5, 4, 4.5, 5], [0.05, 0.05, 0.05, 1.05])
+    >>> put = jxr.BondOption(bond, jxr.European(3), strike=0.98, call=False)
+    >>> print(f"{jxr.price(model, put, jxr.TrinomialTree(steps=200)):.6f}")
+    0.008751
+    """
+
+    moments: Literal["exact", "first_order"] = eqx.field(static=True, default="exact", kw_only=True)
+    branches: ClassVar[int] = 3
+
+    def complete(self) -> None:
+        super().complete()
+        check_choice("TrinomialTree's moments", self.moments, ("exact", "first_order"))
+        if self.compounding is not None and self.moments == "exact":
+            raise ValueError(
+                f"TrinomialTree's compounding={self.compounding!r} needs moments='first_order', "
+                "since exact moments come with the model's own discounting."
+            )
+
+    def _motion(self, model: AbstractModel) -> AbstractMotion:
+        if self.moments == "exact" and isinstance(model, AbstractTransitionModel):
+            return Affine(model)
+        exact = self.moments == "exact" and isinstance(model, AbstractFactorModel)
+        return (Factor if exact else FirstOrder)(model, self.compounding_for(model))
+
+    def grow(
+        self, model: Any, root: Array, times: Array, clock: Clock, least_width: int = 0
+    ) -> trinomial.Trinomial:
+        width = max(trinomial.half_width(clock.steps), least_width)
+        sways = clock.has_window and self.smoothing and self.moments == "exact"
+        return trinomial.Trinomial.grow(self._motion(model), root, times, clock.pace, width, sways)
+
+    def _grading(self, first_exercise: Array) -> Array | float:
+        return 0.0 if self.moments != "exact" else larger(1 - 10 * first_exercise, 0) ** 2
+
+    def _grid(self, origin: Origin, agenda: Agenda, clock: Clock, rolls: bool) -> AbstractGrid:
+        model = origin.model
+
+        def from_today() -> AbstractTree:
+            lead = Clock(jnp.zeros_like(origin.t), origin.t, clock.steps)
+            span = 2 * larger(origin.t, clock.end - origin.t)
+            times = jnp.concatenate([lead.times(), agenda.time])
+            return self.grow(model, lead.start, times, Clock(lead.start, span, 2 * clock.steps))
+
+        def grow(root: Array) -> trinomial.Trinomial:
+            return self.grow(model, root, agenda.time, clock)
+
+        if rolls or not isinstance(self._motion(model), Affine):
+            tree = rooted(grow, origin, from_today)
+        else:  # exact one-step bonds follow the curve so closely that an option needs no fit
+            tree = dataclasses.replace(grow(origin.x), signed=self.smoothing)
+        return trinomial.TrinomialGrid(tree, clock.pace)
+
+    def _held(self, clock: Clock) -> Clock:
+        start, end, grading = lax.stop_gradient((clock.start, clock.end, clock.grading))
+        return clock._replace(start=start, end=end, grading=grading)
+
+    def value(self, origin: Origin, schedule: Schedule) -> Array:
+        fine, steps = self._plain_value(origin, schedule), self._steps(origin.model, schedule)
+        if not (self.smoothing and steps > 1 and any(each.window for each in schedule.rights)):
+            return fine
+        coarse = self.with_steps(steps // 2)._plain_value(origin, schedule)
+        return fine + (fine - coarse) * ((steps // 2) / (steps - steps // 2))

@@ -1,0 +1,146 @@
+"""Zero rates and their changes, from a history of yields."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrates.core.blocks import in_blocks
+from jaxrates.core.inputs import warn
+from jaxrates.core.kept import Kept
+from jaxrates.curves.compounding import Compounding
+from jaxrates.curves.curve import Curve
+from jaxrates.curves.table import PAR, REAL, ZERO, YieldTable
+
+_BLOCK = 128  # a bootstrap costs less than compiling it, so one size serves every file
+_LONGEST_CLOSURE = 11  # days between quotes, as over Tokyo's Golden Week of 2019
+_LATE = 1.75  # times the usual spacing, so that a missing week or month is a gap
+
+
+class Convention(NamedTuple):
+    """How yields are quoted: as par yields with so many `coupons` a year, or as zero rates."""
+
+    coupons: int | None
+    compounding: Compounding = "continuous"
+
+
+QUOTES = {
+    "par": Convention(2),
+    "zero": Convention(None),
+    "annual": Convention(None, "annual"),
+    "annual-par": Convention(1),
+}
+
+
+def zero_rates(maturities: np.ndarray, yields: np.ndarray, quotes: str) -> np.ndarray:
+    """NaN where a yield is missing, and throughout a day that no curve reprices."""
+    coupons, compounding = QUOTES[quotes]
+    if coupons is None or not len(yields):
+        is_annual = compounding == "annual"
+        return np.log1p(np.where(yields > -1, yields, np.nan)) if is_annual else yields
+    later, rates = maturities > 0, np.full(yields.shape, np.nan)
+    pillars = tuple(maturities[later].tolist())
+    # Compiled ahead, it gives concrete rates even inside a transformation.
+    bootstrap = _compiled(pillars, coupons, jax.dtypes.canonicalize_dtype(float))
+    rates[:, later] = in_blocks(bootstrap, yields[:, later], size=_BLOCK)
+    return np.where(np.isinf(rates).any(axis=1, keepdims=True), np.nan, rates)
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(maturities: tuple[float, ...], coupons: int, dtype: Any) -> Any:
+    block = np.zeros((_BLOCK, len(maturities)), dtype)
+    return jax.jit(Kept(_bootstrap).prepared((maturities, coupons), block)).lower(block).compile()
+
+
+def _bootstrap(settings: tuple[tuple[float, ...], int], yields: Array) -> Array:
+    maturities, coupons = settings
+    # Compiled, a day that no curve reprices gets infinite rates, where a bare call would raise.
+    return Curve.from_par_yields(maturities, yields, coupons).rates
+
+
+def changes_between(
+    table: YieldTable, rates: np.ndarray, quotes: str, first: np.ndarray, last: np.ndarray
+) -> np.ndarray:
+    """Of the table's zero `rates`, from each of the days `first` to each of `last`.
+
+    A tenor that comes or goes moves the bootstrapped rates beyond it, though the market stood
+    still. Across such a day, this compares the curves through the tenors that both days have.
+    """
+    changes, before, after = (
+        rates[last] - rates[first],
+        np.isnan(rates[first]),
+        np.isnan(rates[last]),
+    )
+    if (steps := np.flatnonzero((before != after).any(axis=1))).size:
+        pairs = table.yields[np.stack([first[steps], last[steps]])]
+        pairs[:, before[steps] | after[steps]] = np.nan
+        shared = zero_rates(table.maturities, np.concatenate(pairs), quotes)
+        changes[steps] = shared[steps.size :] - shared[: steps.size]
+    return changes
+
+
+class Changes(NamedTuple):
+    """Changes of the zero rates, of shape `[changes, maturities]`, and the dates on which they end.
+
+    Attributes:
+        spacing: the usual number of calendar days from one row of the history to the next.
+        across_gaps, too_sparse: how many changes of the same period were left out, and why.
+    """
+
+    dates: np.ndarray
+    changes: np.ndarray
+    spacing: int = 1
+    across_gaps: int = 0
+    too_sparse: int = 0
+
+    def warn_of_any_left_out(self) -> None:
+        counts = {"across a gap in its dates": self.across_gaps}
+        counts["from a day with too few tenors"] = self.too_sparse
+        if causes := [f"{count:,} {cause}" for cause, count in counts.items() if count]:
+            warn(f"Value at risk leaves out some of the history's changes: {' and '.join(causes)}.")
+
+
+def zero_rate_changes(table: YieldTable, quotes: str, horizon: int, most: int) -> Changes:
+    """The latest changes over `horizon` days that have curves, if they are like the others."""
+    yields = np.where(np.asarray(table.maturities) > 0, table.yields, np.nan)
+    recent = np.flatnonzero(np.isfinite(yields).any(axis=1))[-2 * (most + horizon) :]
+    table = YieldTable(table.dates[recent], np.asarray(table.maturities), yields[recent])
+    rates = zero_rates(table.maturities, table.yields, quotes)
+    days = np.flatnonzero(np.isfinite(rates).any(axis=1))
+    dates = table.dates[days].astype("datetime64[D]")
+    changes = changes_between(table, rates, quotes, days[:-horizon], days[horizon:])
+    if not len(changes):
+        return Changes(dates[:0], changes)
+
+    steps = np.diff(dates).astype(int)
+    spacing = int(np.median(steps[-most:]))
+    gaps_so_far = np.append(0, np.cumsum(steps > max(_LONGEST_CLOSURE, _LATE * spacing)))
+    across_gaps = gaps_so_far[horizon:] > gaps_so_far[:-horizon]
+    too_sparse = _is_sparse(np.isfinite(changes), table.maturities, most) & ~across_gaps
+    used = np.flatnonzero(~across_gaps & ~too_sparse)[-most:]
+    first = used[0] if len(used) == most else 0
+    counts = (int(left_out[first:].sum()) for left_out in (across_gaps, too_sparse))
+    return Changes(dates[horizon:][used], changes[used], spacing, *counts)
+
+
+def _is_sparse(known: np.ndarray, maturities: np.ndarray, most: int) -> np.ndarray:
+    """Whether each change has under half the usual tenors, or under a third of the usual reach.
+
+    Beyond its last tenor a change is extrapolated, so a move in bills would be one in long bonds.
+    """
+    counts, reach = known.sum(axis=1), np.max(known * maturities, axis=1)
+    usual_count, usual_reach = (np.median(each[-most:]) for each in (counts, reach))
+    return (counts == 0) | (2 * counts < usual_count) | (3 * reach < usual_reach)
+
+
+def warn_of_other_quotes(table: YieldTable, quotes: str, option: str) -> None:
+    """If the file's own titles call its figures something else. `option` has a {} for a choice."""
+    taken = ZERO if QUOTES[quotes].coupons is None else PAR
+    if (titled := table.assumed.get("titles", taken)) in (taken, REAL):
+        return
+    better = {ZERO: ("zero", "annual"), PAR: ("par", "annual-par")}.get(titled, ())
+    advice = f" Pass {' or '.join(map(option.format, better))}." if better else ""
+    called = "spot or zero rates" if titled == ZERO else titled
+    warn(f"The file's titles call its figures {called}, but they are taken as {taken}.{advice}")

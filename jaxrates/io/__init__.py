@@ -1,0 +1,1 @@
+"""Files into arrays, and saved models. Everything here runs on the host."""

@@ -1,0 +1,161 @@
+"""Models as JSON. A stored format: a change of layout or of a name needs a new `VERSION`."""
+
+import dataclasses
+import json
+import os
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxrates.core.atomic import write_whole
+from jaxrates.core.function import Function
+from jaxrates.core.inputs import check_type, is_traced
+from jaxrates.core.value import Value
+from jaxrates.curves.base import AbstractCurve
+from jaxrates.dated.days import DateLike, one_day
+from jaxrates.io.tables.options import Options
+from jaxrates.io.tables.source import about
+from jaxrates.io.tables.text import listed, quote, read_bytes
+from jaxrates.models.base import AbstractModel
+from jaxrates.models.real_world import RealWorld
+from jaxrates.numerics.piecewise import Piecewise
+
+FORMAT, VERSION = "jaxrates-model", 1
+MAX_BYTES = 64 * 2**20
+_SAVED = (AbstractCurve, AbstractModel, RealWorld)
+_KINDS = frozenset(
+    """Curve NelsonSiegel Svensson Piecewise RealWorld Vasicek CIR Merton HoLee HullWhite ShiftedCIR
+    BlackKarasinski BlackDermanToy DiscreteHoLee Ogden Dothan CKLS Affine ExtendedCIR Constantinides
+    G2 HullWhiteTwoFactor Langetieg ChenScott LongstaffSchwartz Richard FongVasicek BDFS
+    TwoFactorCIR BrennanSchwartz""".split()  # noqa: SIM905
+)
+
+
+def save_model(model: Any, path: str | os.PathLike[str], *, date: DateLike | None = None) -> None:
+    """Write a model or a curve, or a batch of them, as readable JSON that `load_model` reads.
+
+    Every digit is kept, and the file is replaced in one step. `date` is the day from which the
+    model's times count, which `jaxrates risk` uses. A model that holds a function cannot be saved.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jxr.save_model(jxr.Merton(r0=0.03, drift=0, sigma=0.01), f"{folder}/model.json")
+    ...     print(pathlib.Path(folder, "model.json").read_text().splitlines()[5].strip())
+    "kind": "Merton",
+    """
+    write_whole(path, as_json(model, date))
+
+
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """The model in a file from `save_model` or from `jaxrates fit --save`, checked as if new.
+
+    Nothing in the file is run as code.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jxr.save_model(jxr.Merton(r0=0.03, drift=0, sigma=0.01), f"{folder}/model.json")
+    ...     jxr.load_model(f"{folder}/model.json")
+    Merton(r0=0.03, drift=0, sigma=0.01)
+    """
+    return read_model(path)[0]
+
+
+def as_json(model: Any, date: DateLike | None) -> bytes:
+    check_type("model", model, _SAVED, "a model or a curve, such as a fit's .model")
+    if is_traced(model):
+        raise TypeError("save_model needs a concrete model, but this one is traced.")
+    day = None if date is None else str(one_day("date", date))
+    record = {"format": FORMAT, "version": VERSION, "date": day, "model": _record(model, "model")}
+    text = json.dumps(record, indent=2, allow_nan=False)
+    content = (
+        re.sub(r"\[[^\[\]{}\"]*\]", lambda row: " ".join(row[0].split()), text)
+        .replace("[ ", "[")
+        .replace(" ]", "]")
+    )
+    if len(content) >= MAX_BYTES:
+        raise ValueError(f"The model would pass the limit of {MAX_BYTES // 2**20} MiB. Split it.")
+    _built(json.loads(content)["model"], "model")  # what could not be loaded is not saved
+    return f"{content}\n".encode()
+
+
+def read_model(path: str | os.PathLike[str]) -> tuple[Any, np.datetime64 | None]:
+    with about(path, Options()) as name:
+        try:
+            record = json.loads(read_bytes(name, MAX_BYTES), object_pairs_hook=_distinct)
+        except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise ValueError(f"this is not whole JSON: {error}.") from None
+        if not isinstance(record, dict) or record.get("format") != FORMAT:
+            raise ValueError("this is no saved model, as from save_model or jaxrates fit --save.")
+        if (version := record.get("version")) != VERSION:
+            raise ValueError(
+                f"its version is {version!r:.20}, but this jaxrates reads {VERSION}. Upgrade it."
+            )
+        try:
+            model, date = _built(record.get("model"), "model"), record.get("date")
+            check_type("model", model, _SAVED, "a model or a curve")
+            return model, None if date is None else one_day("date", date)
+        except (TypeError, RecursionError, OverflowError) as error:
+            raise ValueError(str(error)) from None
+
+
+def _distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    for name, value in pairs:
+        if record.setdefault(name, value) is not value:
+            raise ValueError(f"{quote(name)} is given twice.")
+    return record
+
+
+def _kinds(base: Any = Value) -> dict[str, type]:
+    found = (
+        {base.__name__: base}
+        if base.__name__ in _KINDS and base.__module__.startswith("jaxrates.")
+        else {}
+    )
+    for derived in base.__subclasses__():
+        found |= _kinds(derived)
+    return found
+
+
+def _arguments(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.init]
+
+
+def _record(item: Any, place: str) -> Any:
+    if isinstance(item, Function):
+        raise TypeError(f"{place} is a function, which JSON cannot hold.")
+    if isinstance(item, (*_SAVED, Piecewise)):
+        fields = {
+            name: _record(getattr(item, name), f"{place}.{name}") for name in _arguments(item)
+        }
+        if type(item) not in _kinds().values():
+            raise TypeError(
+                f"{place} is a {type(item).__name__}, which is not one of jaxrates' own."
+            )
+        return {"kind": type(item).__name__, **{k: v for k, v in fields.items() if v is not None}}
+    if isinstance(item, str | int | None):
+        return item
+    array = np.asarray(item, float)
+    if np.isinf(array).any():
+        raise ValueError(f"{place} must be finite, but is {array[np.isinf(array)].flat[0]}.")
+    return np.where(np.isnan(array), np.array(None), array).tolist()
+
+
+def _built(record: Any, place: str) -> Any:
+    if record is None or isinstance(record, list):
+        return _with_gaps(record)
+    if not isinstance(record, dict):
+        return record
+    name = record.get("kind")
+    if not isinstance(name, str) or (kind := _kinds().get(name)) is None:
+        raise ValueError(f"{place} has the kind {name!r:.40}, which is no model or curve.")
+    if unknown := record.keys() - {"kind", *_arguments(kind)}:
+        raise ValueError(f"{name} has no {listed(sorted(unknown))}.")
+    return kind(**{k: _built(v, f"{place}.{k}") for k, v in record.items() if k != "kind"})
+
+
+def _with_gaps(numbers: Any) -> Any:
+    if isinstance(numbers, list):
+        return [_with_gaps(each) for each in numbers]
+    return np.nan if numbers is None else numbers

@@ -1,0 +1,1 @@
+"""Decoding any table: its text or workbook, and its dates, numbers and tenors."""

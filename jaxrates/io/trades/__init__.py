@@ -1,0 +1,1 @@
+"""Reading a book of trades."""

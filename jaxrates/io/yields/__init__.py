@@ -1,0 +1,1 @@
+"""Reading a history of yield curves."""

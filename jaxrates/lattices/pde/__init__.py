@@ -1,0 +1,1 @@
+"""Finite differences for the term-structure PDE, with one factor or two."""

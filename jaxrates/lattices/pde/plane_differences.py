@@ -1,0 +1,152 @@
+"""A finite-difference grid of two factors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.lattices.near_bonds import near_log_bonds
+from jaxrates.lattices.pde.alternating import PlaneStencil
+from jaxrates.lattices.pde.marching import AbstractDifferenceGrid
+from jaxrates.lattices.pde.mesh import in_order, lead_time
+from jaxrates.lattices.pde.plane_mesh import PlaneMesh, plane_mesh
+from jaxrates.lattices.pde.solver import Solver
+from jaxrates.lattices.trees.tree import following
+from jaxrates.models.multifactor.base import AbstractMultiAffineModel
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.extremes import clamped
+from jaxrates.numerics.interpolation import lagrange_weights
+from jaxrates.numerics.kink import plane_correction
+from jaxrates.numerics.linalg.linear import matmul
+from jaxrates.numerics.linalg.small_matrices import applied, dot
+
+
+class _Point(NamedTuple):
+    times: Array
+    nodes: tuple[Array, ...]  # each factor's, here and at the next time
+    mesh: PlaneMesh
+    scale: Array
+    at_origin: Array
+    cash: Array
+
+
+def _plane(first: Array, second: Array) -> Array:
+    return jnp.stack(jnp.meshgrid(first, second, indexing="ij"), axis=-1)
+
+
+@dataclasses.dataclass
+class PlaneGrid(AbstractDifferenceGrid):
+    """It takes so many `parts` from each time to the next."""
+
+    model: Any
+    parts: int
+    points: _Point
+    start: Array
+
+    def __post_init__(self) -> None:
+        rows = [each[0, 0] for each in self.points.nodes]
+        inside = jnp.zeros(len(rows[0]), int)
+        first, second = (
+            lagrange_weights(row, x, inside) for row, x in zip(rows, self.start, strict=True)
+        )
+        self.shape, self._origin_weights = tuple(map(len, rows)), jnp.outer(first, second)
+
+    @classmethod
+    def on(
+        cls, origin: Origin, mesh: PlaneMesh, times: Array, cells: int, parts: int
+    ) -> "PlaneGrid":
+        """A time before the first is moved onto it, and what is paid then has earned."""
+        model, now = origin.model, times[0]
+        at_origin, shares = times <= now, jnp.linspace(0, 1, cells + 1, dtype=now.dtype)
+        moved = jnp.where(at_origin, now, times)
+        own = moved, *(each.states(shares) for each in mesh)
+        both_times, *nodes = (jnp.stack([each, following(each)], 1) for each in own)
+        shift = model.shift_area(moved)
+        cash = jnp.exp(model.short_rate(now, origin.x) * (moved - times))
+        points = _Point(both_times, tuple(nodes), mesh, shift - following(shift), at_origin, cash)
+        return cls(model, parts, points, origin.x)
+
+    def _nodes(self, point: _Point) -> Array:
+        return _plane(*(each[0] for each in point.nodes))
+
+    def _roll(self, point: _Point, values: Array, *, discounts: bool = True) -> Array:
+        model, length = self.model, (point.times[1] - point.times[0]) / self.parts
+
+        def step(values: Array, part: Array) -> tuple[Array, None]:
+            shares = (part + jnp.arange(2, dtype=part.dtype)) / self.parts
+            ends = tuple(a + shares[:, None] * (b - a) for a, b in point.nodes)
+            rows, t = [(a + b) / 2 for a, b in ends], point.times[0] + (part + 0.5) * length
+            x = _plane(*rows)
+            shifts = model.state_drift(t, x) * length - _plane(*(b - a for a, b in ends))
+            tails = tuple(
+                clamped(jnp.abs(row - mesh.centre) / mesh.spread - 5, 0, 1)
+                for row, mesh in zip(rows, point.mesh, strict=True)
+            )
+            covariance = model.state_covariance(t, x) * length
+            stencil = PlaneStencil(ends, (shifts[..., 0], shifts[..., 1]), tails, covariance)
+            if not discounts:
+                return stencil.back(values), None
+            early, late = (
+                jnp.exp(-length / 2 * model.factor_rate(t, _plane(ends[0][n], ends[1][n])))
+                for n in (0, 1)
+            )
+            return early * stencil.back(late * values), None
+
+        return lax.scan(step, values, jnp.arange(self.parts, dtype=length.dtype), reverse=True)[0]
+
+    def diffusion(self, point: _Point) -> Array:
+        """That of the short rate, in units of the reach of the kink's correction."""
+        (t, later), model = point.times, self.model
+        centre, spread = (jnp.stack([mesh[n] for mesh in point.mesh]) for n in (0, 1))
+        slopes = jax.grad(model.factor_rate, 1)(t, centre)
+        reach = slopes * spread * 16 / self.shape[0]
+        variance = dot(slopes, applied(model.state_covariance(t, centre), slopes))
+        return variance * (later - t) / (dot(reach, reach) + 1e-18)
+
+    def kink_correction(self, advantage: Array, age: Array | float = 1.0) -> Array:
+        """Close rights leave slight kinks in a layer that the nodes cannot resolve. Correcting
+        those would add a bias at each date, so they are left as they are."""
+        share = clamped((age - 0.4) / 0.6, 0, 1)
+        return share * share * (3 - 2 * share) * plane_correction(advantage)
+
+    def worth(self, point: _Point, flows: tuple[Array, Array]) -> Array:
+        (times, amounts), t = flows, point.times[0]
+        if not isinstance(self.model, AbstractMultiAffineModel):
+            logs = near_log_bonds(self.model, t, self.states(point), (times - t) * (amounts != 0))
+            return matmul(jnp.exp(logs), amounts)
+        constants, loadings = self.model.bond_terms(t, times)
+        first, second = (
+            jnp.exp(-loadings[:, n, None] * (jnp.where(point.at_origin, x, each[0]) - x))
+            for n, (each, x) in enumerate(zip(point.nodes, self.start, strict=True))
+        )
+        weights = amounts * jnp.exp(constants - applied(loadings, self.start))
+        return matmul(weights * first.T, second)
+
+
+class PlaneSolver(Solver):
+    """Its `cells` are those along each factor."""
+
+    def on_each(
+        self,
+        figure: Callable[[Any], Any],
+        origin: Origin,
+        times: Array,
+        first: Array,
+        least_spread: float = 0.0,
+    ) -> Any:
+        times, lead = in_order(times), lead_time(origin.t, first)
+        moved = jnp.where(times <= times[0], times[0], times)
+        mesh = plane_mesh(origin.model, origin.x, moved, lead, least_spread > 0)
+        grids = (
+            PlaneGrid.on(origin, mesh, times, self.cells * 2**n // self.parts, 2**n)
+            for n in range(self.grids)
+        )
+        return jax.tree.map(lambda *each: jnp.stack(each), *map(figure, grids))
+
+
+def solver_for(model: Any, of_one: Solver, cells: int) -> Solver:
+    """The solver for one factor or, if the model has two, its like with so many cells."""
+    return of_one if model.factors == 1 else PlaneSolver(*of_one._replace(cells=cells))

@@ -1,0 +1,100 @@
+"""Where a grid of two factors has its nodes. As with one, they follow each factor's law."""
+
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.lattices.pde.mesh import REACH, Mesh
+from jaxrates.lattices.trees.tree import following
+from jaxrates.numerics.extremes import clamped, larger, smaller
+from jaxrates.numerics.linalg.small_matrices import (
+    applied,
+    diagonal_matrix,
+    diagonal_of,
+    inverse_of_two,
+    product,
+)
+from jaxrates.numerics.special import epsilon
+
+_OPEN_REACH, _CORE = 7.0, 2.5  # in standard deviations
+_HIGHEST = 50.0
+
+
+class OpenMesh(NamedTuple):
+    """That of a factor with no floor. Nodes are nearly even in the core, and spread beyond it."""
+
+    centre: Array
+    spread: Array
+    low: Array
+    high: Array
+
+    def _warp(self) -> tuple[Array, Array]:
+        width = _CORE * self.spread
+        return width, 2 * jnp.arcsinh((self.high - self.centre) / width)
+
+    def states(self, shares: Array) -> Array:
+        width, span = (part[..., None] for part in self._warp())
+        return self.centre[..., None] + width * jnp.sinh(span * (shares - 0.5))
+
+    def shares(self, x: Array) -> Array:
+        width, span = self._warp()
+        return 0.5 + jnp.arcsinh((x - self.centre) / width) / span
+
+
+PlaneMesh: TypeAlias = tuple[Mesh | OpenMesh, ...]
+
+
+def plane_mesh(model: Any, root: Array, times: Array, lead: Array, wide: bool) -> PlaneMesh:
+    """For a state that starts at `root`. If `wide`, the spread is never less than a year's."""
+    centre, variance, far = _pilot(model, root, times)
+    if wide:
+        lead = jnp.ones_like(lead)
+    soon = times[0] + lead / 2
+    ahead = larger(root + model.state_drift(soon, root) * lead / 2, model.lowest_state())
+    # Even a factor that does not move needs nodes beside it, for its derivatives.
+    least = max(1e-4, 4 * epsilon(root) ** 0.5) ** 2 * (root * root + 1e-4)
+    floor = diagonal_of(model.state_covariance(soon, ahead)) * lead + least
+    spread, tail = jnp.sqrt(variance + floor), jnp.sqrt(far + variance / 4 + floor)
+
+    def of_factor(n: int, lowest: float) -> Mesh | OpenMesh:
+        middle = centre[:, n]
+        if lowest > -math.inf:
+            return Mesh.around(middle, spread[:, n], REACH * tail[:, n], lowest)
+        reach = _OPEN_REACH * tail[:, n]
+        return OpenMesh(middle, spread[:, n], middle - reach, middle + reach)
+
+    return tuple(of_factor(*each) for each in enumerate(model.floors()))
+
+
+def _pilot(model: Any, root: Array, times: Array) -> tuple[Array, Array, Array]:
+    """Each factor's centre and variance at each time, and a variance that spans its upper tail."""
+    lowest, identity = model.lowest_state(), jnp.eye(2, dtype=root.dtype)
+
+    def advance(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[Any, Any]:
+        (centre, variances), (t, length) = state, step
+        spread, tail = jnp.sqrt(larger(diagonal_of(variances), 0) + 1e-12)
+        drift, later = (model.state_drift(at, centre) for at in (t, t + length / 2))
+        slopes = jax.jacfwd(model.state_drift, 1)(t, larger(centre, lowest + spread / 2))
+        # Two implicit factors stand in for the exponential, and cannot overshoot.
+        growth = slopes * length
+        growth = jnp.where(identity > 0, smaller(growth, 0.5), growth)
+        decay = inverse_of_two(identity - growth + product(growth, growth) / 2)
+        span = length * product(decay, identity - growth / 2)
+        moved = clamped(centre + applied(span, drift), larger(lowest, -_HIGHEST), _HIGHEST)
+        middle = (centre + moved) / 2
+        noise = model.state_covariance(t, jnp.stack([middle, middle + REACH * tail / 2]))
+        added = product(product(span, noise), (identity + decay).T) / 4
+        # Nodes move in straight lines, so they must also span the bend in the centre's own path.
+        bend = (applied(span, applied(growth, drift)) ** 2 + (length * (later - drift)) ** 2) / 16
+        variances = product(product(decay, variances), decay.T) + added + added.mT
+        most = (_HIGHEST / REACH) ** 2
+        return (moved, clamped(variances + diagonal_matrix(bend), -most, most)), state
+
+    ends = following(times)
+    start = root, jnp.zeros((2, 2, 2), root.dtype)
+    centre, variances = lax.scan(advance, start, ((times + ends) / 2, ends - times))[1]
+    variances = larger(diagonal_of(variances), 0)
+    return centre, variances[:, 0], variances[:, 1]

@@ -1,0 +1,101 @@
+"""Finite-difference grids of two or three finenesses from a valuation's origin, and their limit."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.lattices.pde.differences import DifferenceGrid, Fineness
+from jaxrates.lattices.pde.mesh import Mesh, clock, in_order, lead_time
+from jaxrates.lattices.pde.stencil import Scheme
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.origin import Origin
+from jaxrates.numerics.extremes import smaller
+
+
+class Solver(NamedTuple):
+    """The finest grid has so many `cells` between its nodes, and `parts` between two times.
+
+    Each of the other `grids` has half as many of both.
+    """
+
+    cells: int = 128
+    slices: int = 96
+    scheme: Scheme = "second_order"
+    grids: int = 2
+
+    @property
+    def parts(self) -> int:
+        return 2 ** (self.grids - 1)
+
+    def refined(self) -> "Solver":
+        """With one more grid, which is twice as fine again."""
+        return self._replace(cells=2 * self.cells, grids=self.grids + 1)
+
+    def finenesses(self, dtype: Any) -> Fineness:
+        """From the coarsest to the finest, on a first axis."""
+        thinning = 2 ** np.arange(self.grids)[::-1, None]
+        shares = 0.5 + (np.arange(self.cells + 1) - self.cells // 2) * thinning / self.cells
+        side = (shares < 0).astype(np.int8) - (shares > 1)
+        cuts = np.minimum(np.arange(self.parts + 1) * thinning / self.parts, 1)
+        return Fineness(
+            jnp.asarray(side), *(jnp.asarray(a, dtype) for a in (shares.clip(0, 1), cuts))
+        )
+
+    def clock(self, start: Array, first: Array, end: Array) -> Array:
+        return clock(start, first, end, self.slices)
+
+    def on_each(
+        self,
+        figure: Callable[[DifferenceGrid], Any],
+        origin: Origin,
+        times: Array,
+        first: Array,
+        least_spread: float = 0.0,
+    ) -> Any:
+        """A figure from each grid. `times` ascend from the origin's; `first` needs resolving."""
+        model, lead = origin.model, lead_time(origin.t, first)
+        times, root = in_order(times), origin.x
+        if isinstance(model, AbstractFactorModel):
+            root = jnp.zeros_like(root)
+
+        def grid_from(root: Array, times: Array, lead: Array, fineness: Fineness) -> DifferenceGrid:
+            moved = jnp.where(times <= times[0], times[0], times)
+            mesh = Mesh.following(model, root, moved, lead, least_spread)
+            return DifferenceGrid.on(model, mesh, times, fineness, self.scheme)
+
+        def fitted(fineness: Fineness) -> DifferenceGrid:
+            if model.fitted_curve is None:
+                return grid_from(root, times, lead, fineness)
+            if not isinstance(model, AbstractFactorModel):
+                return grid_from(root, times, lead, fineness).shifted_to(origin.log_discount)
+            if origin.when == "today":
+                grid = grid_from(root, times, lead, fineness)
+                return grid.with_levels(grid.levels(None))
+            if origin.when == "nearby":
+                # Right to first order in the origin's time. The mesh moves with the start, since
+                # differences between its close first nodes would be mostly rounding error.
+                variance = model.shock_variance(jnp.zeros_like(origin.t), origin.t)
+                levels = grid_from(root, times, lead, fineness).levels(variance)
+                start = origin.x + model.convexity_shift(origin.t)
+                return grid_from(start, times, lead, fineness).with_levels(levels)
+            # The levels come from today's state, and the last step before the origin is empty.
+            today = jnp.zeros_like(origin.t)
+            before = smaller(self.clock(today, origin.t, origin.t), origin.t)
+            whole = jnp.concatenate([before, origin.t[None], times])
+            levels = grid_from(root, whole, lead_time(today, origin.t + lead), fineness).levels(
+                None
+            )
+            exposure = model.exposure(origin.t, origin.t)
+            rate = model.rate(model.quoted_forward(origin.t), exposure * origin.x)
+            start = model.deviation(levels[len(before), 0, 0], rate) / exposure
+            return grid_from(start, times, lead, fineness).with_levels(levels[-len(times) :])
+
+        return jax.vmap(lambda fineness: figure(fitted(fineness)))(self.finenesses(times.dtype))
+
+    def limit(self, figures: Array) -> Array:
+        """From the last two grids, by Richardson's extrapolation of a second-order error."""
+        return figures[-1] if len(figures) == 1 else figures[-1] + (figures[-1] - figures[-2]) / 3

@@ -1,0 +1,1 @@
+"""The exact transition of a Gaussian model between two dates."""

@@ -1,0 +1,56 @@
+"""A tree that starts from a valuation's origin, fitted as its model requires."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrates.lattices.trees.motion import Target
+from jaxrates.lattices.trees.tree import AbstractTree, Slice
+from jaxrates.models.factor import AbstractFactorModel
+from jaxrates.models.origin import Origin
+
+Tree = TypeVar("Tree", bound=AbstractTree)
+
+
+def rooted(
+    grow: Callable[[Array], Tree],
+    origin: Origin,
+    from_today: Callable[[], AbstractTree] | None = None,
+) -> Tree:
+    """`grow` makes the unfitted tree from a root's state.
+
+    A model with a closed-form bond is fitted to the curve as seen from the origin. Any other has
+    its levels fitted from today's state, and keeps them. If the origin is "later", that needs
+    `from_today`: a tree that runs up to the origin, and then on through the same times.
+    """
+    model = origin.model
+    if not isinstance(model, AbstractFactorModel) or origin.when == "today":
+        tree = grow(origin.x)
+        return tree.fit(origin.log_discount) if model.fitted_curve is not None else tree
+
+    tree = grow(jnp.zeros_like(origin.x))
+    if origin.when == "later" and from_today is not None:
+        count = len(tree.steps.level)
+        levels = from_today().fit(model.log_discount).steps.level
+        level, levels = levels[-count - 1], levels[-count:]
+    else:
+        level, levels = _fit_from_nearby(tree, origin)
+    exposure = model.exposure(origin.t, origin.t)
+    rate = model.rate(model.quoted_forward(origin.t), exposure * origin.x)
+    return grow(model.deviation(level, rate) / exposure).with_levels(levels)
+
+
+def _fit_from_nearby(tree: AbstractTree, origin: Origin) -> tuple[Array, Array]:
+    """The level at the origin and in each step, right to first order in the origin's time."""
+    model, t = origin.model, origin.t
+    first = Slice(*(column[0] for column in tree.steps.here))
+    variance = model.shock_variance(jnp.zeros_like(t), t)
+    side = variance / jnp.where(first.spacing > 0, 2 * first.spacing**2, 1)
+    root = tree.root()
+    prices = root + side * (jnp.roll(root, 1) - 2 * root + jnp.roll(root, -1))
+    prices *= jnp.exp(model.log_discount(t))
+    target = Target.over(model.log_discount, t, t)
+    level = tree.motion.fit(tree.motion.terms(t, t), tree.states(first), prices, target)
+    return level, tree.fit(model.log_discount, prices).steps.level

@@ -1,0 +1,1 @@
+"""Probability distributions on the real line."""

@@ -1,0 +1,76 @@
+"""Matrices of a few rows, on the last axes. They are written out, so that a batch vectorises."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrates.numerics.linalg.linear import total
+from jaxrates.numerics.special import epsilon
+
+
+def product(a: Array, b: Array) -> Array:
+    return total(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
+
+
+def applied(matrix: Array, vector: Array) -> Array:
+    return total(matrix[..., k] * vector[..., k, None] for k in range(matrix.shape[-1]))
+
+
+def dot(a: Array, b: Array) -> Array:
+    return total(a[..., k] * b[..., k] for k in range(a.shape[-1]))
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[..., :, None] * b[..., None, :]
+
+
+def diagonal_matrix(vector: Array) -> Array:
+    return vector[..., None] * jnp.eye(vector.shape[-1], dtype=vector.dtype)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    return jnp.stack([matrix[..., k, k] for k in range(matrix.shape[-1])], axis=-1)
+
+
+def picked(array: Array, rows: np.ndarray) -> Array:
+    """array[rows], for a few rows that are known beforehand. Slices fuse, and a gather does not."""
+    if np.array_equal(rows, np.arange(len(array))):
+        return array
+    return jnp.concatenate([array[:0], *(array[row : row + 1] for row in rows)])
+
+
+def placed(array: Array, marked: np.ndarray) -> Array:
+    """The inverse: its rows where they are `marked`, and zeros between."""
+    if marked.all():
+        return array
+    zero, rows = jnp.zeros_like(array, shape=array.shape[1:]), iter(array)
+    return jnp.stack([next(rows) if mark else zero for mark in marked])
+
+
+def cholesky(covariance: Array) -> Array:
+    """The lower root. A variable that the earlier ones explain has a column of zeros."""
+    size, rest, columns = covariance.shape[-1], covariance, []
+    for k in range(size):
+        pivot = rest[..., k, k]
+        least = 16 * epsilon(pivot) * covariance[..., k, k] + jnp.finfo(pivot.dtype).tiny ** 0.45
+        idle = pivot <= least  # which a NaN is not, so that it spreads
+        scale = jnp.where(idle, 0, lax.rsqrt(jnp.where(idle, 1, pivot)))
+        columns.append(jnp.where(jnp.arange(size) < k, 0, rest[..., k] * scale[..., None]))
+        rest = rest - outer(columns[-1], columns[-1])
+    return jnp.stack(columns, axis=-1)
+
+
+def solve_lower(root: Array, vector: Array) -> Array:
+    """The z with root·z = vector, for a root from `cholesky`. It is 0 where a column is."""
+    found = []
+    for k in range(root.shape[-1]):
+        pivot = root[..., k, k]
+        found.append(jnp.where(pivot > 0, vector[..., k] / jnp.where(pivot > 0, pivot, 1), 0))
+        vector = vector - root[..., k] * found[-1][..., None]
+    return jnp.stack(found, axis=-1)
+
+
+def inverse_of_two(matrix: Array) -> Array:
+    a, b, c, d = (matrix[..., i, j] for i in (0, 1) for j in (0, 1))
+    rows = jnp.stack([jnp.stack([d, -b], -1), jnp.stack([-c, a], -1)], -2)
+    return rows / (a * d - b * c)[..., None, None]

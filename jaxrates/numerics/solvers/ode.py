@@ -1,0 +1,159 @@
+"""Small systems of differential equations, solved backward in time to about twelve digits.
+
+The method is the linearly implicit midpoint rule with extrapolation (Bader and Deuflhard 1983).
+Stability does not limit its steps, so they grow geometrically once a solution has settled, even
+where one component is far faster than another.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrates.core.batching import any_member, nan_unless
+from jaxrates.numerics.special import epsilon
+
+Slope: TypeAlias = Callable[[Array, Array, Array], Array]
+"""−dy/dt from (time, since, y), where `since` is the kink at which the present piece begins."""
+
+_BLOCK = 64  # up to its square of steps are tried, of which reverse mode keeps only 2 × _BLOCK
+# Only y's error is controlled. A limit on the step also resolves what only a derivative feels.
+_LONGEST_STEP = 1.0
+_LARGEST_GROWTH = 1e4  # of y in one step
+
+
+class _State(NamedTuple):
+    y: Array
+    piece: Array
+    anchor: Array  # where this piece was entered: counting from there keeps short steps exact
+    elapsed: Array
+    step: Array
+    running: Array
+    arrived: Array
+
+
+def integrate_back(
+    slope: Slope, final: Array, start: Array, end: Array, kinks: Array, settled: float
+) -> Array:
+    """y(start), given y(end) = `final`, or NaN if the solution blows up or needs too many steps.
+
+    `slope` is smooth between the `kinks`, and is held at its value at time `settled` from then on.
+    Derivatives are those of the steps taken, with the points between the steps held.
+    """
+    kinks = jnp.sort(jnp.append(kinks.astype(final.dtype), settled))
+    edges = jnp.concatenate([jnp.minimum(kinks[:1], 0) - 1, kinks])
+    last = jnp.sum(kinks <= start)
+
+    def enter(y: Array, piece: Array, time: Array, step: Array, running: Array) -> _State:
+        anchor = lax.stop_gradient(time)
+        step = jnp.minimum(step, _LONGEST_STEP)
+        return _State(y, piece, anchor, anchor - time, step, running, ~running)
+
+    def advance(state: _State) -> _State:
+        y, piece, anchor, elapsed, step, running, _ = state
+        since = lax.stop_gradient(edges[piece])
+        stop = jnp.where(piece <= last, start, edges[piece])
+        reaches = elapsed + step >= anchor - stop
+        target = jnp.where(reaches, anchor - stop, lax.stop_gradient(elapsed + step))
+        length = jnp.where(running, target - elapsed, 0)
+
+        def within(offset: Array, y: Array) -> Array:
+            time = anchor - (elapsed + offset)
+            time += lax.stop_gradient(jnp.maximum(stop - time, 0))  # undoes rounding past the stop
+            return slope(jnp.where(since >= settled, settled, time), since, y)
+
+        new, error, order = _extrapolated_step(within, y, length)
+        factor = jnp.clip(0.8 * error ** (-1 / order), 0.2, 4)
+        proposal = lax.stop_gradient(jnp.abs(length)) * factor
+        proposal = jnp.where(since >= settled, proposal, jnp.minimum(proposal, _LONGEST_STEP))
+        accepted = error <= 1
+        moving = proposal > epsilon(y) * (elapsed + epsilon(y))
+        inside = state._replace(
+            y=jnp.where(accepted, new, y),
+            elapsed=jnp.where(accepted, target, elapsed),
+            step=proposal,
+            running=moving,
+        )
+        beyond = enter(new, jnp.maximum(piece - 1, 0), stop, step, piece > last)
+        return _choose(running, _choose(accepted & reaches, beyond, inside), state)
+
+    piece = jnp.maximum(jnp.sum(kinks <= end), last)
+    state = enter(final, piece, end, jnp.full_like(end, _LONGEST_STEP / 2), jnp.asarray(True))
+    state = _repeat(lambda state: _repeat(advance, state, _BLOCK), state, _BLOCK + kinks.size // 16)
+    return nan_unless(state.arrived, state.y)
+
+
+def _choose(flag: Array, chosen: _State, other: _State) -> _State:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+
+
+def _repeat(advance: Callable[[_State], _State], state: _State, most: int) -> _State:
+    """A loop that reverse mode can differentiate, and that idles once every member has stopped."""
+
+    def step(state: _State, _: None) -> tuple[_State, None]:
+        return lax.cond(any_member(state.running), advance, lambda state: state, state), None
+
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), state, length=most)[0]
+
+
+def _extrapolated_step(
+    slope: Callable[[Array, Array], Array], y: Array, length: Array
+) -> tuple[Array, Array, int]:
+    """The next y, its error as a multiple of the tolerance, and that error's order in the length.
+
+    The step is crossed in 2, 4, 6… parts side by side, and extrapolated to infinitely many. Each
+    crossing reads the slope at both ends, so an undeclared jump cannot hide beside one.
+    """
+    crossings, tolerance = (7, 1e-12) if epsilon(y) < 1e-10 else (4, 32 * epsilon(y))
+    counts = 2 * np.arange(1, crossings + 1)
+    part = length / counts.astype(y.dtype)
+    # Any matrix gives the full order, and the Jacobian only adds stability, so it is held.
+    jacobian = lax.stop_gradient(jax.jacfwd(slope, 1)(jnp.zeros_like(length), y))
+    identity = jnp.eye(y.size, dtype=y.dtype)
+    damping = jax.vmap(lambda h: _inverse(identity - h * jacobian))(lax.stop_gradient(part))
+    # A step that overflowed would put NaN in the gradient, even after it was rejected.
+    limit = _LARGEST_GROWTH * (1 + jnp.abs(lax.stop_gradient(y)))
+
+    def substep(carry: tuple[Array, Array], row: Any) -> Any:
+        (change, latest), (place, kept, gain) = carry, row
+        residual = part[:, None] * jax.vmap(slope)(place * part, y + change) - latest
+        latest = kept[:, None] * latest + gain[:, None] * jnp.sum(damping * residual[:, None], -1)
+        change += latest
+        return (jnp.where(jnp.abs(change) > limit, limit, change), latest), None
+
+    k = np.arange(counts[-1] + 1)[:, None]
+    inner = (k > 0) & (k < counts)
+    rows = tuple(
+        a.astype(y.dtype) for a in (np.minimum(k, counts), inner, 1 * inner + (k <= counts))
+    )
+    zero = jnp.zeros((crossings, y.size), y.dtype)
+    changes = lax.scan(substep, (zero, zero), rows)[0][0]
+
+    best, rougher = (
+        changes[-1] + jnp.sum(_weights(n).astype(y.dtype) * (changes[: len(n)] - changes[-1]), 0)
+        for n in (counts, counts[:-1])
+    )
+    error = jnp.max(jnp.abs(best - rougher) / (1 + jnp.abs(y) + jnp.abs(best))) / tolerance
+    sound = jnp.all(jnp.abs(changes) < limit / 2) & ~jnp.isnan(error)
+    return y + best, lax.stop_gradient(jnp.where(sound, error, jnp.inf)), 2 * crossings - 2
+
+
+def _weights(counts: np.ndarray) -> np.ndarray:
+    """A column of Lagrange's weights, for a polynomial in 1/count² at zero."""
+    return np.array(
+        [[math.prod(n * n / (n * n - m * m) for m in counts if m != n)] for n in counts]
+    )
+
+
+def _inverse(matrix: Array) -> Array:
+    """By Gauss-Jordan elimination, written out. A poor pivot only gets the step rejected."""
+    size = len(matrix)
+    rows = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    for i in range(size):
+        pivot = rows[i] / rows[i, i]
+        rows = jnp.where(np.arange(size)[:, None] == i, pivot, rows - rows[:, i, None] * pivot)
+    return rows[:, size:]

@@ -1,0 +1,119 @@
+"""Roots of one equation, differentiated implicitly and never through the iterations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrates.numerics.linalg.linear import matmul
+from jaxrates.numerics.special import epsilon
+
+Function = Callable[[Array], Array]
+Guide = Callable[[Array], tuple[Array, Array]]
+_MAX_STEPS = 80
+
+
+def find_root(
+    function: Function,
+    guess: Array,
+    lower: Any,
+    upper: Any,
+    *,
+    guide: Guide,
+    accuracy: float = 0.8,
+    plain_steps: int = 2,
+) -> tuple[Array, Array]:
+    """The zero of `function` between two limits, and whether there is one.
+
+    The search follows `guide`: the value and slope of a function that has the same zero, is
+    negative below it and positive above, and is nearly linear, though it may be infinite.
+    Derivatives come from `function`. If the zero lies beyond a limit, that limit is returned,
+    with zero derivatives. The unknown should be scaled to about 1. It is found to within
+    the rounding error raised to the power `accuracy`. The first `plain_steps` are taken outside
+    the loop, where they cost far less but are compiled one by one.
+    """
+
+    # Convergence is quadratic, so a step this small leaves an error of about its square.
+    tolerance = epsilon(guess) ** (accuracy / 2)
+
+    def solve(_: Function, guess: Array) -> Array:
+        return _safeguarded_newton(guide, guess, lower, upper, tolerance, plain_steps)
+
+    def tangent_solve(linear: Function, tangent: Array) -> Array:
+        slope = linear(jnp.ones_like(tangent))
+        flat = jnp.abs(slope) < jnp.finfo(slope.dtype).tiny ** 0.45
+        return tangent * jnp.where(flat, 0, 1 / jnp.where(flat, 1, slope))
+
+    root = lax.custom_root(function, lax.stop_gradient(guess), solve, tangent_solve)
+    found = (root > lower) & (root < upper)
+    return jnp.where(found, root, lax.stop_gradient(root)), found
+
+
+def _safeguarded_newton(
+    guide: Guide, guess: Array, lower: Any, upper: Any, tolerance: float, plain_steps: int
+) -> Array:
+    def step(state: Any) -> Any:
+        x, below, above, _, count = state
+        value, slope = guide(x)
+        below, above = jnp.where(value < 0, x, below), jnp.where(value > 0, x, above)
+        # With no slope to follow, head for the limit on the root's side.
+        headlong = jnp.where(value > 0, -jnp.inf, jnp.where(value < 0, jnp.inf, x))
+        newton = jnp.where((slope > 0) & jnp.isfinite(value), x - value / slope, headlong)
+        midpoint = (jnp.maximum(below, lower) + jnp.minimum(above, upper)) / 2
+        trusted = (newton >= below) & (newton <= above)
+        new = jnp.clip(jnp.where(trusted, newton, midpoint), lower, upper)
+        return new, below, above, jnp.abs(new - x), count + 1
+
+    def unfinished(state: Any) -> Array:
+        return (state[3] > tolerance) & (state[4] < _MAX_STEPS)
+
+    for _ in range(plain_steps):
+        value, slope = guide(guess)
+        sound = (slope > 0) & jnp.isfinite(value)
+        guess = jnp.where(sound, jnp.clip(guess - value / slope, lower, upper), guess)
+    far = jnp.full_like(guess, jnp.inf)
+    return lax.while_loop(unfinished, step, (guess, -far, far, far, jnp.asarray(0)))[0]
+
+
+def exponential_sum_root(
+    weights: Array, slopes: Array, offsets: Array, lower: Any, upper: Any, accuracy: float = 0.8
+) -> tuple[Array, Array, Array]:
+    """Solve Σ weights·exp(−slopes·z − offsets) = 0, where the slopes ascend.
+
+    The root is unique if the weights change sign once. Returns it, whether it lies between the
+    limits, and the sign of the sum below it.
+    """
+    order = jnp.arange(weights.shape[-1])
+    last_positive = jnp.max(jnp.where(weights > 0, order, -1))
+    last_negative = jnp.max(jnp.where(weights < 0, order, -1))
+    sign = jnp.where(last_positive > last_negative, 1, -1).astype(weights.dtype)
+
+    def factors(z: Array) -> Array:
+        """The exponentials, over the largest that has any weight."""
+        exponents = -slopes * z - offsets
+        largest = lax.stop_gradient(jnp.max(jnp.where(weights == 0, -jnp.inf, exponents)))
+        largest = jnp.where(jnp.isinf(largest), 0, largest)  # padding has no weight at all
+        excess = exponents - largest
+        # A compiler may round the largest differently here, and if it is huge that matters.
+        over = excess > -8 * epsilon(z) * jnp.abs(largest)
+        return jnp.exp(excess - lax.stop_gradient(jnp.where(over, excess, 0)))
+
+    # Its rows weigh the early terms and the late ones, and then each by its slope.
+    row = jnp.arange(4)[:, None]
+    table = jnp.maximum(jnp.where(row % 2, sign, -sign) * weights, 0) * jnp.where(
+        row < 2, 1, slopes
+    )
+
+    def log_balance(z: Array) -> tuple[Array, Array]:
+        """Exactly linear for two terms, and nearly so for more."""
+        sums = matmul(table, factors(z))
+        return jnp.log(sums[0] / sums[1]), sums[3] / sums[1] - sums[2] / sums[0]
+
+    def total(z: Array) -> Array:
+        return jnp.sum(weights * factors(z))
+
+    root, found = find_root(
+        total, jnp.zeros((), weights.dtype), lower, upper, guide=log_balance, accuracy=accuracy
+    )
+    return root, found, sign
