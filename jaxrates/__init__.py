@@ -18,6 +18,7 @@ from jaxrates.calibration.instrument_quotes import BlackVolQuotes, NormalVolQuot
 from jaxrates.calibration.quotes import ParYieldQuotes, YieldVolQuotes, ZeroRateQuotes
 from jaxrates.calibration.result import Calibration
 from jaxrates.core.batching import stack
+from jaxrates.core.cache import enable_cache
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.nelson_siegel import NelsonSiegel, Svensson
 from jaxrates.curves.table import YieldTable
@@ -233,6 +234,7 @@ __all__ = [
     "drift_theta",
     "effective_convexity",
     "effective_duration",
+    "enable_cache",
     "estimate",
     "estimate_nonparametric",
     "estimate_panel",

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrates.book.grouping import Group, grouped
 from jaxrates.core.inputs import ArrayLike, as_floats, check_type
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxrates.core.batching import padded
 from jaxrates.core.inputs import check_type, is_traced
 from jaxrates.core.value import Spec, leaf_specs
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 
 MAX_TRADES = 10_000_000
 _WORTH_COMPILING = 4e6  # padded cells that take about as long to value as a shape does to compile

@@ -17,7 +17,7 @@ from jaxrates.core.inputs import INCREASING, POSITIVE, ArrayLike, check_choice, 
 from jaxrates.curves.curve import Curve
 from jaxrates.engines.engine import AbstractEngine
 from jaxrates.engines.shift import has_projection
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 from jaxrates.models.deterministic import Source
 from jaxrates.pricing.price import value_one
 from jaxrates.risk.greeks import greeks_of_one

@@ -20,7 +20,7 @@ from jaxrates.curves.curve import Curve
 from jaxrates.engines.choice import prepare_today
 from jaxrates.engines.engine import AbstractEngine
 from jaxrates.engines.shift import shifted
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 from jaxrates.models.deterministic import Source
 from jaxrates.pricing.arguments import CURVE_OR_MODEL
 

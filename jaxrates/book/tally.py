@@ -1,7 +1,9 @@
 """A book's figures by trade and in total, and the trades that have none."""
 
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -10,14 +12,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxrates.book.book import Book, Ledger, groups_of
+from jaxrates.book.forms import Form, by_form
 from jaxrates.book.grouping import Group
-from jaxrates.book.tiles import Market, Markets, Tiling, in_turn, namespace, take
+from jaxrates.book.tiles import Market, Markets, Tiling, Valuer, in_turn, namespace, take
 from jaxrates.core.display import Readable, data_frame
 from jaxrates.core.inputs import check_type, to_device, warn
 from jaxrates.core.memory import check_room
 from jaxrates.core.sharding import check_mesh
 from jaxrates.core.value import batch_shape_of
 from jaxrates.pricing.arguments import check_engine, check_source
+
+_MOST_THREADS = 8  # each compilation holds some hundreds of megabytes
 
 Progress: TypeAlias = Callable[[int], Any] | None
 
@@ -80,19 +85,14 @@ class Job(NamedTuple):
         progress = progress if progress is not None and xp is np else lambda count: None
 
         reasons = np.full(len(book), None, object)
-        parts, places, errors = [], [], []
-        for group in groups_of(book):
-            try:
-                valuer = self._valuer(markets, group, mesh, xp)
-            except (TypeError, ValueError) as error:
-                reasons[group.places] = str(error)
-                errors.append(error)
-                progress(len(group.places))
-                continue
-            parts.append(self._group(valuer, valid, group, book, progress, xp))
-            places.append(group.places)
-        if not parts:
-            raise errors[0]
+        valuers, errors = self._valuers(markets, book, mesh, xp)
+        for group, error in errors:
+            reasons[group.places] = str(error)
+            progress(len(group.places))
+        if not valuers:
+            raise errors[0][1]
+        parts = [self._group(valuer, valid, group, book, progress, xp) for group, valuer in valuers]
+        places = [group.places for group, _ in valuers]
 
         totals, figures, sound = zip(*parts, strict=True)
         done, counted = np.concatenate(places), xp.concatenate(sound)
@@ -113,23 +113,52 @@ class Job(NamedTuple):
         ledger = _ledger(book, reasons)
         return Tally(jax.tree.map(summed, *totals), jax.tree.map(in_order, *figures), ledger)
 
-    def _valuer(self, markets: Markets, group: Group, mesh: Any, xp: Any) -> tuple[int, Any]:
-        """The trades in a block, and its figures. It raises if the group cannot be valued."""
+    def _valuers(
+        self, markets: Markets, book: Book, mesh: Any, xp: Any
+    ) -> tuple[list[tuple[Group, Valuer]], list[tuple[Group, Exception]]]:
+        """The groups that can be valued, compiled on several threads, and those that cannot."""
+        groups = groups_of(book)
+        forms = [Form(group, []) for group in groups]
+        if xp is np:
+            forms = by_form(groups, self.market.source, self.market.engine)
+        valuers, errors, compiling = [], [], []
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
+            for group, parts in forms:  # a list that may grow
+                try:
+                    valuer = self._valuer(markets, group, mesh, xp)
+                except (TypeError, ValueError) as error:
+                    # Each class fails by itself, so that its message names it.
+                    forms += [Form(part, []) for part in parts]
+                    errors += [] if parts else [(group, error)]
+                    continue
+                valuers.append((group, valuer))
+                if valuer.compile is not None:
+                    compiling.append(threads.submit(valuer.compile))
+        for each in compiling:
+            each.result()
+        return valuers, errors
+
+    def _valuer(self, markets: Markets, group: Group, mesh: Any, xp: Any) -> Valuer:
+        """It raises if the group cannot be valued."""
         tiling = Tiling.of(self.kernel, self.order, markets, group.trades, mesh)
-        figures = tiling.prepared(markets, group.trades, xp)
+        valuer = tiling.prepared(markets, group.trades, xp)
         if self.base is None:
-            return tiling.trades, figures
+            return valuer
         bases = Markets.of(self.base, xp)
-        before = tiling.prepared(bases, group.trades, xp)
+        before = tiling.prepared(bases, group.trades, xp).figures
         numbers = np.arange(len(bases.numbers)).reshape(batch_shape_of(self.base))
         matching = np.broadcast_to(numbers, batch_shape_of(self.market)).ravel()
-        return tiling.trades, lambda trades: figures(trades) - before(trades)[matching]
+
+        def change(trades: Any) -> Any:
+            return valuer.figures(trades) - before(trades)[matching]
+
+        return valuer._replace(figures=change)
 
     def _group(
-        self, valuer: tuple[int, Any], valid: Any, group: Group, book: Book, progress: Any, xp: Any
+        self, valuer: Valuer, valid: Any, group: Group, book: Book, progress: Any, xp: Any
     ) -> tuple[Any, Any, Any]:
         count, notionals = len(group.places), book.notionals[group.places]
-        size, figures_of = valuer
+        size, figures_of, _ = valuer
 
         def block(rows: Any) -> tuple[Any, Any, Any]:
             trades, amounts = take((group.trades, notionals), rows)

@@ -4,7 +4,6 @@ Called bare, the loop over tiles is on the host, which alone holds the whole boo
 transformation it is part of the program.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,10 +16,12 @@ from jax.sharding import Mesh
 
 from jaxrates.core.batching import map_batch, nan_unless, on_device
 from jaxrates.core.inputs import is_key, is_traced
-from jaxrates.core.kept import Kept
+from jaxrates.core.programs import Program, is_bare
 from jaxrates.core.sharding import device_count, over_devices
-from jaxrates.core.value import batch_shape_of, is_valid, map_leaves
-from jaxrates.engines.choice import chunk_for, prepare, prepare_today
+from jaxrates.core.validity import is_known_valid, is_valid
+from jaxrates.core.value import batch_shape_of, map_leaves
+from jaxrates.engines.calls import chunk_for, finer_where_needed, first_engine
+from jaxrates.engines.choice import prepare, prepare_today
 
 _NUMBERS = 2**17  # of the trades in a tile, so that it stays near the processor's cache
 _MARKETS = 16
@@ -52,19 +53,26 @@ class Markets(NamedTuple):
 
         return cls(map_leaves(flat, market), xp.zeros(math.prod(shape), np.float32))
 
-    def valid(self) -> Array:
-        return _valid(self)
+    def valid(self) -> Any:
+        return np.ones(len(self.numbers), bool) if is_known_valid(self) else _VALID(self)
+
+    def with_engine(self, engine: Any) -> "Markets":
+        return self._replace(market=self.market._replace(engine=engine))
 
 
-_valid = jax.jit(functools.partial(map_batch, is_valid))
+def _valid(markets: Markets) -> Array:
+    return map_batch(is_valid, markets)
+
+
+_VALID = Program(_valid, is_small=lambda markets: True)
 
 
 def namespace(*trees: Any) -> Any:
     """NumPy, unless this is inside a transformation."""
-    return jnp if is_traced((trees, _probe())) else np
+    return np if is_bare(trees) or not is_traced((trees, _probe())) else jnp
 
 
-_probe = jax.jit(lambda: 0)
+_probe = jax.jit(lambda: 0)  # which is traced only inside `jit` and its kin
 
 
 def take(tree: Any, rows: Any) -> Any:
@@ -94,6 +102,7 @@ class Tiling(NamedTuple):
     trades: int
     mesh: Mesh | None
     splits_markets: bool
+    checks_markets: bool = True
 
     @classmethod
     def of(cls, kernel: Any, order: int, markets: Markets, group: Any, mesh: Any) -> "Tiling":
@@ -114,24 +123,50 @@ class Tiling(NamedTuple):
         sizes = rows * shares[0], min(wanted[1], most // rows) * shares[1]
         return cls(kernel, order, *sizes, mesh, splits_markets)
 
-    def prepared(self, markets: Markets, group: Any, xp: Any) -> Callable[[Any], Any]:
-        """What gives a block of the group's figures in every market, with those two axes first."""
-        first = take(markets, np.arange(self.markets)), take(group, np.arange(self.trades))
-        tile, count = _TILE.prepared(self, *first, keep=self.mesh is None), len(markets.numbers)
+    def prepared(self, markets: Markets, group: Any, xp: Any) -> "Valuer":
+        """The group's valuer in these markets. It is traced now, so any fault is raised here."""
+        source = markets.market.source
+        tiling = self._replace(checks_markets=not is_known_valid(markets))
+        some = take(markets, np.arange(self.markets)), take(group, np.arange(self.trades))
+        # A program whose results are spread over a mesh keeps both grids.
+        contracts = group if self.mesh is None else None
+        first = some[0].with_engine(first_engine(source, contracts, some[0].market.engine))
+        compile_it = _TILE.traced(first, some[1], tiling=tiling)
+
+        def tile(markets: Markets, trades: Any) -> Any:
+            def run(engine: Any) -> Any:
+                return _TILE(markets.with_engine(engine), trades, tiling=tiling)
+
+            return finer_where_needed(run, source, contracts, markets.market.engine)
 
         def figures(trades: Any) -> Any:
+            count = len(markets.numbers)
             blocks = in_turn(
                 lambda rows: tile(take(markets, rows), trades), count, self.markets, xp
             )
             return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
 
-        return figures
+        return Valuer(self.trades, figures, compile_it)
 
 
-def _tile(tiling: Tiling, markets: Markets, trades: Any) -> Any:
+class Valuer(NamedTuple):
+    """What values a group, a block of so many `trades` at a time.
+
+    Attributes:
+        figures: gives those of a block in every market, with the markets' axis and then its own.
+        compile: may be called beforehand, on any thread, if there is anything to compile.
+    """
+
+    trades: int
+    figures: Callable[[Any], Any]
+    compile: Callable[[], Any] | None
+
+
+def _tile(markets: Markets, trades: Any, *, tiling: Tiling) -> Any:
     def one(markets: Markets, trade: Any) -> Any:
         case = markets.market, trade
-        return nan_unless(is_valid(case), tiling.kernel(*case, tiling.order))
+        valid = is_valid(case if tiling.checks_markets else trade)
+        return nan_unless(valid, tiling.kernel(*case, tiling.order))
 
     def every_pair(markets: Markets, trades: Any) -> Any:
         return map_batch(one, map_leaves(_before_an_axis, markets), trades)
@@ -153,7 +188,7 @@ def _tile(tiling: Tiling, markets: Markets, trades: Any) -> Any:
     return swapped(over_devices(of_trades, trades, tiling.mesh, markets))
 
 
-_TILE = Kept(_tile)
+_TILE = Program(_tile)
 
 
 def _before_an_axis(leaf: Array, rank: int) -> Array:

@@ -3,7 +3,6 @@
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,6 +22,7 @@ from jaxrates.core.inputs import (
     common_shape,
     is_traced,
 )
+from jaxrates.core.programs import Program
 from jaxrates.core.value import map_leaves
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.table import YieldTable
@@ -145,6 +145,6 @@ def tail_weights(count: int, confidence: np.ndarray) -> np.ndarray:
     return np.stack([ranks == np.ceil(tail) - 1, np.clip(tail - ranks, 0, 1) / tail])
 
 
-@jax.jit
+@Program
 def tail_losses(gains: Array, *weights: Array) -> list[Array]:
     return [-jnp.sum(jnp.sort(gains) * each.astype(gains.dtype), axis=-1) for each in weights]

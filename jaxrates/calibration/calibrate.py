@@ -1,10 +1,8 @@
 """The verb that fits a model to today's market."""
 
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,8 +18,9 @@ from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.calibration.solve import solve
 from jaxrates.core.batching import map_batch, on_device
 from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
+from jaxrates.core.programs import Program
 from jaxrates.core.sharding import check_mesh
-from jaxrates.core.value import is_valid
+from jaxrates.core.validity import is_known_valid, is_valid
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.engines.engine import AbstractEngine
 from jaxrates.models.base import AbstractBondModel, AbstractModel
@@ -92,13 +91,16 @@ def calibrate(
     penalty = None if smoothing is None else Smoothness.of(model, free, smoothing)
     if tolerance is not None:
         tolerance = checked("tolerance", tolerance, NON_NEGATIVE)
-    settings = limits, engine, penalty, tolerance
-    return _calibrate(
-        model, listed, *settings, free, optimizer, min(int(max_steps), 2**31 - 1), mesh
+    return _CALIBRATE(
+        *(model, listed, limits, engine, penalty, tolerance),
+        free=free,
+        optimizer=optimizer,
+        max_steps=min(int(max_steps), 2**31 - 1),
+        mesh=mesh,
+        trusted=is_known_valid((model, listed, penalty)),
     )
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 9))
 def _calibrate(
     model: Source,
     quotes: tuple[AbstractQuotes, ...],
@@ -106,10 +108,12 @@ def _calibrate(
     engine: AbstractEngine | None,
     penalty: Smoothness | None,
     tolerance: Array | None,
+    *,
     free: tuple[str, ...],
     optimizer: Any,
     max_steps: int,
     mesh: Mesh | None,
+    trusted: bool,
 ) -> Calibration:
     def one_market(
         guess: Any, quotes: Any, bounds: Bounds, engine: Any, penalty: Any, tolerance: Any
@@ -117,7 +121,8 @@ def _calibrate(
         problem = Problem(guess, quotes, engine, free, Moving.of(guess, free, bounds), penalty)
         ordered = jnp.all(jnp.array([lower <= upper for lower, upper in bounds.values()], bool))
         solution = solve(problem, bounds, optimizer, max_steps)
-        return report(problem, solution, is_valid((guess, quotes, penalty)) & ordered, tolerance)
+        valid = ordered if trusted else ordered & is_valid((guess, quotes, penalty))
+        return report(problem, solution, valid, tolerance)
 
     # A grid is wide enough to vectorise by itself, so there a batch would only wait for stragglers.
     on_grid = isinstance(model, AbstractModel) and not isinstance(model, AbstractBondModel)
@@ -125,3 +130,6 @@ def _calibrate(
     arguments = model, quotes, bounds, engine, penalty, tolerance
     values, *rest = map_batch(one_market, *arguments, chunk=chunk, mesh=mesh)
     return Calibration(with_values(model, values), *rest)
+
+
+_CALIBRATE = Program(_calibrate)

@@ -15,9 +15,10 @@ from jaxrates.calibration.instrument_quotes import (
     BlackVolQuotes,
     lowest_quoted_rates,
 )
+from jaxrates.core.arrays import count_up_to, items_at, namespace
 from jaxrates.core.batching import batched, nan_unless
-from jaxrates.core.inputs import Requirement, check_choice, check_type
-from jaxrates.core.value import map_leaves
+from jaxrates.core.inputs import Requirement, check_choice, check_type, to_device
+from jaxrates.core.value import concrete_on_host, map_leaves
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.exercise import European
@@ -59,27 +60,28 @@ def coterminal_swaptions(
             "An American swaption has no list of dates. Choose some, and pass "
             "Swaption(swap, Bermudan(dates))."
         )
-    dates, last = bermudan.exercise.dates(), bermudan.swap.times[..., -1:]
-    starts = _first_entered(dates, bermudan.swap)
+    trade = concrete_on_host(bermudan)  # so that laying out concrete dates compiles nothing
+    dates, last = trade.exercise.dates(), trade.swap.times[..., -1:]
+    starts = _first_entered(dates, trade.swap)
     message = "The swap ends at {}, so no period is left to enter at {}. Leave that date out"
     Requirement(starts < last, message, (last, dates)).enforce()
 
     def with_an_axis(value: Any) -> Any:
-        return map_leaves(
-            lambda x, rank: jnp.expand_dims(x, -1 - rank) if x.ndim > rank else x, value
-        )
+        def of_leaf(leaf: Array, rank: int) -> Array:
+            return namespace(leaf).expand_dims(leaf, -1 - rank) if leaf.ndim > rank else leaf
+
+        return map_leaves(of_leaf, value)
 
     # Periods before the first that is entered become empty, so that all swaps have one shape.
-    swap: Swap = with_an_axis(bermudan.swap).from_date(starts)
+    swap: Swap = jax.tree.map(to_device, with_an_axis(trade.swap).from_date(starts))
     if at_the_money:
         swap = eqx.tree_at(lambda swap: swap.fixed_rate, swap, swap_rate(with_an_axis(curve), swap))
     return Swaption(swap, European(dates))
 
 
-@jax.jit
 def _first_entered(dates: Array, swap: Swap) -> Array:
-    entries, last = swap.entries()[..., None, :], swap.times[..., None, -1:]
-    return jnp.min(jnp.where(entries >= dates[..., None] - SAME_TIME, entries, last), axis=-1)
+    """The start of the first period that each date enters, or the swap's end if there is none."""
+    return items_at(swap.times, count_up_to(swap.entries(), dates - SAME_TIME))
 
 
 def bootstrap_hull_white(

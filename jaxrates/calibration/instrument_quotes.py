@@ -15,7 +15,7 @@ from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY, AbstractCurve
 from jaxrates.engines.engine import AbstractEngine
 from jaxrates.instruments.collection import AbstractCollection, instruments_field
-from jaxrates.instruments.schedule import AbstractQuotedOption
+from jaxrates.instruments.contract import AbstractQuotedOption
 from jaxrates.pricing.implied import MarketFormula, market_formula
 from jaxrates.pricing.price import value_one
 

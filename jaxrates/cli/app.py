@@ -11,7 +11,6 @@ from typer import Argument, Option
 
 import jaxrates
 from jaxrates.cli import files, pictures, reading, terminal
-from jaxrates.cli.cache import keep_compiled_programs, repaired
 from jaxrates.cli.demo.tour import run_demo
 from jaxrates.cli.estimate import estimating
 from jaxrates.cli.estimate import report as estimate_report
@@ -30,6 +29,7 @@ from jaxrates.cli.vocabulary import (
     QuotesOption,
     checked_factors,
 )
+from jaxrates.core.cache import enable_cache, repaired
 from jaxrates.core.interrupts import exiting_at_once
 from jaxrates.io import saved
 
@@ -74,7 +74,7 @@ def _options(
     ] = False,
 ) -> None:
     """Fit short-rate models to yield curves and to their history, and find a book's risk."""
-    keep_compiled_programs()
+    enable_cache()
 
 
 @app.command()

@@ -1,7 +1,6 @@
 """The one piece of code that maps a kernel, written for one case, over a batch."""
 
 import functools
-import inspect
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -13,17 +12,23 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrates.core.inputs import check_type, is_key, is_traced, to_device, warn_of_float32
+from jaxrates.core.programs import Program
 from jaxrates.core.sharding import device_count, explicit_layout, over_devices
+from jaxrates.core.validity import is_known_valid, is_valid
 from jaxrates.core.value import (
     Spec,
     Value,
     batch_shape_of,
-    is_valid,
     leaf_specs,
     with_stand_ins,
 )
 
 ValueT = TypeVar("ValueT", bound=Value)
+
+# Untuned machine code takes about a tenth of a microsecond more for each number of a closed form,
+# and a call takes about a hundred anyway.
+_FEW_NUMBERS = 1024
+_MORE_IF_ALONE = 4  # since one trade is seldom valued often enough to repay its tuning
 
 
 def map_batch(
@@ -37,7 +42,8 @@ def map_batch(
     """
     shape = batch_shape_of(arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    dtype = _precision(arguments)
+    if (dtype := precision_of(arguments)) == jnp.float32:
+        warn_of_float32()
     ranks = [spec.rank for _, spec in leaf_specs(arguments)]
     if (layout := explicit_layout(leaves, ranks, len(shape))) is not None:
         # Kernels say nothing of sharding, so the compiler is left to choose it inside them.
@@ -105,36 +111,61 @@ def on_device(chunk: int) -> int:
     return chunk if jax.default_backend() == "cpu" or chunk < 32 else 16 * chunk
 
 
-def _precision(arguments: tuple[Any, ...]) -> Any:
+def precision_of(arguments: Any) -> Any:
     """The widest type among the values' leaves. Plain arguments, such as a maturity, follow it."""
-    pairs = zip(jax.tree.leaves(arguments), leaf_specs(arguments), strict=True)
-    leaves = [leaf for leaf, (_, spec) in pairs if not spec.derived]
-    dtype = jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32)
-    if dtype == jnp.float32:
-        warn_of_float32()
-    return dtype
+    leaves = [leaf for leaf, spec in _with_specs(arguments) if not spec.derived]
+    return jnp.promote_types(jnp.result_type(float, *leaves), jnp.float32)
 
 
 def batched(
-    kernel: Callable[..., Any], chunk: Callable[..., int | None] = lambda *_: None
+    kernel: Callable[..., Any],
+    chunk: Callable[..., int | None] = lambda *_: None,
+    is_small: Callable[..., bool] = lambda *_: False,
 ) -> Callable[..., Any]:
-    """Compile a kernel, map it over its positional arguments' batch, and spoil invalid members.
+    """Compile a kernel for one case, and map it over the batch of its positional arguments.
 
-    Its keyword-only arguments are static. `chunk` gives that of `map_batch` from the others.
+    Its keyword-only arguments are static. An invalid member's result is NaN, and an argument that
+    is known to be valid is not checked again in the program.
+
+    Args:
+        chunk: gives that of `map_batch`, from the positional arguments.
+        is_small: says from them whether a call is too little work to tune, as for `Program`.
     """
-    parameters = inspect.signature(kernel).parameters.values()
-    static = [
-        parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY
-    ]
 
-    @functools.wraps(kernel)
-    def over_batch(*arguments: Any, **options: Any) -> Any:
+    def over_batch(*arguments: Any, trusted: tuple[bool, ...], **options: Any) -> Any:
         def one_case(*case: Any) -> Any:
-            return nan_unless(is_valid(case), kernel(*case, **options))
+            result = kernel(*case, **options)
+            doubtful = [each for each, valid in zip(case, trusted, strict=True) if not valid]
+            return nan_unless(is_valid(doubtful), result) if doubtful else result
 
         return map_batch(one_case, *arguments, chunk=chunk(*arguments))
 
-    return jax.jit(over_batch, static_argnames=static)
+    program = Program(over_batch, lambda *arguments, **_: is_small(*arguments), named_for=kernel)
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        return program(*arguments, trusted=tuple(map(is_known_valid, arguments)), **options)
+
+    return call
+
+
+def batched_formula(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """`batched`, for a kernel that does about as much work as its arguments have numbers."""
+    return batched(kernel, is_small=has_few_numbers)
+
+
+def has_few_numbers(*arguments: Any) -> bool:
+    """Whether a closed form over these would take less time than the call around it does."""
+    longest = max((_core_size(leaf, spec) for leaf, spec in _with_specs(arguments)), default=1)
+    members = math.prod(batch_shape_of(arguments))
+    return members * longest <= _FEW_NUMBERS * (_MORE_IF_ALONE if members == 1 else 1)
+
+
+def _with_specs(tree: Any) -> Iterable[tuple[Any, Spec]]:
+    return zip(jax.tree.leaves(tree), (spec for _, spec in leaf_specs(tree)), strict=True)
+
+
+def _core_size(leaf: Any, spec: Spec) -> int:
+    return math.prod(np.shape(leaf)[np.ndim(leaf) - spec.rank :])
 
 
 @jax.custom_batching.custom_vmap

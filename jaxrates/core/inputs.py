@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrates.core.arrays import extended
+
 ArrayLike: TypeAlias = Any
 """A number, a nested list, a NumPy or JAX array, a pandas object, or any array with DLPack."""
 
@@ -22,7 +24,23 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_on_host(tree: Any) -> bool:
+    """Whether NumPy can read every leaf where it lies: it is concrete, and on no other device."""
+    return all(map(_is_on_host, jax.tree.leaves(tree)))
+
+
+def _is_on_host(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    if not isinstance(leaf, Array):
+        return True
+    first, *others = leaf.sharding.device_set
+    return first.platform == "cpu" and not others and not jax.typeof(leaf).sharding.mesh.axis_names
+
+
 def is_key(leaf: Any) -> bool:
+    if isinstance(getattr(leaf, "dtype", None), np.dtype):
+        return False
     return jax.dtypes.issubdtype(getattr(leaf, "dtype", np.float32), jax.dtypes.prng_key)
 
 
@@ -42,6 +60,10 @@ def as_floats(name: str, value: ArrayLike) -> Any:
 
     Keeping concrete input on the host lets it be checked, and shape a schedule, even under `jit`.
     """
+    if type(value) is float or type(value) is bool:
+        return np.array(value, np.float64)
+    if type(value) is np.ndarray and value.dtype.kind in "fi" and value.dtype != np.float32:
+        return value.astype(np.float64, copy=False)
     if isinstance(value, range):  # NumPy would first make a Python integer of each item
         if value[MAX_RANGE:]:
             raise ValueError(f"{name} may be a range of {MAX_RANGE:,} at most, not {value!r:.60}.")
@@ -79,11 +101,15 @@ def as_concrete(name: str, value: ArrayLike) -> np.ndarray:
 
 def to_device(array: Any) -> Array:
     """A strongly typed JAX array, which stays concrete under `jit` if `array` is."""
-    if isinstance(array, jax.Array):
-        return array
+    return array if isinstance(array, jax.Array) else all_to_device([array])[0]
+
+
+def all_to_device(arrays: list[Any]) -> list[Array]:
+    """`to_device` for several NumPy arrays, in one transfer."""
+    # Copies, since JAX may share a host buffer that the caller goes on to change.
+    copies = [np.array(array, dtype=_float_type(array.dtype)) for array in arrays]
     with jax.ensure_compile_time_eval():
-        # A copy, since JAX may share a host buffer that the caller goes on to change.
-        return jax.device_put(np.array(array, dtype=_float_type(array.dtype)))
+        return jax.device_put(copies)  # where `jnp.asarray` would compile for each new shape
 
 
 def _float_type(dtype: Any) -> Any:
@@ -101,16 +127,22 @@ def _brief(value: Any) -> str:
 
 
 class Requirement(NamedTuple):
-    """A condition, and what to say where it fails: `message` has a `{}` for each of `shown`."""
+    """A condition, and what to say where it fails: `message` has a `{}` for each of `shown`.
+
+    With `some_suffice`, a batch is refused only if it fails for every member.
+    """
 
     holds: Any
     message: str
     shown: tuple[Any, ...] = ()
+    some_suffice: bool = False
 
     def complaint(self) -> str | None:
         """The message for the first failure, or None if there is none or it cannot be known."""
         if is_traced((self.holds, self.shown)) or np.all(self.holds):
             return None
+        if self.some_suffice:
+            return None if np.any(self.holds) else f"{self.message}."
         holds, *shown = np.broadcast_arrays(self.holds, *self.shown)
         index = tuple(int(i) for i in np.unravel_index(np.argmin(holds), holds.shape))
         text = self.message.format(*(f"{values[index]:.10g}" for values in shown))
@@ -118,9 +150,19 @@ class Requirement(NamedTuple):
         place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
         return f"{first}{place}{stop}{advice}."
 
-    def enforce(self) -> None:
+    def enforce(self) -> bool:
+        """Raise if it is broken. Otherwise say whether it is known to hold for every member."""
+        if not isinstance(self.holds, jax.core.Tracer) and _all(self.holds):
+            return True
         if complaint := self.complaint():
             raise ValueError(complaint)
+        return False
+
+
+def _all(flags: Any) -> bool:
+    """`np.all`, which takes several times as long over one flag or a few."""
+    flags = np.asarray(flags)
+    return np.count_nonzero(flags) == flags.size
 
 
 @dataclass(frozen=True)
@@ -135,7 +177,7 @@ class Rule:
     suspicion: str | None = None
 
     def check(self, name: str, array: Any) -> None:
-        if isinstance(array, jax.core.Tracer) or np.all(holds := self.holds(array)):
+        if isinstance(array, jax.core.Tracer) or _all(holds := self.holds(array)):
             return
         if self.suspicion is None:
             Requirement(holds, f"{name} must be {self.allowed}, but is {{}}", (array,)).enforce()
@@ -146,9 +188,7 @@ class Rule:
 
 
 def _ordered(array: Any, compare: Callable[[Any, Any], Any]) -> Any:
-    xp = array.__array_namespace__()
-    first = xp.ones_like(array[..., :1], dtype=bool)
-    return xp.concat([first, compare(array[..., 1:], array[..., :-1])], axis=-1)
+    return extended(compare(array[..., 1:], array[..., :-1]), before=1, fill=True)
 
 
 FINITE = Rule("finite", lambda x: abs(x) < np.inf)
@@ -171,6 +211,8 @@ def checked(name: str, value: ArrayLike, *rules: Rule, missing: bool = False) ->
 def common_shape(shapes: Iterable[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
     """The shape to which some named batch shapes broadcast."""
     shapes = [(name, shape) for name, shape in shapes if shape]
+    if not shapes:
+        return ()
     try:
         return np.broadcast_shapes(*(shape for _, shape in shapes))
     except ValueError:
@@ -182,7 +224,7 @@ def common_shape(shapes: Iterable[tuple[str, tuple[int, ...]]]) -> tuple[int, ..
 
 
 def check_broadcast(**arrays: Any) -> None:
-    common_shape((name, np.shape(array)) for name, array in arrays.items())
+    common_shape([(name, np.shape(array)) for name, array in arrays.items()])
 
 
 def check_type(name: str, value: Any, kinds: Any, expected: str) -> None:

@@ -7,8 +7,8 @@ import abc
 import copy
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast, dataclass_transform
 
 import equinox as eqx
@@ -21,18 +21,18 @@ from jaxtyping import Float
 from jaxrates.core.display import Readable
 from jaxrates.core.function import Function
 from jaxrates.core.inputs import (
-    FINITE,
-    FINITE_OR_MISSING,
     ArrayLike,
     Requirement,
     Rule,
+    all_to_device,
     check_type,
     checked,
     common_shape,
     is_key,
+    is_on_host,
     is_traced,
-    to_device,
 )
+from jaxrates.core.memo import memo_of, new_memo
 
 if TYPE_CHECKING:
 
@@ -99,24 +99,31 @@ class Value(_Module):
     """A curve, model, instrument or set of quotes, or a batch of them.
 
     Concrete input is checked on construction. Rebuilding the pytree checks nothing, because
-    gradients share its type; `is_valid` applies the same rules inside compiled code.
+    gradients share its type; `validity.py` applies the same rules to one that was rebuilt.
     """
 
     label: ClassVar[str] = ""
     """What messages call it, if it only holds the arguments of a verb."""
 
     def __post_init__(self) -> None:
-        owner = (_label(self) + "'s").replace("s's", "s'")
-        for name, spec in specs(type(self)).items():
-            setattr(self, name, _convert(f"{owner} {name}", getattr(self, name), spec))
-        self.complete()
-        batch_shape_of(self)
-        if not is_traced(self):
-            for requirement in jax.tree.map(_on_host, self).requirements():
-                requirement.enforce()
-        for name in specs(type(self)):
-            if isinstance(array := getattr(self, name), np.ndarray):
-                setattr(self, name, to_device(array))
+        # Methods are looked up on the class, since Equinox builds a pytree for each bound one.
+        kind, fields = type(self), vars(self)
+        for name, label, spec in _labelled_specs(kind):
+            item = fields[name] if name in fields else getattr(self, name)
+            if item is not None or spec.convert or type(None) not in spec.kinds:
+                fields[name] = _convert(label, item, spec)
+        kind.complete(self)
+        shape = () if _is_one_case(kind, self) else batch_shape_of(self)
+        leaves, structure = jax.tree.flatten(self)
+        is_sound = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if is_sound and kind.requirements is not Value.requirements:
+            copy_on_host = structure.unflatten(map(_on_host, leaves))
+            is_sound = all([each.enforce() for each in kind.requirements(copy_on_host)])  # noqa: C419
+        items = {name: fields.get(name) for name in specs(kind)}
+        if names := [name for name, item in items.items() if isinstance(item, np.ndarray)]:
+            fields.update(zip(names, all_to_device([items[name] for name in names]), strict=True))
+        if is_sound and all(map(_is_vouched_for, items.values())):
+            new_memo(self, is_valid=True, batch_shape=shape)
 
     def complete(self) -> None:
         """Check the shapes and static fields, and fill in derived ones, during construction."""
@@ -164,12 +171,70 @@ class Value(_Module):
         return map_leaves(take, self)
 
 
-def _label(value: Value) -> str:
-    return value.label or type(value).__name__
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field, numbers, nested))
+class Record:
+    """A frozen pytree that the library fills in, so that nothing is converted or checked.
+
+    Its fields are declared as those of a `Value` are, and it is batched in the same way.
+    """
+
+    label: ClassVar[str] = ""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**vars(self) | changes)
+
+    def extra_rank(self, name: str) -> int:
+        return 0
+
+
+def _label(value: Value | Record | type) -> str:
+    kind: Any = value if isinstance(value, type) else type(value)
+    return kind.label or kind.__name__
+
+
+@functools.cache
+def _labelled_specs(kind: type) -> tuple[tuple[str, str, Spec], ...]:
+    """Each field's name, what messages call it, and its spec."""
+    owner = (_label(kind) + "'s").replace("s's", "s'")
+    return tuple((name, f"{owner} {name}", spec) for name, spec in specs(kind).items())
+
+
+def _is_one_case(kind: type[Value], value: Value) -> bool:
+    """Whether it plainly has no batch axes, which is quicker to tell than its batch shape."""
+    fields = vars(value)
+    for name, spec in specs(kind).items():
+        if (item := fields.get(name)) is None:
+            continue
+        if isinstance(item, np.ndarray):
+            if item.ndim != spec.rank + kind.extra_rank(value, name):
+                return False
+        elif not (_is_value(item) and not spec.rank and memo_of(item).get("batch_shape") == ()):
+            return False
+    return True
+
+
+def _is_vouched_for(item: Any) -> bool:
+    """Whether a field holds nothing that its owner's constructor has left unchecked."""
+    if item is None or isinstance(item, np.ndarray | Array):
+        return True
+    return _is_value(item) and memo_of(item).get("is_valid", False)
 
 
 def _on_host(leaf: Array) -> Any:
     return leaf if is_key(leaf) else np.asarray(leaf)
+
+
+def concrete_on_host(tree: Any) -> Any:
+    """The same pytree, with NumPy's arrays for those leaves that lie on the host."""
+    return jax.tree.map(lambda leaf: _on_host(leaf) if is_on_host(leaf) else leaf, tree)
+
+
+def on_host(tree: Any) -> Any:
+    """The same pytree, with NumPy leaves."""
+    return jax.tree.map(_on_host, tree)
 
 
 def _convert(name: str, item: Any, spec: Spec) -> Any:
@@ -192,6 +257,9 @@ def _convert(name: str, item: Any, spec: Spec) -> Any:
     return item if keep and (item.dtype, item.shape) == (array.dtype, array.shape) else array
 
 
+_DECLARED = (Value, Record, Function)
+
+
 def _is_value(node: Any) -> bool:
     return isinstance(node, Value)
 
@@ -199,18 +267,18 @@ def _is_value(node: Any) -> bool:
 def leaf_specs(tree: Any, path: str = "", extra: int = 0) -> list[tuple[str, Spec]]:
     """A name and a spec for each leaf. A leaf outside any `Value` has core rank 0."""
     found = []
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Value | Function)):
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, _DECLARED)):
         if isinstance(node, Function):
             found += [(path, Spec(rank=rank + extra, derived=True)) for rank in node.ranks]
             continue
-        if not _is_value(node):
+        if not isinstance(node, Value | Record):
             found.append((path or "an argument", Spec(rank=extra, derived=True)))
             continue
         for name, spec in specs(node.__class__).items():
             item, label = getattr(node, name), f"{path or _label(node)}.{name}"
-            if spec.numeric and not isinstance(item, Value | Function | None):
-                more = extra + node.extra_rank(name)
-                found.append((label, dataclasses.replace(spec, rank=spec.rank + more)))
+            if spec.numeric and item is not None and not isinstance(item, _DECLARED):
+                more = extra + node.__class__.extra_rank(node, name)
+                found.append((label, replace(spec, rank=spec.rank + more) if more else spec))
             else:
                 found += leaf_specs(item, label, extra + spec.rank)
     return found
@@ -248,23 +316,6 @@ def _expand(leaf: Any, rank: int, shape: tuple[int, ...]) -> Array:
 
 def broadcast_to(tree: Any, shape: tuple[int, ...]) -> Any:
     return map_leaves(lambda leaf, rank: _expand(leaf, rank, shape), tree)
-
-
-def is_valid(tree: Any) -> Array:
-    """Whether one (unbatched) case of each `Value` in `tree` would pass its constructor."""
-    checks = []
-    for node in filter(_is_value, jax.tree.leaves(tree, is_leaf=_is_value)):
-        checks += [requirement.holds for requirement in node.requirements()]
-        for name, spec in specs(node.__class__).items():
-            item = getattr(node, name)
-            if _is_value(item) or not spec.numeric:
-                checks.append(is_valid(item))
-            if spec.numeric and not isinstance(item, Function | None):
-                array = item.values if _is_value(item) else item
-                rules = (FINITE_OR_MISSING if spec.missing else FINITE, *spec.rules)
-                binding = (rule.holds(array) for rule in rules if rule.suspicion is None)
-                checks.append(functools.reduce(operator.and_, binding))
-    return functools.reduce(operator.and_, map(jnp.all, checks), jnp.asarray(True))
 
 
 def check_same_length(value: Value, *names: str) -> None:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrates.core.batching import batched
+from jaxrates.core.batching import batched_formula
 from jaxrates.core.inputs import Requirement, is_traced
 from jaxrates.core.value import Row, Value, numbers
 from jaxrates.curves.base import LogDiscount
-from jaxrates.curves.interpolation import Interpolation, interpolate
+from jaxrates.curves.interpolation import Interpolation, integral_at
 from jaxrates.numerics.special import epsilon
 
 MAX_PILLARS = 1000
@@ -49,8 +49,8 @@ def quotes_at_pillars(
     interpolation: Interpolation,
 ) -> Array:
     """Par rates from zero rates. A missing pillar maps to itself, so the map can be inverted."""
-    integral = interpolate(maturities, jnp.where(missing, jnp.nan, rates), interpolation)
-    quotes = contracts.par_rates(lambda maturity: -integral(maturity))
+    known = jnp.where(missing, jnp.nan, rates)
+    quotes = contracts.par_rates(lambda t: -integral_at(maturities, known, interpolation, t))
     return jnp.where(missing | (maturities == 0), rates, quotes)
 
 
@@ -77,7 +77,7 @@ def bootstrap(
     raise ValueError(Requirement(~blamed, message, (quotes, maturities)).complaint())
 
 
-@batched
+@batched_formula
 def _solve(
     pillars: _Pillars, contracts: AbstractParContracts, *, interpolation: Interpolation
 ) -> Array:

@@ -24,7 +24,7 @@ from jaxrates.core.value import Row, check_same_length, numbers
 from jaxrates.curves.base import MARKET_RATE, AbstractCurve
 from jaxrates.curves.bootstrap import bootstrap, check_pillars
 from jaxrates.curves.compounding import Compounding, to_continuous
-from jaxrates.curves.interpolation import SCHEMES, Interpolation, interpolate
+from jaxrates.curves.interpolation import SCHEMES, Interpolation, integral_at, interpolate
 from jaxrates.curves.par import ParBonds, ParSwaps
 from jaxrates.numerics.polynomial import PiecewisePolynomial
 
@@ -173,13 +173,14 @@ class Curve(AbstractCurve):
     def requirements(self) -> Iterable[Requirement]:
         quoted = ((self.rates == self.rates) & (self.maturities > 0)).any(axis=-1)
         # In a batch, a day with no quotes at all is let through, and gives NaN by itself.
-        yield Requirement(quoted.any(), "Curve needs a rate at a positive maturity, but has none")
+        message = "Curve needs a rate at a positive maturity, but has none"
+        yield Requirement(quoted, message, some_suffice=True)
 
     def _integral(self) -> PiecewisePolynomial:
         return interpolate(self.maturities, self.rates, self.interpolation)
 
     def log_discount(self, maturity: Array) -> Array:
-        return -self._integral()(maturity)
+        return -integral_at(self.maturities, self.rates, self.interpolation, maturity)
 
     def long_rate(self) -> Array:
         return self._integral().coefficients[1][-1]

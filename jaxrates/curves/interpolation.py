@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrates.numerics.extremes import clamped, larger, smaller
@@ -160,3 +161,53 @@ def interpolate(maturities: Array, rates: Array, scheme: Interpolation) -> Piece
         extend(starts, jnp.where(place == 0, nodes.times[nodes.last], jnp.inf)),
         tuple(map(extend, coefficients, tail)),
     )
+
+
+_FEW_PILLARS = 32
+"""Up to this many, comparing every pair costs less than it takes to sort and search them."""
+
+
+def integral_at(maturities: Array, rates: Array, scheme: Interpolation, times: Array) -> Array:
+    """−ln P at each of an array of times, on the curve that `interpolate` gives."""
+    if scheme != "log_linear" or rates.size > _FEW_PILLARS:
+        return interpolate(maturities, rates, scheme)(times)
+    return _on_straight_pieces(_straight_pieces(maturities, rates), times)
+
+
+class _StraightPieces(NamedTuple):
+    """−ln P = integral + forward·(t − start) for lower ≤ t < upper, with a piece for each pillar.
+
+    The usual curve is written out like this because it needs no gather, and so its derivative no
+    scatter, which makes its programs half the size. A missing pillar's piece holds for no time.
+    """
+
+    lower: Array
+    upper: Array
+    start: Array
+    integral: Array
+    forward: Array
+
+
+@jax.jit
+def _straight_pieces(maturities: Array, rates: Array) -> _StraightPieces:
+    present, pillar = (rates == rates) & (maturities > 0), np.arange(rates.size, dtype=np.int32)
+    integrals = maturities * jnp.where(present, rates, 0)
+    previous = jnp.max(jnp.where(present & (pillar < pillar[:, None]), pillar, -1), axis=1)
+    is_previous = pillar == previous[:, None]
+    start, integral = (
+        jnp.where(is_previous, row, 0).sum(axis=1) for row in (maturities, integrals)
+    )
+    forward = (integrals - integral) / jnp.where(present, maturities - start, 1)
+    is_last = pillar == jnp.max(jnp.where(present, pillar, -1))
+    lower = jnp.where(present, jnp.where(previous < 0, -np.inf, start), np.nan)
+    return _StraightPieces(lower, jnp.where(is_last, np.inf, maturities), start, integral, forward)
+
+
+@jax.jit
+def _on_straight_pieces(pieces: _StraightPieces, times: Array) -> Array:
+    lower, upper, start, integral, forward = (
+        row.reshape(-1, *[1] * jnp.ndim(times)) for row in pieces
+    )
+    # A time that is NaN lies in the last piece, so that it gives NaN.
+    inside = (times >= lower) & (times < upper) | (upper == np.inf) & ~(times < lower)
+    return jnp.where(inside, integral + forward * (times - start), 0).sum(axis=0)

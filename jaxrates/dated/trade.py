@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrates.dated.days import DAY, DateLike, Days, as_days, compact, refuse
 from jaxrates.dated.leg import Leg
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 
 
 class AbstractDated(abc.ABC):

@@ -1,15 +1,10 @@
 """Which engine values a contract under a model."""
 
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.core.batching import batched, map_batch, on_device
-from jaxrates.core.value import batch_shape_of
 from jaxrates.curves.base import AbstractCurve, LogDiscount
 from jaxrates.engines.closed_form import ClosedForm
 from jaxrates.engines.engine import AbstractEngine
@@ -18,7 +13,8 @@ from jaxrates.engines.monte_carlo import MonteCarlo
 from jaxrates.engines.quadrature import Quadrature
 from jaxrates.engines.tree_engine import AbstractTreeEngine
 from jaxrates.engines.trees import BinomialTree, TrinomialTree
-from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
+from jaxrates.instruments.contract import AbstractInstrument, Contract
+from jaxrates.instruments.schedule import Flows, Schedule
 from jaxrates.lattices.pde.term_structure import log_discounts
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Deterministic, Source, as_model
@@ -32,8 +28,6 @@ _ENGINES: tuple[type[AbstractEngine], ...] = (
     BinomialTree,
 )
 """In order of preference."""
-
-_ROOM = 2**20
 
 
 def choose(
@@ -64,7 +58,7 @@ def choose(
 
 
 def prepare(
-    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
+    source: Source, instrument: AbstractInstrument | Contract, engine: AbstractEngine | None
 ) -> tuple[AbstractModel, Schedule, AbstractEngine]:
     """Lower one case, and choose or check its engine."""
     model: Any = as_model(source)
@@ -73,7 +67,7 @@ def prepare(
 
 
 def prepare_today(
-    source: Source, instrument: AbstractInstrument, engine: AbstractEngine | None
+    source: Source, instrument: AbstractInstrument | Contract, engine: AbstractEngine | None
 ) -> tuple[Origin, Schedule, AbstractEngine]:
     """The same for today's value alone, for which a fitted model's curve may be enough."""
     curve = as_model(source).fitted_curve
@@ -82,38 +76,6 @@ def prepare_today(
         source = source if schedule.rights or schedule.path else curve
     model, schedule, engine = prepare(source, instrument, engine)
     return Origin.today(model), schedule, engine
-
-
-def chunk_for(source: Source, instrument: Any, engine: Any, prepare: Any, order: int) -> int | None:
-    """That of the engine which `prepare` takes, for derivatives of this order. Nothing is run."""
-    room = _ROOM // 8 if order else _ROOM  # a derivative keeps what a price can forget
-    return _chunks.eval_shape((source, instrument, engine), prepare, room).size
-
-
-class _Chunk(eqx.Module):
-    size: int | None = eqx.field(static=True)
-
-
-@jax.jit(static_argnums=(1, 2))
-def _chunks(arguments: tuple[Any, ...], prepare: Callable[..., Any], room: int) -> _Chunk:
-    def of_one(*case: Any) -> _Chunk:
-        start, schedule, engine = prepare(*case)
-        size = engine.chunk(start.model if isinstance(start, Origin) else start, schedule, room)
-        return _Chunk(size and on_device(size))
-
-    return map_batch(of_one, *arguments)
-
-
-def over_batch(kernel: Callable[..., Any], prepare: Callable[..., Any], order: int) -> Any:
-    """`batched`, in the engine's chunks. A source, an instrument and an engine come first."""
-
-    def chunk(*arguments: Any) -> int | None:
-        source, instrument, engine = arguments[:3]
-        if not batch_shape_of(arguments):
-            return None
-        return chunk_for(source, instrument, engine, prepare, order)
-
-    return batched(kernel, chunk)
 
 
 def today(source: Source, engine: AbstractEngine | None = None) -> LogDiscount:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxrates.core.batching import any_member
 from jaxrates.instruments.schedule import Flows, PathClaim
 from jaxrates.models.base import AbstractModel, AbstractTransitionModel
+from jaxrates.models.gaussian import AbstractGaussianModel, moments
 from jaxrates.models.multifactor.base import AbstractMultiAffineModel, AbstractTransformModel
 from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
 from jaxrates.models.origin import Origin
@@ -37,7 +38,7 @@ def has_options(model: AbstractModel, flows: int = 2) -> bool:
 
 
 def right_to_flows(origin: Origin, expiry: Array, payoff: Flows) -> Array:
-    model, t, x, _ = origin
+    model, t, x, *_ = origin
     if isinstance(model, AbstractTransformModel):
         constants, loadings = model.bond_terms(jnp.stack([t, expiry])[:, None], payoff.times)
         values = payoff.amounts * jnp.exp(constants[0] - dot(loadings[0], x))
@@ -49,12 +50,16 @@ def right_to_flows(origin: Origin, expiry: Array, payoff: Flows) -> Array:
         loadings = model.loadings(payoff.times - expiry)
         return _over_factors(values, loadings - loadings[0], model.flow(expiry - t).variance)
     loadings = model.rate_loading(expiry, payoff.times)
+    if isinstance(model, AbstractGaussianModel):  # whose mean is already in the flows' values
+        until_expiry = origin.with_its_variance(moments(model.speed, model.sigma, t, expiry))
+        deviation = safe_sqrt(until_expiry.variance)
+        return _positive_part(values, loadings, Normal(0 * deviation, deviation))
     return _positive_part(values, loadings, model.forward_transition(t, x, expiry))
 
 
 def right_to_spread(origin: Origin, claim: PathClaim) -> Array:
     """In an affine model a spread of zero rates is offset − slope·x."""
-    (model, t, x, _), expiry, terms = origin, claim.times[0], claim.spread
+    (model, t, x, *_), expiry, terms = origin, claim.times[0], claim.spread
     assert terms is not None
     assert claim.tenors is not None
     weights, ends = terms.weights / claim.tenors, expiry + claim.tenors
@@ -78,7 +83,7 @@ def right_to_spread(origin: Origin, claim: PathClaim) -> Array:
 
 def _cumulant(origin: Origin, expiry: Array, numeraire: Array, slope: Array) -> Any:
     """That of −slope·x at expiry, in the measure of the zero bond with these loadings then."""
-    model, t, x, _ = origin
+    model, t, x, *_ = origin
     return lambda z: model.log_transform(t, x, expiry, numeraire + z[:, None] * slope)
 
 

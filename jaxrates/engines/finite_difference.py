@@ -81,7 +81,7 @@ class FiniteDifference(AbstractGridEngine):
 
     def solver(self, model: AbstractModel, schedule: Schedule | None = None) -> Solver:
         rights = schedule.rights if schedule else ()
-        dates = sum(len(each.times) for each in rights)
+        dates = sum(each.date_class for each in rights)
         # Kinks that interact need more points, since their dates may lie close together.
         many = dates > (1 if any(each.exclusive for each in rights) else 16)
         points = 512 if any(each.window for each in rights) else 384 if many else 192

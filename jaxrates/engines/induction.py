@@ -91,7 +91,7 @@ class Induction(NamedTuple):
         option = jnp.zeros((len(self.strides), *self.grid.shape), dtype)
         ages = jnp.ones((len(self.strides),) + (1,) * zero.ndim, dtype)
         kinks = (Kink(option, option, ages),) * len(rights) * self.smooths
-        units = (zero,) * (1 + any(each.defers for each in rights))
+        units = (zero,) * (1 + any(each.settles_later for each in rights))
         rolled = (
             _Rolled(zero, units, jnp.int32(len(self.schedule.basis.times))) if self.rolls else None
         )
@@ -112,14 +112,18 @@ class Induction(NamedTuple):
             due = stop.kind == group
             if rights.window:
                 due = stop.lies_in(*rights.times)
-            elif len(self.agenda.time) == len(rights.times) and rights.notice is None:
-                state = exercise(state)  # every stop is one of its dates
+            elif self._has_only_dates_of(rights):
+                state = exercise(state)
                 continue
             # It is cheaper to repeat an exercise than to keep room for it in each of many steps.
             many = len(self.agenda.time) > SHORT
             branch = jax.checkpoint(exercise, prevent_cse=False) if many else exercise
             state = lax.cond(due, branch, lambda state: state, state)
         return state, None
+
+    def _has_only_dates_of(self, rights: Rights) -> bool:
+        """Whether every stop is one of these rights' dates, so that none needs to be tested."""
+        return not rights.window and len(self.agenda.time) == len(rights.times)
 
     def _step_back(self, state: _State, point: Any) -> _State:
         grid, (option, kinks, rolled, marks) = self.grid, state
@@ -165,25 +169,27 @@ class Induction(NamedTuple):
 
         # What the payoff has beyond its share of the underlying is due now, next, or very soon.
         dates, amounts = self.schedule.basis
-        held = jnp.where(jnp.arange(len(dates)) >= rolled.first, rights.share * amounts, 0)
+        held = jnp.where(jnp.arange(len(dates)) >= rolled.first, rights.units * amounts, 0)
         times, rest = (
             jnp.concatenate([payoff.times, dates]),
             jnp.concatenate([payoff.amounts, -held]),
         )
         now = times <= stop.time + SAME_TIME
-        value, valued = rights.share * rolled.value, now
+        value, valued = rights.units * rolled.value, now
         for later, unit in enumerate(rolled.units):
             date = dates.at[rolled.first + later].get(mode="clip")
             soon = ~valued & (jnp.abs(times - date) <= SAME_TIME)
             value, valued = value + jnp.sum(rest * soon) * unit, valued | soon
         value += jnp.sum(rest * now) * self.grid.cash(point).astype(value.dtype)
-        if rights.notice is None and not rights.defers:
+        if not rights.settles_later:
             return value
         return value + grid.worth(point, grid.condense(point, times, jnp.where(valued, 0, rest)))
 
     def _exercise(self, state: _State, visit: _Visit, group: int) -> _State:
         rights, kinks = self.schedule.rights[group], list(state.kinks)
         payoff, stop, marks = self._worth(state.rolled, visit, group), visit.stop, visit.marks
+        if self._has_only_dates_of(rights):  # one whose notice has run out brings nothing
+            payoff = jnp.where(stop.kind == group, payoff, 0)
         kink = kinks[group] if self.smooths else None
         held = rights.owner * state.option * rights.exclusive
 

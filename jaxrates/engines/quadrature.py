@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import cast
+from typing import Literal, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrates.core.batching import any_member
+from jaxrates.core.batching import any_member, nan_unless
 from jaxrates.core.inputs import optional_count
 from jaxrates.engines import windows
 from jaxrates.engines.agenda import Agenda, exercises, unseen_choice
@@ -51,6 +51,10 @@ class Quadrature(AbstractGridEngine):
 
     points: int | None = eqx.field(static=True, default=None)
     dates: int | None = eqx.field(static=True, default=None, kw_only=True)
+    # A bare call takes the usual grid first, and the finer one only if that gave NaN.
+    _grid: Literal["either", "usual", "finer"] = eqx.field(
+        static=True, default="either", kw_only=True
+    )
 
     def complete(self) -> None:
         self.points = optional_count("Quadrature's points", self.points, 16, 4096)
@@ -78,7 +82,7 @@ class Quadrature(AbstractGridEngine):
             return self.points, self.points
         if windows.has_window(schedule):
             return (320, 320) if model.factors == 1 else (192, 192)
-        count = sum(len(rights.times) for rights in schedule.rights)
+        count = sum(rights.date_class for rights in schedule.rights)
         room = 1.5 if isinstance(getattr(model, "sigma", None), Piecewise) else 1
         usual = min(16 * math.ceil(room * max(math.sqrt(count) + 1, 4)), 384)
         interact = count > 1 and schedule.rights[0].exclusive
@@ -137,12 +141,14 @@ class Quadrature(AbstractGridEngine):
     def _suited(self, on: Callable[[int], Array], origin: Origin, induction: Induction) -> Array:
         """A figure on the usual points, or on more if a step is too short for those."""
         usual, many = self._sizes(origin.model, induction.schedule)
+        if usual == many or self._grid == "finer":
+            return on(many)
         result = on(usual)
-        if usual == many:
-            return result
         grid = cast(AbstractMehlerGrid, induction.grid).resized(usual)
         points = lax.stop_gradient(grid.points)
         crowded = jnp.any((jnp.diff(points.time) > _TWINS) & (grid.diffusion(points)[:-1] < 1.5))
+        if self._grid == "usual":
+            return nan_unless(~crowded, result)
         finer = lax.cond(any_member(crowded), jax.checkpoint(lambda: on(many)), lambda: result)
         return jnp.where(crowded, finer, result)
 

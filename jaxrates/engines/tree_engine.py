@@ -71,7 +71,7 @@ class AbstractTreeEngine(AbstractGridEngine):
             return self.steps
         if not model.is_even:  # a rate that lingers at zero slows the convergence
             return 2400
-        dense = any(rights.window or len(rights.times) > 120 for rights in schedule.rights)
+        dense = any(rights.window or rights.date_class > 120 for rights in schedule.rights)
         return 1600 if dense else 600
 
     def with_steps(self, steps: int) -> Self:

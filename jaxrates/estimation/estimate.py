@@ -1,6 +1,5 @@
 """The verb that fits a model to a history of the short rate."""
 
-import functools
 from collections.abc import Iterable
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -12,7 +11,9 @@ from jaxrates.calibration.checks import as_names
 from jaxrates.calibration.parameters import with_values
 from jaxrates.core.batching import batched, map_batch
 from jaxrates.core.inputs import ArrayLike, check_choice
-from jaxrates.core.value import batch_shape_of, is_valid
+from jaxrates.core.programs import Program
+from jaxrates.core.validity import is_valid
+from jaxrates.core.value import batch_shape_of
 from jaxrates.estimation import likelihood, moments
 from jaxrates.estimation.bias import check_correctable, without_bias
 from jaxrates.estimation.history import (
@@ -109,7 +110,7 @@ def estimate(
     check_above(series.rates, _floors(model, free=free), name)
     if method == "gmm":
         check_above(series.rates, 0.0, "GMM, whose weights come from CKLS,")
-    fit = _estimate(model, series, free, method, bool(correct_bias))
+    fit = _estimate(model, series, free=free, method=method, correct_bias=bool(correct_bias))
     warn_of_runaway(fit._runaway)
     return fit
 
@@ -124,9 +125,9 @@ def _floors(model: Any, *, free: tuple[str, ...]) -> Array:
     return Unknowns(model, free).floor()
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@Program
 def _estimate(
-    model: Any, series: Series, free: tuple[str, ...], method: Method, correct_bias: bool
+    model: Any, series: Series, *, free: tuple[str, ...], method: Method, correct_bias: bool
 ) -> Estimate:
     def one(guess: Any, series: Series) -> Any:
         return _of_one(Unknowns(guess, free), series, method, correct_bias)

@@ -13,7 +13,9 @@ from jax.scipy.special import ndtri
 from jaxrates.core.batching import map_batch
 from jaxrates.core.display import Readable, data_frame
 from jaxrates.core.inputs import POSITIVE, ArrayLike, Rule, check_choice, check_count, checked
-from jaxrates.core.value import batch_shape_of, is_valid
+from jaxrates.core.programs import Program
+from jaxrates.core.validity import is_valid
+from jaxrates.core.value import batch_shape_of
 from jaxrates.estimation.history import (
     Moves,
     Series,
@@ -119,12 +121,11 @@ def estimate_nonparametric(
     check_informative(series.rates, _FEWEST, "a kernel regression")
     if lower is not None:
         check_above(series.rates, lower, "A Diffusion with that floor")
-    return _estimate(series, *settings, order, points)
+    return _estimate(series, *settings, order=order, points=points)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _estimate(series: Series, *settings: Any) -> NonparametricEstimate:
-    *arrays, order, points = settings
+@Program
+def _estimate(series: Series, *arrays: Any, order: int, points: int) -> NonparametricEstimate:
     chunk = max(_AT_ONCE // series.rates.shape[-1], 1)
     return map_batch(functools.partial(_of_one, order, points), series, *arrays, chunk=chunk)
 

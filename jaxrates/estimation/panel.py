@@ -1,11 +1,9 @@
 """The verb that fits a model to the history of the whole curve."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -22,6 +20,7 @@ from jaxrates.core.inputs import (
     is_traced,
     warn,
 )
+from jaxrates.core.programs import Program
 from jaxrates.core.value import batch_shape_of
 from jaxrates.curves.base import MARKET_RATE
 from jaxrates.estimation.history import check_informative, check_size, read_gaps
@@ -113,7 +112,7 @@ def estimate_panel(
         panel = _with_distinct_gaps(panel)
     if not is_traced(panel.yields):
         _check_informative(np.asarray(panel.yields), model, fixed)
-    fit = _estimate_panel(world, panel, free, RISK not in fixed)
+    fit = _estimate_panel(world, panel, free=free, fits_risk=RISK not in fixed)
     warn_of_runaway(fit._runaway)
     return fit
 
@@ -173,9 +172,9 @@ def _check_informative(yields: np.ndarray, model: Any, fixed: tuple[str, ...]) -
         warn(complaint)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@Program
 def _estimate_panel(
-    world: RealWorld, panel: Panel, free: tuple[str, ...], fits_risk: bool
+    world: RealWorld, panel: Panel, *, free: tuple[str, ...], fits_risk: bool
 ) -> PanelEstimate:
     def one(world: RealWorld, panel: Panel) -> Any:
         chart = Unknowns(world.model, free)

@@ -16,7 +16,8 @@ from jaxrates.core.inputs import (
     NON_NEGATIVE,
     POSITIVE,
 )
-from jaxrates.core.value import Row, Value, is_valid, numbers
+from jaxrates.core.validity import is_valid
+from jaxrates.core.value import Row, Value, numbers
 from jaxrates.curves.dates import INSTANT
 from jaxrates.estimation.kalman import StateSpace, run_filter, smooth
 from jaxrates.estimation.newton import approach, expansion_by_differences, inverse, minimise

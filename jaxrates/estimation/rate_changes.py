@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrates.core.blocks import in_blocks
 from jaxrates.core.inputs import warn
-from jaxrates.core.kept import Kept
+from jaxrates.core.programs import Program, is_bare
 from jaxrates.curves.compounding import Compounding
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.table import PAR, REAL, ZERO, YieldTable
@@ -42,22 +42,20 @@ def zero_rates(maturities: np.ndarray, yields: np.ndarray, quotes: str) -> np.nd
         return np.log1p(np.where(yields > -1, yields, np.nan)) if is_annual else yields
     later, rates = maturities > 0, np.full(yields.shape, np.nan)
     pillars = tuple(maturities[later].tolist())
-    # Compiled ahead, it gives concrete rates even inside a transformation.
-    bootstrap = _compiled(pillars, coupons, jax.dtypes.canonicalize_dtype(float))
+    bootstrap: Any = functools.partial(_BOOTSTRAP, maturities=pillars, coupons=coupons)
+    if not is_bare(()):  # compiled ahead, it gives concrete rates even inside a transformation
+        block = np.zeros((_BLOCK, len(pillars)), jax.dtypes.canonicalize_dtype(float))
+        bootstrap = jax.jit(bootstrap).lower(block).compile()
     rates[:, later] = in_blocks(bootstrap, yields[:, later], size=_BLOCK)
     return np.where(np.isinf(rates).any(axis=1, keepdims=True), np.nan, rates)
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(maturities: tuple[float, ...], coupons: int, dtype: Any) -> Any:
-    block = np.zeros((_BLOCK, len(maturities)), dtype)
-    return jax.jit(Kept(_bootstrap).prepared((maturities, coupons), block)).lower(block).compile()
-
-
-def _bootstrap(settings: tuple[tuple[float, ...], int], yields: Array) -> Array:
-    maturities, coupons = settings
+def _bootstrap(yields: Array, *, maturities: tuple[float, ...], coupons: int) -> Array:
     # Compiled, a day that no curve reprices gets infinite rates, where a bare call would raise.
     return Curve.from_par_yields(maturities, yields, coupons).rates
+
+
+_BOOTSTRAP = Program(_bootstrap)
 
 
 def changes_between(

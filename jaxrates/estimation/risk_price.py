@@ -13,7 +13,8 @@ from jaxrates.calibration.quotes import AbstractQuotes, joined
 from jaxrates.core.batching import batched, map_batch
 from jaxrates.core.display import Readable, data_frame
 from jaxrates.core.inputs import Requirement, check_type
-from jaxrates.core.value import is_valid
+from jaxrates.core.programs import Program
+from jaxrates.core.validity import is_valid
 from jaxrates.engines.engine import AbstractEngine
 from jaxrates.estimation.newton import minimise
 from jaxrates.estimation.result import blanked
@@ -81,7 +82,7 @@ def _changes_its_form(real_world: RealWorld) -> Array:
     return ~real_world.model.with_added_drift(1e-3 + 0 * real_world.market_price_of_risk)[1]
 
 
-@jax.jit
+@Program
 def _fit(
     real_world: RealWorld, quotes: tuple[AbstractQuotes, ...], engine: AbstractEngine | None
 ) -> tuple[RiskPriceFit, Array]:

@@ -11,9 +11,11 @@ calendar date of any time can be worked out, even in compiled code.
 import enum
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
 
+from jaxrates.core.arrays import namespace
 from jaxrates.core.value import Number, Value, numbers
 
 
@@ -82,29 +84,33 @@ class DatedTerms(Value):
     def accrued_share(self, start: Array, following: Array, date: Array) -> Array:
         """N(s, t) / N(s, e) for the period from `start`, which is linear within each day.
 
-        `following` is the next period's start, or no later than `start` if there is none.
+        `following` is the next period's start, or no later than `start` if there is none. Each
+        argument has a last axis of dates, after any of the batch.
         """
-        first = self._day(start)
-        last = self._day(jnp.where(following > start, following, self.accrual_end))
+        terms = jax.tree.map(lambda term: term[..., None], self)
+        xp = namespace(start, date, self.today)
+        first = terms._day(start)
+        last = terms._day(xp.where(following > start, following, terms.accrual_end))
         days = 365 * date
-        whole = jnp.floor(days)
-        ends = jnp.clip(self._day(whole / 365) + jnp.arange(2), first, last)
-        counts = self._count(first, jnp.append(ends, last))
-        so_far = counts[0] + (days - whole) * (counts[1] - counts[0])
-        return so_far / jnp.where(counts[2] > 0, counts[2], 1)
+        whole = xp.floor(days)
+        today = terms._day(whole / 365)
+        ends = xp.clip(today, first, last), xp.clip(today + 1, first, last), last
+        by_today, by_tomorrow, in_all = terms._count(first, xp.stack(xp.broadcast_arrays(*ends)))
+        so_far = by_today + (days - whole) * (by_tomorrow - by_today)
+        return so_far / xp.where(in_all > 0, in_all, 1)
 
     def _day(self, time: Array) -> Array:
-        return jnp.round(self.today + 365 * time).astype(jnp.int32)
+        return (self.today + 365 * time).round().astype(np.int32)
 
     def _count(self, first: Array, days: Array) -> Array:
         """N from the day `first` to each of `days`, in a unit that depends on the basis."""
-        dtype, basis = self.today.dtype, jnp.round(self.basis)
-        knot = jnp.maximum(self._day(self.stub_knot), first)
-        after_the_knot = jnp.maximum(days - knot, 0).astype(dtype)
+        xp, dtype, basis = namespace(days), self.today.dtype, self.basis.round()
+        knot = xp.maximum(self._day(self.stub_knot), first)
+        after_the_knot = xp.maximum(days - knot, 0).astype(dtype)
         actual = (days - first).astype(dtype) + (self.stub_weight - 1) * after_the_knot
 
         start, end = _month_and_day(first), _month_and_day(days)
-        thirty = thirty_days(start, end, basis, days == self._day(self.accrual_end), jnp)
+        thirty = thirty_days(start, end, basis, days == self._day(self.accrual_end), xp)
 
         def share_of_its_year(day: Array, year: Array) -> Array:
             length = _new_year(year + 1) - _new_year(year)
@@ -115,7 +121,7 @@ class DatedTerms(Value):
         isda = (years - first_year).astype(dtype) + shares
         is_thirty = basis >= Basis.THIRTY_BOND.value
         is_isda = basis == Basis.ACTUAL_ISDA.value
-        return jnp.where(is_thirty, thirty.astype(dtype), jnp.where(is_isda, isda, actual))
+        return xp.where(is_thirty, thirty.astype(dtype), xp.where(is_isda, isda, actual))
 
 
 # Years that start on 1 March end with their leap day, so their months have a fixed pattern:

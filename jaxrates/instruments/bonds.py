@@ -3,10 +3,10 @@
 import abc
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.arrays import count_up_to, items_at, namespace
 from jaxrates.core.inputs import (
     NON_NEGATIVE,
     POSITIVE,
@@ -16,33 +16,43 @@ from jaxrates.core.inputs import (
     checked,
 )
 from jaxrates.core.value import Number, Row, check_same_length, nested, numbers
-from jaxrates.curves.base import DECIMAL_RATE, LogDiscount
+from jaxrates.curves.base import DECIMAL_RATE
 from jaxrates.curves.dates import SAME_TIME, concrete_time, count_back
 from jaxrates.instruments.accrual import Basis, DatedTerms
-from jaxrates.instruments.schedule import AbstractInstrument, Flows, Schedule
+from jaxrates.instruments.contract import AbstractInstrument, Contract, Payments
+from jaxrates.instruments.schedule import Flows
 
 
 class AbstractBond(AbstractInstrument):
-    """A finite list of known payments."""
+    """A finite list of known payments. Methods act on a batch, and `dates` have a last axis."""
 
     @abc.abstractmethod
     def flows(self) -> Flows:
-        """The payments. This also acts on a batch."""
+        """The payments."""
 
     @abc.abstractmethod
-    def delivered(self, date: Array) -> Flows:
-        """The payments that a buyer on `date` receives."""
+    def redemption(self) -> Array:
+        """What the last payment has beyond a coupon."""
 
     @abc.abstractmethod
-    def accrued(self, date: Array) -> Array:
-        """The interest accrued on `date`."""
+    def accrued(self, dates: Array) -> Array:
+        """The interest accrued on each of the dates."""
+
+    def bought_on(self, dates: Array) -> tuple[Array, Array]:
+        """The index of the first payment that a buyer waits for, and what is received at once.
+
+        A coupon due on the date goes to the seller. The redemption is the bond itself.
+        """
+        times = self.flows().times
+        first = count_up_to(times, dates + SAME_TIME)
+        return first.astype(times.dtype), self.redemption()[..., None] * (first == times.shape[-1])
 
     def settlement(self) -> Array | None:
         """The time at which a purchase that is agreed today settles, or None for at once."""
         return None
 
-    def schedule(self, today: LogDiscount) -> Schedule:
-        return Schedule(flows=self.flows())
+    def contract(self) -> Contract:
+        return Contract.paying(Payments(*self.flows()))
 
 
 class ZeroBond(AbstractBond):
@@ -56,13 +66,13 @@ class ZeroBond(AbstractBond):
 
     def flows(self) -> Flows:
         times = self.maturity[..., None]
-        return Flows(times, times.__array_namespace__().ones_like(times))
+        return Flows(times, namespace(times).ones(1, times.dtype))
 
-    def delivered(self, date: Array) -> Flows:
-        return self.flows()
+    def redemption(self) -> Array:
+        return namespace(self.maturity).ones((), self.maturity.dtype)
 
-    def accrued(self, date: Array) -> Array:
-        return jnp.zeros_like(date)
+    def accrued(self, dates: Array) -> Array:
+        return namespace(dates).zeros_like(dates)
 
 
 class Bond(AbstractBond):
@@ -121,32 +131,30 @@ class Bond(AbstractBond):
     def flows(self) -> Flows:
         return Flows(self.times, self.amounts)
 
-    def delivered(self, date: Array) -> Flows:
-        # A coupon due on the date goes to the seller. The redemption is the bond itself.
-        redemption = jnp.where(
-            self.times >= self.times[-1] - SAME_TIME, self.amounts - self.coupons, 0
-        )
-        return Flows(self.times, jnp.where(self.times > date + SAME_TIME, self.amounts, redemption))
+    def redemption(self) -> Array:
+        is_last = self.times >= self.times[..., -1:] - SAME_TIME
+        return (is_last * (self.amounts - self.coupons)).sum(axis=-1)
 
     def settlement(self) -> Array | None:
         return None if self._dated is None else self._dated.settlement
 
-    def accrued(self, date: Array) -> Array:
+    def accrued(self, dates: Array) -> Array:
         if self._dated is None:
-            return self._accrued_evenly(date)
-        unpaid = date + SAME_TIME < self.times
-        running = jnp.argmax(unpaid)
-        following = jnp.minimum(running + 1, len(self.times) - 1)
-        start, next_start = self.accrual_starts[running], self.accrual_starts[following]
-        share = self._dated.accrued_share(start, next_start, date)
-        by_day_count = jnp.where(unpaid.any(), self.coupons[running] * share, 0)
+            return self._accrued_evenly(dates)
+        running = count_up_to(self.times, dates + SAME_TIME)
+        start, next_start = (items_at(self.accrual_starts, running + n) for n in (0, 1))
+        share = self._dated.accrued_share(start, next_start, dates)
+        xp, is_unpaid = namespace(share), running < self.times.shape[-1]
+        by_day_count = xp.where(is_unpaid, items_at(self.coupons, running) * share, 0)
         has_no_dates = self._dated.basis == Basis.NONE.value  # it was stacked with one that has
-        return jnp.where(has_no_dates, self._accrued_evenly(date), by_day_count)
+        return xp.where(has_no_dates[..., None], self._accrued_evenly(dates), by_day_count)
 
-    def _accrued_evenly(self, date: Array) -> Array:
-        running = (self.accrual_starts <= date) & (date + SAME_TIME < self.times)
-        length = jnp.where(running, self.times - self.accrual_starts, 1)
-        return jnp.sum(jnp.where(running, self.coupons * (date - self.accrual_starts) / length, 0))
+    def _accrued_evenly(self, dates: Array) -> Array:
+        xp, dates = namespace(dates, self.times), dates[..., None, :]
+        starts, ends = self.accrual_starts[..., None], self.times[..., None]
+        running = (starts <= dates) & (dates + SAME_TIME < ends)
+        share = xp.where(running, dates - starts, 0) / xp.where(running, ends - starts, 1)
+        return (self.coupons[..., None] * share).sum(axis=-2)
 
 
 class Consol(AbstractInstrument):
@@ -160,5 +168,5 @@ class Consol(AbstractInstrument):
 
     coupon: Number = numbers(DECIMAL_RATE)
 
-    def schedule(self, today: LogDiscount) -> Schedule:
-        return Schedule(perpetuity=self.coupon)
+    def contract(self) -> Contract:
+        return Contract(perpetuity=self.coupon)

@@ -3,19 +3,25 @@
 from collections.abc import Iterable
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.arrays import count_up_to, items_at, joined, namespace
 from jaxrates.core.inputs import NON_NEGATIVE, Requirement, Rule, check_choice
 from jaxrates.core.value import Number, nested, numbers
-from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.bonds import AbstractBond
+from jaxrates.instruments.contract import (
+    AbstractInstrument,
+    Contract,
+    Deliveries,
+    ExerciseTerms,
+    Payments,
+)
 from jaxrates.instruments.exercise import AbstractExercise, exercise_field
 from jaxrates.instruments.floating import Floater
 from jaxrates.instruments.options import PER_UNIT, exercisable
-from jaxrates.instruments.schedule import AbstractInstrument, Flows, Rights, Schedule
-from jaxrates.numerics.piecewise import Parameter, Piecewise, knots_of, value_at
+from jaxrates.instruments.schedule import Flows, Resets
+from jaxrates.numerics.piecewise import Parameter, Piecewise, values_on
 
 _NOTICE = Rule("a year or less (it is in years, so 30 days is 30/365)", lambda x: ~(x > 1))
 
@@ -60,51 +66,43 @@ class CallableBond(AbstractInstrument):
             if exercise is not None:
                 yield from exercisable("CallableBond", flows, exercise)
 
-    def accrued(self, date: Array) -> Array:
-        """The interest accrued on `date`, but for that of a floating rate."""
+    def accrued(self, dates: Array) -> Array:
+        """The interest accrued on each of a row of dates, but for that of a floating rate."""
         bond = self.bond
-        return bond.accrued_spread(date) if isinstance(bond, Floater) else bond.accrued(date)
+        return bond.accrued_spread(dates) if isinstance(bond, Floater) else bond.accrued(dates)
 
-    def _given_up(self, today: LogDiscount, date: Array, spread: Array | None) -> Flows:
-        """What the holder gives up on `date` for the price, less any accrued interest."""
-        bond = self.bond
+    def deliveries(self, dates: Array, side: int) -> Deliveries:
+        """The holder gets the price and any accrued interest, and gives up the rest of the bond."""
+        bond, xp, resets = self.bond, namespace(dates), None
+        paid = values_on(self.put_price if side > 0 else self.call_price, dates + SAME_TIME)
+        paid = paid + self.accrued(dates) if self.clean else paid
         if isinstance(bond, Floater):
             # The floating coupon so far is paid in full, and the rest of it is set afresh.
-            times, amounts = bond.from_date(date).flows(today, spread)
-            accrued, index = bond.accrued_spread(date), jnp.arange(len(times))
-            running = index == jnp.sum(bond.times <= date + SAME_TIME)
-            return Flows(times, amounts + jnp.where(running, accrued, 0)).preceded_by(
-                date, -accrued
-            )
-        accrued = bond.accrued(date) if self.clean else jnp.zeros_like(date)
-        return bond.delivered(date).from_date(date).preceded_by(date, -accrued)
+            following = count_up_to(bond.times, dates + SAME_TIME)
+            first, given_up = following.astype(dates.dtype), (following > 0).astype(dates.dtype)
+            is_running = following < bond.times.shape[-1]
+            ends = xp.where(is_running, items_at(bond.times, following), dates)
+            columns = xp.broadcast_arrays(dates, ends, -side * given_up)
+            resets = Resets(*(column[..., None] for column in columns))
+        else:
+            first, given_up = bond.bought_on(dates)
+        cash = side * (paid - given_up)
+        return Deliveries(Payments(dates[..., None], cash[..., None], resets), first)
 
-    def schedule(self, today: LogDiscount, spread: Array | None = None) -> Schedule:
-        """With a `spread`, every payment is discounted at that much above the model's rates."""
-        floats = isinstance(self.bond, Floater)
-        flows = (
-            self.bond.flows(today, spread) if isinstance(self.bond, Floater) else self.bond.flows()
-        )
-        both = self.calls is not None and self.puts is not None
-
-        def rights(exercise: AbstractExercise, price: Array | Piecewise, owner: int) -> Rights:
-            delay = 0.0 if self.notice is None else self.notice
-
-            def payoff(decision: Array) -> Flows:
-                date = decision + delay
-                times, amounts = self._given_up(today, date, spread)
-                paid = value_at(price, date + SAME_TIME)
-                return Flows(times, -owner * amounts.at[0].add(-paid))
-
-            steps = knots_of(price)
-            jumps = flows.times if steps is None else jnp.concatenate([flows.times, steps])
-            made = Rights.of(
-                exercise, payoff, owner=owner, share=-owner, notice=self.notice, jumps=jumps - delay
-            )
-            # A floater's payoff can change sign many times, which only a grid can follow.
-            return made._replace(exclusive=made.exclusive or both or floats)
-
+    def contract(self) -> Contract:
+        straight = self.bond.contract()
+        assert straight.underlying is not None
+        assert straight.holding is not None
         sides = (self.calls, self.call_price, -1), (self.puts, self.put_price, 1)
-        granted = tuple(rights(when, price, who) for when, price, who in sides if when is not None)
-        schedule = Schedule(flows, granted, flows)
-        return schedule if spread is None else schedule.discounted(lambda t: -spread * t)
+        rights = []
+        for exercise, price, side in sides:
+            if exercise is not None:
+                jumps = straight.underlying.times
+                jumps = joined(jumps, price.times) if isinstance(price, Piecewise) else jumps
+                jumps = jumps if self.notice is None else jumps - self.notice[..., None]
+                rest = {"units": -side * straight.holding, "notice": self.notice, "jumps": jumps}
+                rights.append(ExerciseTerms.of(self, exercise, side, **rest))
+        # A floater's payoff can change sign many times, which only a grid can follow.
+        if len(rights) > 1 or isinstance(self.bond, Floater):
+            rights = [terms.replace(exclusive=True) for terms in rights]
+        return straight.replace(rights=tuple(rights))

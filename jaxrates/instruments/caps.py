@@ -1,29 +1,32 @@
 """Caps and floors."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxrates.core.arrays import extended, joined, namespace
 from jaxrates.core.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement
 from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount
 from jaxrates.curves.dates import SAME_TIME, regular_edges
+from jaxrates.instruments.contract import (
+    AbstractQuotedOption,
+    Contract,
+    Deliveries,
+    ExerciseTerms,
+    Payments,
+)
+from jaxrates.instruments.coupons import Coupons
 from jaxrates.instruments.floating import (
     AbstractFloating,
     accruals_field,
     fixed_already,
     fixings_field,
 )
-from jaxrates.instruments.schedule import (
-    AbstractQuotedOption,
-    Flows,
-    Forwards,
-    Resets,
-    Rights,
-    Schedule,
-)
+from jaxrates.instruments.schedule import Forwards, Resets
 
 
 class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
@@ -73,42 +76,47 @@ class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
             required.append(Requirement(early, message, (self.expiries, starts)))
         return required
 
-    def _periods(self) -> tuple[Array, Array, Any, Any]:
-        """Each one's expiry and year fraction, whether its rate is set, and that rate."""
-        expiries = self.times[:-1] if self.expiries is None else self.expiries
-        accruals = jnp.diff(self.times) if self.accruals is None else self.accruals
-        return expiries, accruals, *fixed_already(self.fixings, jnp.arange(len(expiries)))
-
-    def schedule(self, today: LogDiscount) -> Schedule:
-        starts, ends = self.times[:-1], self.times[1:]
-        expiries, accruals, known, rates = self._periods()
-        amounts = jnp.stack([self.growth(today), -1 - self.strike * accruals], axis=-1)
+    def floating_leg(self) -> Coupons:
+        starts, ends = self.times[..., :-1], self.times[..., 1:]
+        given = {"fixing": self.expiries, "year_fraction": self.accruals}
+        columns = {name: column for name, column in given.items() if column is not None}
         if self.fixings is not None:
-            certain = jnp.stack([0 * rates, (rates - self.strike) * accruals], axis=-1)
-            amounts = jnp.where(known[:, None], certain, amounts)
-        amounts = jnp.where((ends > starts)[:, None], self.sign * amounts, 0)
-        times = jnp.stack([starts, ends], axis=-1)
-        rights = Rights(
-            expiries,
-            lambda index, _: Flows(times[index], amounts[index]),
-            share=0.0,
-            defers=self.expiries is not None,
+            known, rates = fixed_already(self.fixings, np.arange(starts.shape[-1]))
+            columns |= {"gearing": (~known).astype(rates.dtype), "spread": rates}
+        return Coupons.between(starts, ends, projection=self.projection, **columns)
+
+    def contract(self) -> Contract:
+        """A strip of rights, each to swap the strike for one period's rate."""
+        leg, xp = self.floating_leg(), namespace(self.times)
+        notional = self.sign * (leg.accrual_end > leg.accrual_start).astype(self.times.dtype)
+        swapped = leg._replace(notional=notional, spread=leg.spread - self.strike[..., None])
+
+        def pairs(at_start: Array, at_payment: Array) -> Array:
+            return joined(at_start[..., None], at_payment[..., None])
+
+        resets = Resets(*(extended(column[..., None], after=1) for column in swapped.resets))
+        times = pairs(leg.accrual_start, leg.payment)
+        own = Payments(times, pairs(swapped.resets.amounts, swapped.at_payment), resets)
+        one = xp.ones((), self.times.dtype)
+        rights = ExerciseTerms(
+            leg.fixing, Deliveries(own), 0 * one, one, settles_later=self.expiries is not None
         )
-        return Schedule(rights=(rights,), underlying=Flows(self.times, jnp.zeros_like(self.times)))
+        dates = Payments(self.times, xp.zeros(self.times.shape[-1], self.times.dtype))
+        return Contract(dates, rights=(rights,), projection=leg.projection)
 
     def resets(self, today: LogDiscount) -> Resets:
         starts, ends, amounts = super().resets(today)
-        amounts = jnp.where(self._periods()[2], 0, self.sign * amounts)
-        return Resets(starts[:, None], ends[:, None], amounts[:, None])
+        return Resets(starts[:, None], ends[:, None], self.sign * amounts[:, None])
 
     def forwards(self, today: LogDiscount) -> Forwards:
-        (expiries, accruals, known, fixed), logs = self._periods(), today(self.times)
-        projected = logs if self.projection is None else self.projection.log_discount(self.times)
+        leg, logs = self.floating_leg(), today(self.times)
+        projected = logs if leg.projection is None else leg.projection.log_discount(self.times)
+        accruals, known = leg.year_fraction, leg.gearing == 0
         rates = jnp.expm1(-jnp.diff(projected)) / jnp.where(accruals > 0, accruals, 1)
         return Forwards(
-            jnp.where(known, 0, expiries),
+            jnp.where(known, 0, leg.fixing),
             accruals * jnp.exp(logs[1:]),
-            jnp.where(known, fixed, rates),
+            jnp.where(known, leg.spread, rates),
             self.strike,
             jnp.full_like(self.strike, self.sign),
         )

@@ -12,7 +12,7 @@ from jax import Array
 from jaxrates.core.batching import stack
 from jaxrates.core.inputs import check_type
 from jaxrates.core.value import Value, map_leaves, nested, numbers
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 
 
 class _Assortment(eqx.Module):

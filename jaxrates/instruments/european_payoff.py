@@ -9,9 +9,9 @@ from jax import Array
 from jaxrates.core.function import Function, as_function
 from jaxrates.core.inputs import NON_NEGATIVE
 from jaxrates.core.value import Number, Row, check_same_length, nested, numbers
-from jaxrates.curves.base import LogDiscount
+from jaxrates.instruments.contract import AbstractInstrument, Contract
 from jaxrates.instruments.path_payoff import tenors_field, terms_field
-from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule
+from jaxrates.instruments.schedule import Path, PathClaim
 
 
 class Rates(NamedTuple):
@@ -52,7 +52,10 @@ class EuropeanPayoff(AbstractInstrument):
         if self.tenors is not None:
             check_same_length(self, "tenors")
 
-    def schedule(self, today: LogDiscount) -> Schedule:
+    def contract(self) -> Contract:
+        return Contract(claim=self)
+
+    def path_claim(self) -> PathClaim:
         def amounts(path: Path) -> Array:
             zero_rates = None if path.zero_rates is None else path.zero_rates[0]
             result = self.function(
@@ -65,4 +68,4 @@ class EuropeanPayoff(AbstractInstrument):
                 )
             return result.astype(self.expiry.dtype).reshape(1)
 
-        return Schedule(path=PathClaim(self.expiry[None], self.tenors, amounts, european=True))
+        return PathClaim(self.expiry[None], self.tenors, amounts, european=True)

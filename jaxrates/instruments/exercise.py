@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sized
 from dataclasses import MISSING
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.arrays import namespace
 from jaxrates.core.inputs import NON_NEGATIVE, SORTED, Requirement
 from jaxrates.core.value import Number, Row, Value, check_same_length, nested, numbers
 
@@ -84,7 +84,7 @@ class American(AbstractExercise):
         yield Requirement(self.end >= self.start, message, (self.end, self.start))
 
     def dates(self) -> Array:
-        xp: Any = jnp if isinstance(self.start, Array) else self.start.__array_namespace__()
+        xp = namespace(self.start, self.end)
         return xp.stack(xp.broadcast_arrays(self.start, self.end), axis=-1)
 
     @property

@@ -1,18 +1,21 @@
 """Floating-rate periods, and a note made of them."""
 
+import abc
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrates.core.arrays import count_up_to, extended, items_at, namespace
 from jaxrates.core.inputs import NON_NEGATIVE, SORTED, ArrayLike, Requirement, Rule, as_floats
 from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount, curve_field
 from jaxrates.curves.dates import SAME_TIME, regular_edges
-from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Schedule
+from jaxrates.instruments.contract import AbstractInstrument, Contract, Payments, basis_of
+from jaxrates.instruments.coupons import Coupons, Periods
+from jaxrates.instruments.schedule import Resets
 
 _OPTIONAL_ROW: dict[str, Any] = {
     "rank": 1,
@@ -47,15 +50,15 @@ def fixed_already(fixings: Array | None, coupons: Array) -> tuple[Any, Any]:
     """Whether each of these coupons, by its number, has its rate set, and that rate or zero."""
     if fixings is None:
         return np.False_, 0.0
-    known = (coupons[:, None] == jnp.arange(len(fixings))) & ~jnp.isnan(fixings)
-    return known.any(axis=1), jnp.where(known, fixings, 0).sum(axis=1)
+    rates = items_at(extended(fixings, after=1, fill=np.nan), coupons)
+    known = rates == rates
+    return known, namespace(rates).where(known, rates, 0)
 
 
 class AbstractFloating(AbstractInstrument):
     """Adjoining periods whose simple rate is set at the start and paid at the end.
 
-    Such a coupon is worth the same as `growth` at the period's start less 1 at its end. The growth
-    is 1 if the discount curve also projects, and otherwise the spread between the two.
+    Methods that take no discounts act on a batch, with NumPy's arrays or JAX's.
     """
 
     times: Row = numbers(NON_NEGATIVE, SORTED, rank=1)
@@ -83,25 +86,18 @@ class AbstractFloating(AbstractInstrument):
                     f"but has {row.shape[-1]}."
                 )
 
-    def growth(self, today: LogDiscount) -> Array:
-        if self.projection is None:
-            return jnp.ones_like(self.times[1:])
-        return jnp.exp(jnp.diff(today(self.times) - self.projection.log_discount(self.times)))
+    @abc.abstractmethod
+    def floating_leg(self) -> Coupons:
+        """Its floating coupons on a unit notional, with a row for each period."""
 
-    def legs(self, today: LogDiscount, included: Any = np.True_) -> tuple[Array, Array]:
-        """The amounts at `times` that equal the floating leg, and a fixed leg with a rate of 1."""
-        weights = jnp.broadcast_to(included, self.times[1:].shape).astype(self.times.dtype)
-        floating = jnp.pad(weights * self.growth(today), (0, 1)) - jnp.pad(weights, (1, 0))
-        return floating, jnp.pad(weights * jnp.diff(self.times), (1, 0))
+    def projected(self, resets: Resets, today: LogDiscount) -> Resets:
+        """The same resets, with the basis of the projection curve in their amounts."""
+        basis = basis_of(self.projection, today)
+        return resets if basis is None else resets._replace(amounts=resets.amounts + basis(resets))
 
     def resets(self, today: LogDiscount) -> Resets:
-        starts, ends = self.times[:-1], self.times[1:]
-        return Resets(starts, ends, jnp.where(ends > starts, self.growth(today), 0))
-
-    def from_date(self, date: Array) -> Self:
-        """What is left on `date`, if the running period starts afresh. Past ones are empty."""
-        edges = jnp.where(self.times <= date + SAME_TIME, date, self.times)
-        return eqx.tree_at(lambda leg: leg.times, self, edges)
+        starts, ends, amounts = self.projected(self.floating_leg().resets, today)
+        return Resets(starts, ends, jnp.where(ends > starts, amounts, 0))
 
 
 class Floater(AbstractFloating):
@@ -128,19 +124,22 @@ class Floater(AbstractFloating):
         """Periods count back from `end`, so any short one is first. Dates must be concrete."""
         return cls(regular_edges("Floater", start, end, frequency), spread, projection=projection)
 
-    def flows(self, today: LogDiscount, discount_spread: Array | None = None) -> Flows:
-        """The payments. With a `discount_spread`, they are fit for `Schedule.discounted` at it."""
-        floating, fixed = self.legs(today)
-        if discount_spread is not None:
-            # A period's growth is only paid at its end, so it bears the spread until then.
-            delay = jnp.expm1(-discount_spread * jnp.diff(self.times))
-            floating += jnp.pad(self.growth(today) * delay, (0, 1))
-        return Flows(self.times, (floating + self.spread * fixed).at[-1].add(1))
+    def floating_leg(self) -> Coupons:
+        starts, ends, spread = self.times[..., :-1], self.times[..., 1:], self.spread[..., None]
+        return Coupons.between(starts, ends, spread=spread, projection=self.projection)
 
-    def accrued_spread(self, date: Array) -> Array:
-        """The part of the accrued interest that the spread makes."""
-        running = (self.times[:-1] <= date) & (date + SAME_TIME < self.times[1:])
-        return self.spread * jnp.sum(jnp.where(running, date - self.times[:-1], 0))
+    def payments(self) -> Payments:
+        leg = self.floating_leg()
+        redemption = np.arange(1, self.times.shape[-1])[::-1] == 1
+        return Periods(self.times, leg.resets, leg.at_payment + redemption).payments()
 
-    def schedule(self, today: LogDiscount) -> Schedule:
-        return Schedule(flows=self.flows(today))
+    def accrued_spread(self, dates: Array) -> Array:
+        """The part of the accrued interest that the spread makes, on each of a row of dates."""
+        period = count_up_to(self.times, dates + SAME_TIME) - 1
+        xp = namespace(period)
+        elapsed = dates - items_at(self.times, xp.maximum(period, 0))
+        is_running = (elapsed >= 0) & (period < self.times.shape[-1] - 1)
+        return self.spread[..., None] * xp.where(is_running, elapsed, 0)
+
+    def contract(self) -> Contract:
+        return Contract.paying(self.payments(), projection=self.projection)

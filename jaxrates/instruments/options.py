@@ -4,24 +4,27 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxrates.core.arrays import count_up_to, items_at
 from jaxrates.core.inputs import Requirement, Rule, check_choice
 from jaxrates.core.value import Number, nested, numbers
 from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.bonds import AbstractBond
+from jaxrates.instruments.contract import (
+    AbstractQuotedOption,
+    Contract,
+    Deliveries,
+    ExerciseTerms,
+    Payments,
+)
 from jaxrates.instruments.exercise import AbstractExercise, European, exercise_field
 from jaxrates.instruments.floating import sign_field
-from jaxrates.instruments.schedule import (
-    AbstractQuotedOption,
-    Flows,
-    Forwards,
-    Resets,
-    Rights,
-    Schedule,
-)
+from jaxrates.instruments.schedule import Flows, Forwards, Resets
 from jaxrates.instruments.swap import Swap
 
 PER_UNIT = Rule(
@@ -56,23 +59,27 @@ class BondOption(AbstractQuotedOption):
     def requirements(self) -> Iterable[Requirement]:
         return exercisable("BondOption", self.bond.flows(), self.exercise)
 
-    def _dirty_strike(self, date: Array) -> Array:
-        return self.strike + self.bond.accrued(date) if self.clean else self.strike
+    def _dirty_strike(self, dates: Array) -> Array:
+        strike = self.strike[..., None]
+        return strike + self.bond.accrued(dates) if self.clean else strike
 
-    def schedule(self, today: LogDiscount) -> Schedule:
-        def payoff(date: Array) -> Flows:
-            flows = self.bond.delivered(date).preceded_by(date, -self._dirty_strike(date))
-            return Flows(flows.times, self.call * flows.amounts)
+    def deliveries(self, dates: Array, side: int) -> Deliveries:
+        first, redeemed = self.bond.bought_on(dates)
+        cash = self.call[..., None] * (redeemed - self._dirty_strike(dates))
+        return Deliveries(Payments(dates[..., None], cash[..., None]), first)
 
+    def contract(self) -> Contract:
         flows = self.bond.flows()
-        rights = Rights.of(self.exercise, payoff, share=self.call, jumps=flows.times)
-        return Schedule(rights=(rights,), underlying=flows)
+        rights = ExerciseTerms.of(self, self.exercise, units=self.call, jumps=flows.times)
+        return Contract(Payments(*flows), rights=(rights,))
 
     def forwards(self, today: LogDiscount) -> Forwards:
-        expiry = _expiry(self)
-        discount = jnp.exp(today(expiry))
-        forward = self.bond.delivered(expiry).value(today) / discount
-        return Forwards(expiry[None], discount, forward, self._dirty_strike(expiry), self.call)
+        expiry, (times, amounts) = _expiry(self)[None], self.bond.flows()
+        (first,), (redeemed,) = self.bond.bought_on(expiry)
+        bought = Flows(times, jnp.where(np.arange(len(times)) >= first, amounts, 0))
+        discount = jnp.exp(today(expiry[0]))
+        forward = bought.value(today) / discount + redeemed
+        return Forwards(expiry, discount, forward, self._dirty_strike(expiry)[0], self.call)
 
 
 class Swaption(AbstractQuotedOption):
@@ -101,14 +108,21 @@ class Swaption(AbstractQuotedOption):
     def _entered(self, date: Array) -> Array:
         return self.swap.entries() >= date - SAME_TIME
 
-    def schedule(self, today: LogDiscount) -> Schedule:
-        def payoff(date: Array) -> Flows:
-            if self.exercise.is_window:
-                return self.swap.from_date(date).flows(today)
-            return self.swap.flows(today, self._entered(date))
+    def deliveries(self, dates: Array, side: int) -> Deliveries:
+        if self.exercise.is_window:  # whose dates come one at a time, inside a program
+            left = jax.vmap(lambda date: self.swap.from_date(date).periods().payments())
+            return Deliveries(left(dates))
+        # The first period that is entered brings its reset, and the swap's later flows follow.
+        periods = self.swap.periods()
+        entered = count_up_to(self.swap.entries(), dates - SAME_TIME)
+        resets = Resets(*(items_at(each, entered)[..., None] for each in periods.resets_on_edges()))
+        own = Payments(items_at(periods.edges, entered)[..., None], resets.amounts, resets)
+        return Deliveries(own, (entered + 1).astype(dates.dtype), skipped=1)
 
-        rights = Rights.of(self.exercise, payoff, defers=not self.swap.is_plain)
-        return Schedule(rights=(rights,), underlying=self.swap.flows(today))
+    def contract(self) -> Contract:
+        swap = self.swap.contract()
+        rest = {"units": swap.holding, "settles_later": not self.swap.is_plain}
+        return swap.replace(holding=None, rights=(ExerciseTerms.of(self, self.exercise, **rest),))
 
     def resets(self, today: LogDiscount) -> Resets:
         starts, ends, amounts = self.swap.resets(today)

@@ -10,8 +10,8 @@ from jax import Array
 from jaxrates.core.function import Function, as_function
 from jaxrates.core.inputs import NON_NEGATIVE, POSITIVE, SORTED, check_type, checked, to_device
 from jaxrates.core.value import Row, check_same_length, nested, numbers
-from jaxrates.curves.base import LogDiscount
-from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule
+from jaxrates.instruments.contract import AbstractInstrument, Contract
+from jaxrates.instruments.schedule import Path, PathClaim
 
 
 def _as_terms(name: str, terms: Any) -> dict[str, Array]:
@@ -61,7 +61,10 @@ class PathPayoff(AbstractInstrument):
         if self.tenors is not None:
             check_same_length(self, "tenors")
 
-    def schedule(self, today: LogDiscount) -> Schedule:
+    def contract(self) -> Contract:
+        return Contract(claim=self)
+
+    def path_claim(self) -> PathClaim:
         def amounts(path: Path) -> Array:
             result = self.function(path._replace(times=self.times), **self.terms)
             shape = self.times.shape
@@ -74,4 +77,4 @@ class PathPayoff(AbstractInstrument):
             result = result.astype(self.times.dtype)
             return result if result.ndim else jnp.pad(result[None], (len(self.times) - 1, 0))
 
-        return Schedule(path=PathClaim(self.times, self.tenors, amounts))
+        return PathClaim(self.times, self.tenors, amounts)

@@ -1,18 +1,22 @@
-"""The one form to which every instrument lowers. Engines see this, and never an instrument."""
+"""One case of a lowered contract, as engines see it. They never see an instrument."""
 
-import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, cast, dataclass_transform
+from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.core.value import Value, nested, numbers
-from jaxrates.curves.base import LogDiscount, curve_field
+from jaxrates.curves.base import LogDiscount
 from jaxrates.curves.dates import SAME_TIME
-from jaxrates.instruments.exercise import AbstractExercise, exercise_field
+
+_DATE_CLASSES = (1, 9, 16, 36, 64, 120, 256)
+"""They end where an engine's default grid would grow anyway."""
+
+
+def date_class(count: int) -> int:
+    """The number of dates to which so many may be padded. Engines size their grids by this."""
+    return next((size for size in _DATE_CLASSES if size >= count), count)
 
 
 class Flows(NamedTuple):
@@ -54,34 +58,29 @@ class Rights(NamedTuple):
         window: whether every moment between the two `times` is a date too.
         jumps: the dates at which a window's payoff jumps, if it does.
         notice: how long after a decision it is settled, if not at once.
-        share: how much of the schedule's `underlying` a payoff holds. The rest of it falls on the
-            date itself, on the underlying's next date, or within the notice and just after it.
-        defers: whether that rest may fall on the date after that, or a little of it on others of
-            the coming year, even with no notice.
+        units: how many of the schedule's `underlying` a payoff holds. The rest of it falls on the
+            date itself or on the underlying's next date, unless it `settles_later`: then on the
+            date after that too, and a little of it on others of the coming year.
     """
 
     times: Array
     payoff: Callable[[Array, Array], Flows]
-    owner: int = 1
+    owner: Array | int = 1
     exclusive: bool = False
     window: bool = False
     jumps: Array | None = None
     notice: Array | None = None
-    share: Array | float = 1.0
-    defers: bool = False
-
-    @classmethod
-    def of(cls, exercise: AbstractExercise, payoff: Callable[[Array], Flows], **rest: Any) -> Self:
-        times = exercise.dates()
-        rest = {"exclusive": len(times) > 1, "window": exercise.is_window} | rest
-        if rest.get("notice") is not None:
-            times = times - rest["notice"]
-        return cls(times, lambda _, date: payoff(date).from_date(date), **rest)
+    units: Array | float = 1.0
+    settles_later: bool = False
 
     @property
     def size(self) -> int:
         """How many flows a payoff has."""
         return len(jax.eval_shape(self.payoff, 0, self.times[0]).times)
+
+    @property
+    def date_class(self) -> int:
+        return len(self.times) if self.window else date_class(len(self.times))
 
     def alive(self) -> Array:
         """Whether each date is still to come. It is not if its notice has already run out."""
@@ -175,23 +174,3 @@ class Forwards(NamedTuple):
     forward: Array
     strike: Array
     sign: Array
-
-
-@dataclass_transform(field_specifiers=(eqx.field, numbers, nested, curve_field, exercise_field))
-class AbstractInstrument(Value):
-    """A contract, per unit notional. Methods act on one case."""
-
-    @abc.abstractmethod
-    def schedule(self, today: LogDiscount) -> Schedule:
-        """Lower the contract. Today's discounts serve only to fix a projection curve's spread."""
-
-    def resets(self, today: LogDiscount) -> Resets | None:
-        """Its floating coupons. A price does not need them, but a value between two dates does."""
-        return None
-
-
-class AbstractQuotedOption(AbstractInstrument):
-    """An option that has an implied volatility."""
-
-    @abc.abstractmethod
-    def forwards(self, today: LogDiscount) -> Forwards: ...

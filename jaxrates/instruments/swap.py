@@ -6,12 +6,15 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxrates.core.arrays import extended, joined, namespace, remaining_minimum, running_maximum
 from jaxrates.core.inputs import ArrayLike
 from jaxrates.core.value import Number, Row, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve, LogDiscount
 from jaxrates.curves.dates import SAME_TIME, regular_edges
+from jaxrates.instruments.contract import Contract, basis_of
+from jaxrates.instruments.coupons import Coupons, Periods
 from jaxrates.instruments.floating import (
     AbstractFloating,
     accruals_field,
@@ -19,7 +22,7 @@ from jaxrates.instruments.floating import (
     fixings_field,
     sign_field,
 )
-from jaxrates.instruments.schedule import Flows, Resets, Schedule
+from jaxrates.instruments.schedule import Resets
 
 
 class Swap(AbstractFloating):
@@ -63,12 +66,13 @@ class Swap(AbstractFloating):
 
     def complete(self) -> None:
         super().complete()
-        if any(each is not None for each in (self.spread, self.fixings, *self._accruals)):
+        terms = self.spread, self.fixings, self.fixed_accruals, self.accruals
+        if any(each is not None for each in terms):
             lengths = self.times[..., 1:] - self.times[..., :-1]
             self.fixed_accruals, self.accruals = (
                 lengths if given is None else given for given in self._accruals
             )
-        self.check_one_for_each_period("fixed_accruals", "accruals")
+            self.check_one_for_each_period("fixed_accruals", "accruals")
 
     @property
     def _accruals(self) -> tuple[Array, Array]:
@@ -79,81 +83,90 @@ class Swap(AbstractFloating):
         """Whether each period is a coupon of both legs, and accrues for its length."""
         return self.accruals is None
 
-    def _span(self, accruals: Array) -> tuple[Array, Array]:
-        """The start and end of the coupon that covers each period. This also acts on a batch."""
-        due, ends, first = accruals > 0, self.times[..., 1:], self.times[..., :1]
-        paid = jnp.where(due, ends, first)
-        before = jnp.concatenate([first + 0 * paid[..., :1], paid[..., :-1]], axis=-1)
-        starts = lax.associative_scan(jnp.maximum, before, axis=paid.ndim - 1)
-        pending = jnp.where(due, ends, self.times[..., -1:])
-        return starts, lax.associative_scan(jnp.minimum, pending, True, paid.ndim - 1)
+    def _coupon_starts(self, accruals: Array) -> Array:
+        """The start of the coupon that covers each period, on a leg with these year fractions."""
+        first = self.times[..., :1]
+        paid = namespace(accruals).where(accruals > 0, self.times[..., 1:], first)
+        return running_maximum(joined(first, paid[..., :-1]))
 
-    def _unset(self, today: LogDiscount) -> tuple[Resets, Array, Array]:
-        """For each period, its floating coupon as a reset, whether that is to come, or its rate."""
-        starts, ends = self._span(self.accruals)
+    def _coupon_ends(self, accruals: Array) -> Array:
+        """The end of the coupon that covers each period, on a leg with these year fractions."""
+        ends, last = self.times[..., 1:], self.times[..., -1:]
+        return remaining_minimum(namespace(accruals).where(accruals > 0, ends, last))
+
+    def _leg(self, accruals: Array | None, **columns: Any) -> Coupons:
+        starts, ends = self.times[..., :-1], self.times[..., 1:]
+        if accruals is None:
+            return Coupons.between(starts, ends, **columns)
+        columns |= {"year_fraction": accruals, "notional": (accruals > 0).astype(accruals.dtype)}
+        return Coupons.between(self._coupon_starts(accruals), ends, **columns)
+
+    def fixed_leg(self) -> Coupons:
+        """Its fixed coupons on a unit notional, with a row for each period."""
+        return self._leg(self.fixed_accruals, gearing=0.0, spread=self.fixed_rate[..., None])
+
+    def floating_leg(self) -> Coupons:
+        leg = self._leg(self.accruals, projection=self.projection)
+        if self.spread is not None:
+            leg = leg._replace(spread=self.spread[..., None])
+        if self.fixings is None:
+            return leg
         due = self.accruals > 0
-        number = jnp.cumsum(due) - due
-        known, rate = fixed_already(self.fixings, number)
-        growth = jnp.ones_like(starts)
-        if self.projection is not None:
-            edges = jnp.stack([starts, ends])
-            growth = jnp.exp(jnp.diff(today(edges) - self.projection.log_discount(edges), axis=0))[
-                0
-            ]
-        unset = ~known & (number < due.sum())
-        return Resets(starts, ends, jnp.where(unset, growth, 0)), unset, rate
+        known, rates = fixed_already(self.fixings, due.cumsum(axis=-1) - due)
+        return leg._replace(gearing=(~known).astype(rates.dtype), spread=leg.spread + rates)
 
-    def legs(self, today: LogDiscount, included: Any = np.True_) -> tuple[Array, Array]:
+    def _floating_periods(self) -> Periods:
+        leg = self.floating_leg()
         if self.is_plain:
-            return super().legs(today, included)
-        weights = jnp.broadcast_to(included, self.accruals.shape).astype(self.times.dtype)
-        (_, _, growth), unset, rate = self._unset(today)
-        due = self.accruals > 0
-        opens = jnp.pad(due[:-1], (1, 0), constant_values=True)
-        paid = self.accruals * (rate if self.spread is None else rate + self.spread) - (due & unset)
-        floating = jnp.pad(weights * opens * growth, (0, 1)) + jnp.pad(weights * paid, (1, 0))
-        return floating, jnp.pad(weights * self.fixed_accruals, (1, 0))
+            return Periods(self.times, leg.resets, leg.at_payment)
+        opens = extended(self.accruals[..., :-1] > 0, before=1, fill=True)
+        starts, ends, amounts = leg.running()
+        return Periods(self.times, Resets(starts, ends, amounts * opens), leg.at_payment)
+
+    def periods(self) -> Periods:
+        """Both legs, netted and from the holder's side."""
+        floating = self._floating_periods()
+        both = floating._replace(closing=floating.closing - self.fixed_leg().at_payment)
+        return both.only(self.payer[..., None])
 
     def entries(self) -> Array:
         """For each period, the latest time at which it can be entered, which is when both legs
-        last began a coupon together. This also acts on a batch."""
+        last began a coupon together."""
         if self.is_plain:
             return self.times[..., :-1]
-        return self._span(jnp.minimum(*self._accruals))[0]
+        return self._coupon_starts(namespace(*self._accruals).minimum(*self._accruals))
 
     def from_date(self, date: Array) -> Self:
-        """What is left on `date`, if the running coupons start afresh. It also acts on a batch."""
-        date = date[..., None]
-        cut = eqx.tree_at(
-            lambda swap: swap.times,
-            self,
-            jnp.where(self.times <= date + SAME_TIME, date, self.times),
-        )
+        """What is left on `date`, if the running coupons start afresh. Past periods are empty."""
+        date, xp = date[..., None], namespace(date, self.times)
+        edges = xp.where(self.times <= date + SAME_TIME, date, self.times)
+        cut = eqx.tree_at(lambda swap: swap.times, self, edges)
         if self.is_plain:
             return cut
 
         def left(accruals: Array) -> Array:
-            starts, ends = self._span(accruals)
+            starts, ends = self._coupon_starts(accruals), self._coupon_ends(accruals)
             running = (starts <= date + SAME_TIME) & (ends > date + SAME_TIME)
-            share = (ends - date) / jnp.where(running, ends - starts, 1)
-            return accruals * jnp.where(running, share, ends > date + SAME_TIME)
+            share = (ends - date) / xp.where(running, ends - starts, 1)
+            return accruals * xp.where(running, share, ends > date + SAME_TIME)
 
         cut = eqx.tree_at(lambda swap: swap._accruals, cut, tuple(map(left, self._accruals)))
         return cut if self.fixings is None else eqx.tree_at(lambda swap: swap.fixings, cut, None)
 
-    def flows(self, today: LogDiscount, included: Any = np.True_) -> Flows:
-        floating, fixed = self.legs(today, included)
-        return Flows(self.times, self.payer * (floating - self.fixed_rate * fixed))
-
     def resets(self, today: LogDiscount) -> Resets:
-        starts, ends, amounts = super().resets(today) if self.is_plain else self._unset(today)[0]
+        if self.is_plain:
+            starts, ends, amounts = super().resets(today)
+        else:
+            starts, ends, amounts = self.projected(self.floating_leg().running(), today)
         return Resets(starts, ends, self.payer * amounts)
 
     def rate_and_annuity(self, today: LogDiscount, included: Any = np.True_) -> tuple[Array, Array]:
-        floating, annuity = (
-            Flows(self.times, leg).value(today) for leg in self.legs(today, included)
-        )
-        return floating / jnp.where(annuity == 0, 1, annuity), annuity
+        """The fair fixed rate of the `included` periods, and the value of a fixed rate of 1."""
+        floating = self._floating_periods().only(included).payments()
+        amounts, fixed = floating.flows(basis_of(self.projection, today)).amounts, self.fixed_leg()
+        discounts = jnp.exp(today(self.times))
+        annuity = jnp.sum(included * fixed.year_fraction * discounts[1:])
+        return jnp.sum(amounts * discounts) / jnp.where(annuity == 0, 1, annuity), annuity
 
-    def schedule(self, today: LogDiscount) -> Schedule:
-        return Schedule(flows=self.flows(today))
+    def contract(self) -> Contract:
+        return Contract.paying(self.periods().payments(), projection=self.projection)

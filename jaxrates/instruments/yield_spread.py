@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxrates.core.inputs import NON_NEGATIVE, POSITIVE
 from jaxrates.core.value import Number, numbers
-from jaxrates.curves.base import DECIMAL_RATE, LogDiscount
+from jaxrates.curves.base import DECIMAL_RATE
+from jaxrates.instruments.contract import AbstractInstrument, Contract
 from jaxrates.instruments.floating import sign_field
-from jaxrates.instruments.schedule import AbstractInstrument, Path, PathClaim, Schedule, Spread
+from jaxrates.instruments.schedule import Path, PathClaim, Spread
 
 
 class YieldSpreadOption(AbstractInstrument):
@@ -31,7 +32,10 @@ class YieldSpreadOption(AbstractInstrument):
     _: KW_ONLY
     call: Number = sign_field()
 
-    def schedule(self, today: LogDiscount) -> Schedule:
+    def contract(self) -> Contract:
+        return Contract(claim=self)
+
+    def path_claim(self) -> PathClaim:
         spread = Spread(jnp.stack([self.call, -self.call]), -self.call * self.strike)
 
         def amounts(path: Path) -> Array:
@@ -39,4 +43,4 @@ class YieldSpreadOption(AbstractInstrument):
             return jnp.maximum(jnp.sum(spread.weights * path.zero_rates, -1) + spread.offset, 0)
 
         tenors = jnp.stack([self.long_tenor, self.short_tenor])
-        return Schedule(path=PathClaim(self.expiry[None], tenors, amounts, True, spread))
+        return PathClaim(self.expiry[None], tenors, amounts, True, spread)

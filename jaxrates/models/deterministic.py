@@ -2,6 +2,7 @@
 
 from typing import ClassVar, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +20,7 @@ class Deterministic(AbstractBondModel):
     volatilities: ClassVar[tuple[str, ...]] = ()
 
     def initial_state(self) -> Array:
-        return jnp.zeros_like(self.curve.long_rate())
+        return jnp.zeros((), jnp.result_type(*jax.tree.leaves(self.curve)))
 
     def state_drift(self, t: Array, x: Array) -> Array:
         return jnp.zeros_like(x)
@@ -35,6 +36,10 @@ class Deterministic(AbstractBondModel):
 
     def log_bond(self, t: Array, x: Array, maturity: Array) -> Array:
         return self.curve.log_discount(maturity) - self.curve.log_discount(t) - x * (maturity - t)
+
+    def rate_loading(self, t: Array, maturity: Array) -> Array:
+        """−∂ ln P(t, maturity)/∂x."""
+        return maturity - t
 
     def long_rate(self) -> Array:
         return self.curve.long_rate()

@@ -30,6 +30,8 @@ def positive_part(f: Array) -> Array:
 @jax.jit
 def kink_correction(f: Array) -> Array:
     """What to add to max(f, 0) at each node, on the last axis, for the zero nearest the middle."""
+    if f.ndim > 1 and len(f) == 1:  # mapped, its slices would become a gather and a scatter
+        return kink_correction(f[0])[None]
     if f.ndim > 1:
         return jax.vmap(kink_correction)(f)
     count, dtype = len(f), f.dtype

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrates.core.arrays import count_up_to, items_at
 from jaxrates.core.function import Function
 from jaxrates.core.inputs import INCREASING, POSITIVE
 from jaxrates.core.value import Number, Row, Value, numbers
@@ -56,6 +57,13 @@ def value_at(parameter: Array | Piecewise, t: Array) -> Array:
     if not isinstance(parameter, Piecewise):
         return parameter
     return parameter.values[jnp.sum(parameter.times <= t[..., None], axis=-1)]
+
+
+def values_on(parameter: Array | Piecewise, times: Array) -> Array:
+    """`value_at` for a batch, with NumPy's arrays or JAX's. `times` have a last axis."""
+    if not isinstance(parameter, Piecewise):
+        return parameter[..., None]
+    return items_at(parameter.values, count_up_to(parameter.times, times))
 
 
 def average(parameter: Array | Piecewise, start: Array, end: Array, power: int = 1) -> Array:

@@ -1,12 +1,13 @@
 """Checks of the arguments that the verbs share."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrates.core.batching import batched, map_batch
+from jaxrates.core.batching import batched, has_few_numbers, map_batch
 from jaxrates.core.inputs import (
     NON_NEGATIVE,
     ArrayLike,
@@ -15,12 +16,14 @@ from jaxrates.core.inputs import (
     check_type,
     checked,
 )
-from jaxrates.core.value import Row, Value, is_valid, numbers
+from jaxrates.core.validity import is_valid
+from jaxrates.core.value import Row, Value, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
 from jaxrates.curves.dates import SAME_TIME
+from jaxrates.engines.calls import is_closed_form
 from jaxrates.engines.choice import log_bond
 from jaxrates.engines.engine import AbstractEngine
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import as_model
 from jaxrates.models.factor import AbstractFactorModel
@@ -98,6 +101,15 @@ class Viewpoint(NamedTuple):
         known = self.state is not None or isinstance(self.source, AbstractCurve)
         inside = self.is_inside
         return (self.t >= 0) & (maturity >= self.t - SAME_TIME) & (known | (self.t == 0)) & inside
+
+
+def batched_view(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """`batched`, for a kernel that reads a few zero bonds from a `Viewpoint`, which comes first."""
+
+    def is_small(view: Viewpoint, *rest: Any) -> bool:
+        return is_closed_form(view.source, view.engine) and has_few_numbers(view, *rest)
+
+    return batched(kernel, is_small=is_small)
 
 
 def viewpoint(

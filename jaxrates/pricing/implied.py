@@ -18,8 +18,9 @@ from jaxrates.core.inputs import (
 )
 from jaxrates.curves.base import BLACK_VOLATILITY, NORMAL_VOLATILITY
 from jaxrates.engines.choice import today
+from jaxrates.instruments.contract import AbstractQuotedOption
 from jaxrates.instruments.options import BondOption
-from jaxrates.instruments.schedule import AbstractQuotedOption, Forwards
+from jaxrates.instruments.schedule import Forwards
 from jaxrates.models.deterministic import Source
 from jaxrates.numerics.solvers.roots import find_root
 from jaxrates.numerics.special import epsilon, normal_cdf, normal_pdf, safe_sqrt

@@ -5,9 +5,10 @@ from typing import Any
 from jax import Array
 
 from jaxrates.core.display import Readable, data_frame
-from jaxrates.engines.choice import over_batch, prepare_today
+from jaxrates.engines.calls import over_batch
+from jaxrates.engines.choice import prepare_today
 from jaxrates.engines.engine import AbstractEngine
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 from jaxrates.models.deterministic import Source
 from jaxrates.pricing.arguments import check_priceable
 
@@ -66,5 +67,6 @@ def _valuation_of_one(
     return Valuation(*engine.value_and_error(origin, schedule))
 
 
-_price = over_batch(value_one, prepare_today, order=0)
-_valuation = over_batch(_valuation_of_one, prepare_today, order=1)  # finer grids need room too
+_price = over_batch(value_one, prepare_today, order=0, lowers=True)
+# Its finer grids need as much room as a derivative does.
+_valuation = over_batch(_valuation_of_one, prepare_today, order=1, lowers=True)

@@ -23,7 +23,7 @@ from jaxrates.models.base import AbstractAffineModel
 from jaxrates.models.deterministic import Source, as_model
 from jaxrates.models.multifactor.base import AbstractMultiAffineModel
 from jaxrates.numerics.special import epsilon
-from jaxrates.pricing.arguments import Viewpoint, check_source, viewpoint
+from jaxrates.pricing.arguments import Viewpoint, batched_view, check_source, viewpoint
 
 
 def discount(
@@ -184,18 +184,18 @@ def mean_forward(view: Viewpoint, start: Array, end: Array) -> Array:
     return jnp.where(instant, forward, fall / jnp.where(instant, 1, end - start))
 
 
-@batched
+@batched_view
 def _discount(view: Viewpoint, maturity: Array) -> Array:
     return nan_unless(view.reaches(maturity), jnp.exp(view.log_discount(maturity)))
 
 
-@batched
+@batched_view
 def _zero_rate(view: Viewpoint, maturity: Array, *, compounding: Compounding) -> Array:
     rate = from_continuous(mean_forward(view, view.t, maturity), maturity - view.t, compounding)
     return nan_unless(view.reaches(maturity), rate)
 
 
-@batched
+@batched_view
 def _forward_rate(
     view: Viewpoint, maturity: Array, tenor: Array | None, *, compounding: Compounding
 ) -> Array:
@@ -210,7 +210,7 @@ class _Coupons(Value):
     edges: Row = numbers(rank=1, derived=True)
 
 
-@batched
+@batched_view
 def _par_yield(view: Viewpoint, coupons: _Coupons, *, any_instant: bool) -> Array:
     """A bond with no life left yields the short rate, which is worked out only if `any_instant`."""
     edges = coupons.edges
@@ -222,7 +222,7 @@ def _par_yield(view: Viewpoint, coupons: _Coupons, *, any_instant: bool) -> Arra
     return nan_unless(view.reaches(edges[-1]), rate)
 
 
-@batched
+@batched_view
 def _swap_rate(view: Viewpoint, swap: Swap) -> Array:
     return swap.rate_and_annuity(view.log_discount)[0]
 
@@ -232,7 +232,7 @@ def _long_rate(source: Source) -> Array:
     return term_structure.long_rate(as_model(source))
 
 
-@batched
+@batched_view
 def _affine_coefficients(view: Viewpoint, maturity: Array) -> tuple[Array, Array]:
     model, t = view.model, view.t
     if model.factors == 1:

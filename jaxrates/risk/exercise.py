@@ -9,9 +9,11 @@ from jaxrates.core.display import Readable, data_frame
 from jaxrates.core.inputs import optional_count
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.engines.agenda import Agenda
-from jaxrates.engines.choice import choose, over_batch, today
+from jaxrates.engines.calls import over_batch
+from jaxrates.engines.choice import choose, today
 from jaxrates.engines.engine import AbstractEngine, AbstractGridEngine
-from jaxrates.instruments.schedule import AbstractInstrument, Rights, Schedule
+from jaxrates.instruments.contract import AbstractInstrument
+from jaxrates.instruments.schedule import Rights, Schedule
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import as_model
 from jaxrates.models.origin import Origin

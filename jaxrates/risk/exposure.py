@@ -18,7 +18,7 @@ from jaxrates.core.value import Number, Row, Value, batch_shape_of, check_same_l
 from jaxrates.curves.base import DECIMAL_RATE
 from jaxrates.engines.choice import today
 from jaxrates.engines.monte_carlo import CHUNK, MonteCarlo
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.instruments.contract import AbstractInstrument
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.extremes import larger

@@ -1,22 +1,29 @@
 """Greeks, by differentiating the price."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrates.core.batching import batched
 from jaxrates.core.display import Readable, data_frame
 from jaxrates.core.inputs import ArrayLike, check_choice, checked
+from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.curve import Curve
-from jaxrates.engines.choice import over_batch, prepare
+from jaxrates.engines.calls import over_batch
+from jaxrates.engines.choice import prepare
+from jaxrates.engines.closed_form import ClosedForm
 from jaxrates.engines.engine import AbstractEngine
+from jaxrates.engines.quadrature import Quadrature
 from jaxrates.engines.shift import has_projection, shifted, with_projection_shifted
-from jaxrates.instruments.schedule import AbstractInstrument
+from jaxrates.engines.windows import has_window
+from jaxrates.instruments.contract import AbstractInstrument, Contract
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.deterministic import Source, as_model
-from jaxrates.models.origin import Origin
+from jaxrates.models.gaussian import AbstractGaussianModel
+from jaxrates.models.origin import Origin, Perturbation
 from jaxrates.models.real_world import for_each_factor
 from jaxrates.numerics.linalg.linear import total
 from jaxrates.numerics.piecewise import Piecewise
@@ -100,58 +107,125 @@ def expected_return(
     return _expected_return(model, instrument, wrapped, engine)
 
 
-def _moved_value(
-    source: Source,
-    bump: Array,
-    t: Array,
-    shift: Curve | None,
-    instrument: AbstractInstrument,
-    engine: AbstractEngine | None,
+class _Derivatives(NamedTuple):
+    """A price, and its derivatives in the source, the state, time and two shifts of curves."""
+
+    price: Array
+    source: Any
+    delta: Array
+    gamma: Array | None
+    theta: Array
+    shifts: "_Shifts"
+
+
+class _Shifts(NamedTuple):
+    """Curves of zeros, which are added to the zero rates of the model's curve or a projection's."""
+
+    of_curve: Curve | None
+    of_projection: Curve | None
+
+
+def _value_from(
+    origin_of: Callable[[Any], Origin], source: Source, shifts: _Shifts, trade: Any, engine: Any
 ) -> Array:
-    """The value at time t, if the short rate (or each factor) is then `bump` above today's."""
-    model, schedule, engine = prepare(source, instrument, engine)
-    start = model.initial_state()
-    moved = model.moved_state(t, bump)
-    # It is the start, without the rounding error of the way there and back.
-    x = jax.lax.stop_gradient(start) + (moved - jax.lax.stop_gradient(moved))
-    origin = Origin(model, t, x, "nearby")
-    if shift is not None:
-        origin, schedule = shifted(origin, schedule, shift)
+    if shifts.of_projection is not None:
+        trade = with_projection_shifted(trade, shifts.of_projection)
+    model, schedule, engine = prepare(source, trade, engine)
+    origin = origin_of(model)
+    if shifts.of_curve is not None:
+        origin, schedule = shifted(origin, schedule, shifts.of_curve)
     return engine.value(origin, schedule)
+
+
+def _by_moving_the_origin(
+    source: Source, shifts: _Shifts, trade: Any, engine: Any, order: int
+) -> _Derivatives:
+    """For any model and engine: one reverse pass, and for gamma two forward ones."""
+    model = as_model(source)
+    zero, now = jnp.zeros_like(model.initial_state()), model.today()
+
+    def value(source: Source, bump: Array, t: Array, shifts: _Shifts) -> Array:
+        """At time t, if the short rate (or each factor) is then `bump` above today's."""
+
+        def origin_of(model: AbstractModel) -> Origin:
+            moved = model.moved_state(t, bump)
+            # It is the start, without the rounding error of the way there and back.
+            x = lax.stop_gradient(model.initial_state()) + (moved - lax.stop_gradient(moved))
+            return Origin(model, t, x, "nearby")
+
+        return _value_from(origin_of, source, shifts, trade, engine)
+
+    def along(function: Any, bump: Array) -> Array:
+        return jax.jacfwd(function)(bump) if bump.ndim else derivative(function, bump)
+
+    def slope(bump: Array) -> Array:
+        return along(lambda bump: value(source, bump, now, _Shifts(None, None)), bump)
+
+    reverse_pass = jax.value_and_grad(value, (0, 1, 2, 3))
+    price, (gradient, delta, theta, to_shifts) = reverse_pass(source, zero, now, shifts)
+    gamma = along(slope, zero) if order == 2 else None
+    return _Derivatives(price, gradient, delta, gamma, theta, to_shifts)
+
+
+def _by_the_pricing_equation(
+    source: Source, shifts: _Shifts, trade: Any, engine: Any, order: int
+) -> _Derivatives:
+    """For one Gaussian factor: all from one reverse pass, in which no date moves.
+
+    Delta and gamma come from a `Perturbation` of the state. Theta then follows from the PDE,
+
+        ∂V/∂t = r·V − μ·∂V/∂x − ½σ²·∂²V/∂x²,
+
+    and from how x must move if the short rate is to stay as it is.
+    """
+    model = as_model(source)
+    x, now = model.initial_state(), model.today()
+
+    def value(source: Source, perturbation: Perturbation, shifts: _Shifts) -> Array:
+        def origin_of(model: AbstractModel) -> Origin:
+            return Origin.today(model)._replace(perturbation=perturbation)
+
+        return _value_from(origin_of, source, shifts, trade, engine)
+
+    reverse_pass = jax.value_and_grad(value, (0, 1, 2))
+    price, (gradient, slopes, to_shifts) = reverse_pass(source, Perturbation(now, now), shifts)
+    delta, gamma = slopes.mean, 2 * slopes.variance
+    rate, rise = jax.jvp(lambda t: model.short_rate(t, x), (now,), (jnp.ones_like(now),))
+    drift, diffusion = model.dynamics(now, x)
+    theta = rate * price - (drift + rise) * delta - diffusion**2 * gamma / 2
+    return _Derivatives(price, gradient, delta, gamma if order == 2 else None, theta, to_shifts)
+
+
+def _obeys_the_pricing_equation(source: Source, trade: Any, engine: Any) -> bool:
+    """Whether the engine's step is exact, and the option cannot be exercised at any moment."""
+    if not isinstance(source, AbstractCurve | AbstractGaussianModel):
+        return False
+    _, schedule, engine = prepare(source, trade, engine)
+    is_exact = isinstance(engine, ClosedForm | Quadrature)
+    return is_exact and schedule.fits_a_grid and not has_window(schedule)
 
 
 def greeks_of_one(
     source: Source,
-    instrument: AbstractInstrument,
+    instrument: AbstractInstrument | Contract,
     engine: AbstractEngine | None,
     *,
     order: int,
     shift: Curve | None = None,
 ) -> Greeks:
     """With a `shift` of nothing, the key rates are to its pillars."""
-    model = as_model(source)
-    zero, now = jnp.zeros_like(model.initial_state()), model.today()
     own = getattr(source, "curve", source)
     projects = shift is None and isinstance(own, Curve) and has_projection(instrument)
-
-    def value(source: Source, bump: Array, t: Array, shift: Any, of_projection: Any) -> Array:
-        trade = with_projection_shifted(instrument, of_projection) if projects else instrument
-        return _moved_value(source, bump, t, shift, trade, engine)
-
-    price, (gradient, delta, theta, to_shift, to_projection) = jax.value_and_grad(
-        value, (0, 1, 2, 3, 4)
-    )(source, zero, now, shift, _no_shift(own) if projects else None)
-
-    def along(function: Any, bump: Array) -> Array:
-        return jax.jacfwd(function)(bump) if bump.ndim else derivative(function, bump)
-
-    def slope(bump: Array) -> Array:
-        return along(lambda bump: _moved_value(source, bump, now, None, instrument, engine), bump)
+    is_direct = _obeys_the_pricing_equation(source, instrument, engine)
+    method = _by_the_pricing_equation if is_direct else _by_moving_the_origin
+    shifts = _Shifts(shift, _no_shift(own) if projects else None)
+    price, gradient, delta, gamma, theta, (to_shift, to_projection) = method(
+        source, shifts, instrument, engine, order
+    )
 
     def relative(change: Array) -> Array:
         return jnp.where(price == 0, 0, change / jnp.where(price == 0, 1, price))
 
-    gamma = along(slope, zero) if order == 2 else None
     curve = getattr(gradient, "curve", None) if isinstance(gradient, AbstractModel) else gradient
     curve = to_shift or curve
     names = getattr(gradient, "volatilities", ())
@@ -167,17 +241,17 @@ def greeks_of_one(
         theta=theta,
         key_rates=curve.rates if isinstance(curve, Curve) else None,
         model=gradient,
-        projection_key_rates=to_projection.rates if projects else None,
+        projection_key_rates=None if to_projection is None else to_projection.rates,
     )
 
 
 def _no_shift(curve: Any) -> Curve:
     """On the curve's pillars. Hagan and West's scheme has no derivative on a flat curve."""
     linear: Any = "log_linear" if curve.interpolation == "monotone_convex" else curve.interpolation
-    return jax.lax.stop_gradient(Curve(curve.maturities, 0 * curve.rates, linear))
+    return lax.stop_gradient(Curve(curve.maturities, 0 * curve.rates, linear))
 
 
-_greeks = over_batch(greeks_of_one, prepare, order=1)
+_greeks = over_batch(greeks_of_one, prepare, order=1, lowers=True)
 
 
 @batched

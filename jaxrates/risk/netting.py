@@ -15,7 +15,8 @@ from jaxrates.curves.dates import SAME_TIME
 from jaxrates.engines.closed_form import ClosedForm
 from jaxrates.engines.europeans import has_options
 from jaxrates.instruments.collection import AbstractCollection, instruments_field
-from jaxrates.instruments.schedule import AbstractInstrument, Flows, Resets, Rights, Schedule
+from jaxrates.instruments.contract import AbstractInstrument
+from jaxrates.instruments.schedule import Flows, Resets, Rights, Schedule
 from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.smoothing import Smoother, change

@@ -16,7 +16,8 @@ from jaxrates.core.inputs import POSITIVE, ArrayLike, check_choice, check_type, 
 from jaxrates.core.value import Number, numbers
 from jaxrates.curves.base import DECIMAL_RATE, AbstractCurve
 from jaxrates.curves.dates import SAME_TIME
-from jaxrates.engines.choice import over_batch, prepare_today, today
+from jaxrates.engines.calls import over_batch
+from jaxrates.engines.choice import prepare_today, today
 from jaxrates.engines.engine import AbstractEngine
 from jaxrates.engines.shift import shifted
 from jaxrates.instruments.bonds import AbstractBond
@@ -138,12 +139,12 @@ def _dirty_price(
     if not clean:
         return lambda spread: price
     if isinstance(inner, Floater) or (settlement := inner.settlement()) is None:
-        return lambda spread: price + bond.accrued(0 * price)
+        return lambda spread: price + bond.accrued(0 * price[None])[0]
     times, amounts = inner.flows()
     is_sellers = times <= settlement + SAME_TIME
     times, amounts = Flows(
         jnp.where(is_sellers, times, settlement), jnp.where(is_sellers, amounts, 0)
-    ).preceded_by(settlement, price + bond.accrued(settlement))
+    ).preceded_by(settlement, price + bond.accrued(settlement[None])[0])
     values = amounts * jnp.exp(today(source, engine)(times))
     return lambda spread: jnp.sum(values * jnp.exp(-spread * times))
 

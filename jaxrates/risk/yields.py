@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.core.batching import batched, nan_unless
+from jaxrates.core.batching import batched_formula, nan_unless
 from jaxrates.core.inputs import (
     NON_NEGATIVE,
     ArrayLike,
@@ -84,7 +84,7 @@ def _warn_of_points(bond: AbstractBond, price: Array) -> None:
     PER_UNIT.check("price", np.where(is_slip, price, 1))
 
 
-@batched
+@batched_formula
 def _classical(
     bond: AbstractBond, price: Array, *, compounding: Compounding
 ) -> tuple[Array, Array]:
@@ -106,6 +106,6 @@ def _classical(
     )
 
 
-@batched
+@batched_formula
 def _accrued_interest(bond: AbstractBond | CallableBond, t: Array) -> Array:
-    return nan_unless(t >= 0, bond.accrued(t))
+    return nan_unless(t >= 0, bond.accrued(t[None])[0])

@@ -24,8 +24,10 @@ from jaxrates.core.inputs import (
     optional_count,
 )
 from jaxrates.core.memory import check_room
+from jaxrates.core.programs import Program
 from jaxrates.core.sharding import check_mesh, device_count, on_each_device
-from jaxrates.core.value import Row, Value, batch_shape_of, check_same_length, is_valid, numbers
+from jaxrates.core.validity import is_valid
+from jaxrates.core.value import Row, Value, batch_shape_of, check_same_length, numbers
 from jaxrates.models.base import AbstractModel
 from jaxrates.models.origin import Origin
 from jaxrates.models.real_world import RealWorld
@@ -135,7 +137,9 @@ def simulate(
         first_path = np.asarray(first_path).item() if np.ndim(first_path) == 0 else first_path
         check_count("first_path", first_path, 0, MAX_PATHS - paths)
     first = np.uint32(0) + first_path
-    rates, discounts, *states = _shared_out(model, request, key, first, plan, paths, mesh)
+    rates, discounts, *states = _shared_out(
+        model, request, key, first, plan=plan, paths=paths, mesh=mesh
+    )
     return Paths(request.times, rates, discounts, states[0] if states else rates)
 
 
@@ -153,9 +157,9 @@ def _size_of(
     return own[:2]
 
 
-@jax.jit(static_argnums=(4, 5, 6))
+@Program
 def _shared_out(
-    dynamics: Any, request: _Request, key: Any, first: Array, plan: Plan, paths: int, mesh: Any
+    dynamics: Any, request: _Request, key: Any, first: Array, *, plan: Plan, paths: int, mesh: Any
 ) -> tuple[Array, ...]:
     if mesh is None:
         return _simulate(dynamics, request, key, first, plan, paths)

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxrates as jxr
-from jaxrates.cli.cache import trim
+from jaxrates.core.cache import trim
 
 COMMAND = [sys.executable, "-m", "jaxrates"]
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's devices")
@@ -112,9 +112,10 @@ def compile_something(folder):
     """In a process of its own, as a command would. It gives what was printed as a warning."""
     code = """
         import jax, numpy
-        from jaxrates.cli import cache, terminal
+        from jaxrates.cli import terminal
+        from jaxrates.core import cache
         with terminal.plain_messages(cache.repaired):
-            cache.keep_compiled_programs()
+            cache.enable_cache()
             jax.jit(jax.numpy.sin)(numpy.ones(3))
     """
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}

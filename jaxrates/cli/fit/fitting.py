@@ -14,7 +14,6 @@ from jaxrates.cli import terminal
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Fits, Model, Quotes, by_factor, counted
 from jaxrates.core.blocks import in_blocks
-from jaxrates.core.kept import Kept
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.table import YieldTable
 from jaxrates.estimation import trailing_volatility as volatility
@@ -100,8 +99,7 @@ def _find(dates: np.ndarray, date: np.datetime64) -> int:
     return day
 
 
-def _fit(settings: tuple[tuple[str, ...], ...], start: Any, quotes: Any) -> dict[str, Any]:
-    held, names = settings
+def _fit(start: Any, quotes: Any, held: tuple[str, ...], names: tuple[str, ...]) -> dict[str, Any]:
     fit = calibrate(start, quotes, fixed=held)
     return {
         "residuals": fit.residuals,
@@ -110,9 +108,6 @@ def _fit(settings: tuple[tuple[str, ...], ...], start: Any, quotes: Any) -> dict
         "rmse": fit.rmse,
         "converged": fit.converged,
     }
-
-
-_FIT = Kept(_fit)
 
 
 class _Markets:
@@ -155,8 +150,7 @@ class _Markets:
 
         def fit_block(block: np.ndarray) -> dict[str, Any]:
             start = guess[block] if guess.batch_shape else guess
-            settings = self.model.held, tuple(self.guess)
-            return _FIT.prepared(settings, start, quotes[block])(start, quotes[block])
+            return _fit(start, quotes[block], self.model.held, tuple(self.guess))
 
         def spread(values: np.ndarray) -> np.ndarray:
             blank = False if values.dtype == bool else np.nan

@@ -94,15 +94,18 @@ class MehlerGrid(AbstractMehlerGrid):
 
     def __init__(self, origin: Origin, times: Array, last_flow: Array, count: int) -> None:
         model, last, later = origin.model, times[-1], following(times)
-
-        def over(start: Array, end: Array) -> Moments:
-            return moments(model.speed, model.sigma, *jnp.broadcast_arrays(start, end))
-
-        past, step, rest = over(origin.t, times), over(times, later), over(times, last)
+        # One call serves all four intervals, and so is compiled once.
+        starts = jnp.stack([jnp.full_like(times, origin.t), times, times, times])
+        ends = jnp.stack(
+            [times, later, jnp.full_like(times, last), jnp.full_like(times, last_flow)]
+        )
+        columns = moments(model.speed, model.sigma, starts, ends)
+        past, step, rest, whole = (Moments(*row) for row in zip(*columns, strict=True))
+        past = origin.with_its_variance(past)
         variance = past.variance
         deviation = safe_sqrt(variance)
         # Maturing midway through what is left at the last date, it keeps every b small.
-        loading = rest.loading + rest.decay * model.rate_loading(last, last_flow) / 2
+        loading = (rest.loading + whole.loading) / 2
 
         known = deviation > 0
         kept = jnp.where(known, step.decay**2 * variance, 1) / jnp.where(
@@ -117,7 +120,7 @@ class MehlerGrid(AbstractMehlerGrid):
         first_push = past.covariance + loading * variance
         self.first_drift = first_push[0] / jnp.where(known, deviation, 1)[0]
 
-        tilt = deviation * jnp.maximum(loading, model.rate_loading(times, last_flow) - loading)
+        tilt = deviation * jnp.maximum(loading, whole.loading - loading)
         self.tilt = lax.stop_gradient(jnp.max(tilt))
 
     @staticmethod

@@ -1,0 +1,70 @@
+"""A book's small groups, lowered and joined by their form, so that each form compiles once.
+
+Bonds, swaps and floaters then share one program, as do caps and floors, and Bermudan swaptions and
+callable bonds. A large group repays a program of its own, in which it is lowered a tile at a time.
+"""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrates.book.grouping import Group
+from jaxrates.core.value import map_leaves
+from jaxrates.engines.calls import has_exact_bonds
+from jaxrates.engines.monte_carlo import MonteCarlo
+from jaxrates.instruments.contract import Contract
+from jaxrates.instruments.lowering import in_common_form, on_host, padded_to, size_class
+
+_SMALL = 256  # trades
+_SHORT_FLOWS, _SHORT_DATES, _SHORT_STRIP = 128, 36, 120
+"""Contracts of up to so many flows, and exclusive or independent dates, are padded to one size."""
+
+
+class Form(NamedTuple):
+    """Trades as one `group`. If it holds contracts, `parts` are the groups that they came from."""
+
+    group: Group
+    parts: list[Group]
+
+
+def by_form(groups: list[Group], source: Any, engine: Any) -> list[Form]:
+    forms, alike = [], dict[Hashable, list[tuple[Contract, Group]]]()
+    for group in groups:
+        is_small = len(group.places) <= _SMALL and not isinstance(engine, MonteCarlo)
+        if (contract := on_host(group.trades) if is_small else None) is None:
+            forms.append(Form(group, []))
+            continue
+        contract = in_common_form(contract) if has_exact_bonds(source) else contract
+        contract = padded_to(contract, *size_class(contract))
+        alike.setdefault(_form_of(contract), []).append((contract, group))
+    return forms + [_joined(*zip(*members, strict=True)) for members in alike.values()]
+
+
+def _form_of(contract: Contract) -> Hashable:
+    """What contracts must share to be padded to one batch, at little cost to the shorter ones."""
+    if any(terms.window or terms.times.shape[-1] > _SHORT_STRIP for terms in contract.rights):
+        return id(contract)  # it stays by itself
+    flows, dates = size_class(contract)
+    longest = _SHORT_DATES if any(terms.exclusive for terms in contract.rights) else _SHORT_STRIP
+    # The right to two flows has a closed form under more models than one to three does.
+    is_short = 2 * bool(dates) < flows <= _SHORT_FLOWS and max(dates, default=0) <= longest
+    pillars = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(contract.projection))
+    structure = jax.tree.structure(contract), np.result_type(contract.blank), pillars
+    return structure, is_short or (flows, dates)
+
+
+def _joined(contracts: tuple[Contract, ...], groups: tuple[Group, ...]) -> Form:
+    flows, dates = zip(*map(size_class, contracts), strict=True)
+    size = max(flows), tuple(map(max, zip(*dates, strict=True)))
+
+    def with_a_row_for_each_trade(contract: Contract, group: Group) -> Contract:
+        def expanded(leaf: Any, rank: int) -> Any:
+            return np.broadcast_to(leaf, (len(group.places), *leaf.shape[leaf.ndim - rank :]))
+
+        return map_leaves(expanded, padded_to(contract, *size))
+
+    rows = map(with_a_row_for_each_trade, contracts, groups)
+    trades = jax.tree.map(lambda *leaves: np.concatenate(leaves), *rows)
+    return Form(Group(trades, np.concatenate([group.places for group in groups])), list(groups))

@@ -1,0 +1,60 @@
+"""Array operations that serve NumPy on the host and JAX in a program alike.
+
+Each acts on the last axis, and the axes before it broadcast.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def joined(*rows: Any) -> Any:
+    """The rows, end to end."""
+    xp, batch = namespace(*rows), np.broadcast_shapes(*(row.shape[:-1] for row in rows))
+    return xp.concatenate([xp.broadcast_to(row, batch + row.shape[-1:]) for row in rows], axis=-1)
+
+
+def extended(row: Any, before: int = 0, after: int = 0, fill: Any = 0) -> Any:
+    """The row with so many items of `fill` before it and after it."""
+    if namespace(row) is jnp:
+        widths = [(0, 0, 0)] * (row.ndim - 1) + [(before, after, 0)]
+        return lax.pad(row, np.asarray(fill, row.dtype), widths)
+    longer = np.full((*row.shape[:-1], before + row.shape[-1] + after), fill, row.dtype)
+    longer[..., before : before + row.shape[-1]] = row
+    return longer
+
+
+def count_up_to(row: Any, limits: Any) -> Any:
+    """For each of the `limits`, how many items of the row are no greater."""
+    return (row[..., :, None] <= limits[..., None, :]).sum(axis=-2, dtype=np.int32)
+
+
+def items_at(row: Any, indices: Any) -> Any:
+    """The row's item at each of the `indices`. An index past the end gives the last."""
+    xp, rank = namespace(row, indices), max(row.ndim, indices.ndim)
+    if rank == 1:
+        return xp.take(row, indices, mode="clip")
+    row, indices = (each.reshape((1,) * (rank - each.ndim) + each.shape) for each in (row, indices))
+    return xp.take_along_axis(row, xp.minimum(indices, row.shape[-1] - 1), axis=-1)
+
+
+def running_maximum(row: Any) -> Any:
+    """At each place, the largest item so far."""
+    if namespace(row) is np:
+        return np.maximum.accumulate(row, axis=-1)
+    return lax.associative_scan(jnp.maximum, row, axis=row.ndim - 1)
+
+
+def remaining_minimum(row: Any) -> Any:
+    """At each place, the smallest item from there on."""
+    if namespace(row) is np:
+        return np.minimum.accumulate(row[..., ::-1], axis=-1)[..., ::-1]
+    return lax.associative_scan(jnp.minimum, row, reverse=True, axis=row.ndim - 1)

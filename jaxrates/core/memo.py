@@ -1,0 +1,30 @@
+"""What has been worked out about an immutable value, kept for as long as that value lives."""
+
+import weakref
+from typing import Any
+
+import jax
+
+_memos: dict[int, tuple[weakref.ref[Any], dict[Any, Any]]] = {}
+
+
+def memo_of(value: Any) -> dict[Any, Any]:
+    """A dictionary that belongs to this very object, and is no part of its pytree or its copies.
+
+    A value that was rebuilt with NumPy leaves could change in place, and a traced one must not
+    outlive its trace, so each of those gets a new dictionary every time.
+    """
+    if (found := _memos.get(id(value))) is not None:
+        return found[1]
+    return new_memo(value) if all(map(_is_settled, jax.tree.leaves(value))) else {}
+
+
+def new_memo(value: Any, **facts: Any) -> dict[Any, Any]:
+    """Start the dictionary of a value whose leaves are known to be concrete JAX arrays."""
+    key, memos = id(value), _memos
+    memos[key] = weakref.ref(value, lambda _: memos.pop(key, None)), facts
+    return facts
+
+
+def _is_settled(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)

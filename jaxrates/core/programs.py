@@ -1,0 +1,200 @@
+"""The library's compiled programs: how each is compiled, and how many are held.
+
+A `Program` stands where `jax.jit` would. It makes a jitted function of its own for each set of
+shapes, so that one which has not been used for long can be let go. Called bare, it may also
+compile with less effort, and take its trace from the folder of `enable_cache`.
+"""
+
+import collections
+import contextlib
+import gc
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxrates.core import traces
+from jaxrates.core.inputs import is_traced, warn_of_float32
+
+MOST_PROGRAMS = 128
+"""How many are held. One takes from a few megabytes to some tens."""
+
+_MOST_MAPS = 40_000
+"""A CPU program has about three memory maps for each kernel, and Linux allows a process 65,530."""
+
+_variants: collections.OrderedDict[Hashable, "_Variant"] = collections.OrderedDict()
+_lock = threading.Lock()
+_listeners: list[Callable[[], None]] = []
+_in_a_hurry: list[bool] = []
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects and frees few, so looking for cycles takes a tenth of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class Program:
+    """`jax.jit` of a function whose positional arguments are pytrees, and whose others are static.
+
+    `is_small` takes the same arguments, and says whether a call is so little work that tuning its
+    machine code would gain nothing. It may look at their types and shapes, but not their values.
+    If `function` is a wrapper, it is `named_for` what it wraps, in JAX's logs and on disk.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        is_small: Callable[..., bool] | None = None,
+        *,
+        named_for: Callable[..., Any] | None = None,
+    ) -> None:
+        self.function, self.is_small, self.namesake = function, is_small, named_for or function
+
+    def __call__(self, *arguments: Any, **settings: Any) -> Any:
+        leaves, variant = self._variant(arguments, settings)
+        if not is_bare(leaves):
+            return variant.jitted(*leaves)
+        if variant.bare is None:
+            self._prepare(variant, leaves, arguments, settings)
+        return variant.run(leaves)
+
+    def traced(self, *arguments: Any, **settings: Any) -> Callable[[], Any] | None:
+        """Trace now, and raise any fault in that. It gives what is left to do, for any thread.
+
+        Once that is done, a call with arguments like these has nothing to wait for.
+        """
+        leaves, variant = self._variant(arguments, settings)
+        if not is_bare(leaves):
+            variant.jitted.eval_shape(*leaves)
+        elif variant.bare is None:
+            return self._prepare(variant, leaves, arguments, settings)
+        return None
+
+    def shapes(self, *arguments: Any, **settings: Any) -> Any:
+        """The result, with shapes in place of its arrays. Nothing is compiled."""
+        leaves, variant = self._variant(arguments, settings)
+        return variant.jitted.eval_shape(*leaves)
+
+    def _variant(self, arguments: Any, settings: dict[str, Any]) -> tuple[list[Any], "_Variant"]:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = self, structure, tuple(map(jax.typeof, leaves)), tuple(settings.items())
+        with _lock:
+            if (variant := _variants.get(key)) is not None:
+                _variants.move_to_end(key)
+            else:
+                _make_room()
+                variant = _variants[key] = _Variant(self, structure, settings)
+        return leaves, variant
+
+    @_without_garbage_collection()
+    def _prepare(
+        self, variant: "_Variant", leaves: list[Any], arguments: Any, settings: dict[str, Any]
+    ) -> Callable[[], Any]:
+        is_small = self.is_small is not None and self.is_small(*arguments, **settings)
+        untuned = (is_small or bool(_in_a_hurry)) and jax.default_backend() == "cpu"
+        description = self.namesake, variant.structure, settings
+        kept = traces.find(description, leaves)
+        if kept is None:
+            for listener in _listeners:
+                listener()
+            kept = traces.keep(description, variant.jitted, leaves)
+        elif not jax.config.values["jax_enable_x64"]:
+            warn_of_float32()  # as tracing would have
+        function, rebuild = kept or (variant.function, None)
+        bare = jax.jit(function, compiler_options=_untuned_options() if untuned else None)
+        lowered = bare.lower(*leaves)
+        variant.kept_for = None if kept is None else traces.context(leaves)
+        variant.rebuild, variant.bare = rebuild, bare
+        return lowered.compile
+
+
+class _Variant:
+    """A program for one structure, set of shapes and settings, as a function of the leaves."""
+
+    def __init__(self, program: Program, structure: Any, settings: Any) -> None:
+        def of_leaves(*leaves: Any) -> Any:
+            return program.function(*structure.unflatten(leaves), **settings)
+
+        of_leaves.__name__ = program.namesake.__name__
+        self.structure, self.function, self.jitted = structure, of_leaves, jax.jit(of_leaves)
+        self.bare: Any = None
+        self.rebuild: Any = None  # the result's structure, if `bare` gives only its leaves
+        self.kept_for: Hashable = None
+
+    def run(self, leaves: list[Any]) -> Any:
+        if self.rebuild is None:
+            return self.bare(*leaves)
+        if traces.context(leaves) != self.kept_for:  # a stored trace cannot follow such a change
+            return self.jitted(*leaves)
+        return self.rebuild.unflatten(self.bare(*leaves))
+
+
+with jax.ensure_compile_time_eval():
+    _OUTSIDE_ANY_TRANSFORMATION = get_opaque_trace_state()
+
+
+def is_bare(tree: Any) -> bool:
+    """Whether a call with these arguments would run at once, outside any JAX transformation."""
+    return get_opaque_trace_state() == _OUTSIDE_ANY_TRANSFORMATION and not is_traced(tree)
+
+
+def _make_room() -> None:
+    """Let go of the programs that were used longest ago."""
+    while len(_variants) >= MOST_PROGRAMS:
+        _variants.popitem(last=False)
+    if _memory_maps() > _MOST_MAPS:
+        for _ in range((len(_variants) + 1) // 2):
+            _variants.popitem(last=False)
+        gc.collect()
+
+
+def _memory_maps() -> int:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:  # only Linux says, and only it has so low a limit
+        return 0
+
+
+def _untuned_options() -> dict[str, Any]:
+    """XLA's options that about halve a compilation, and leave a small call as fast.
+
+    XLA refuses an option that it does not know, and the last two come and go, so each is given
+    only to the versions that are known to have it.
+    """
+    version = tuple(map(int, jax.__version__.split(".")[:2]))
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if version <= (0, 12):
+        options["xla_cpu_parallel_codegen_split_count"] = 1
+    if version == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False  # its older code generator is quicker
+    return options
+
+
+@contextlib.contextmanager
+def compiling_in_a_hurry() -> Iterator[None]:
+    """For a process that runs each program only a few times, and so never repays its tuning."""
+    _in_a_hurry.append(True)
+    try:
+        yield
+    finally:
+        _in_a_hurry.pop()
+
+
+@contextlib.contextmanager
+def on_compiling(listener: Callable[[], None]) -> Iterator[None]:
+    """Call `listener` before each program that has to be traced and compiled."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)

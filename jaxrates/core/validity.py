@@ -1,0 +1,58 @@
+"""Whether a value that may have been rebuilt or traced would pass its constructor."""
+
+import functools
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrates.core.function import Function
+from jaxrates.core.inputs import FINITE, FINITE_OR_MISSING, is_on_host, is_traced
+from jaxrates.core.memo import memo_of
+from jaxrates.core.value import Value, on_host, specs
+
+
+def is_valid(tree: Any) -> Array:
+    """Inside a program: whether one (unbatched) case of each `Value` in `tree` is valid."""
+    conditions = (each for value in _values_in(tree) for each in _conditions(value))
+    return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.asarray(True))
+
+
+def is_known_valid(tree: Any) -> bool:
+    """On the host: whether every member of each `Value` is, so that no program need check it."""
+    return all(map(_is_known_valid, _values_in(tree)))
+
+
+def _is_known_valid(value: Value) -> bool:
+    if "is_valid" not in (memo := memo_of(value)):
+        if not is_on_host(value):
+            return False
+        with np.errstate(all="ignore"):
+            conditions = list(_conditions(on_host(value)))
+        if is_traced(conditions):  # a requirement that is itself compiled, inside a transformation
+            return False
+        memo["is_valid"] = all(np.all(each) for each in conditions)
+    return memo["is_valid"]
+
+
+def _values_in(tree: Any) -> list[Value]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Value))
+    return [node for node in nodes if isinstance(node, Value)]
+
+
+def _conditions(value: Value) -> Iterator[Any]:
+    """Arrays of flags, all of which hold for a valid value."""
+    for name, spec in specs(value.__class__).items():
+        item: Any = getattr(value, name)
+        for inner in _values_in(item):
+            yield from _conditions(inner)
+        if spec.numeric and not isinstance(item, Function | None):
+            array = getattr(item, "values", item)  # a step function's rules are on its values
+            rules = (FINITE_OR_MISSING if spec.missing else FINITE, *spec.rules)
+            binding = (rule.holds(array) for rule in rules if rule.suspicion is None)
+            yield functools.reduce(operator.and_, binding)
+    yield from (requirement.holds for requirement in value.requirements())

@@ -1,0 +1,154 @@
+"""From a public function's arguments to the compiled program that values them.
+
+What can be decided on the host is decided here, and so stays out of the program: the contract's
+layout, the size of a chunk, and whether quadrature needs its finer grid.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxrates.core.batching import batched, has_few_numbers, map_batch, on_device
+from jaxrates.core.inputs import is_on_host
+from jaxrates.core.programs import Program, is_bare
+from jaxrates.core.value import batch_shape_of
+from jaxrates.curves.base import AbstractCurve
+from jaxrates.engines.closed_form import ClosedForm
+from jaxrates.engines.monte_carlo import MonteCarlo
+from jaxrates.engines.quadrature import Quadrature
+from jaxrates.instruments.contract import Contract
+from jaxrates.instruments.lowering import lowered
+from jaxrates.models.base import AbstractTransitionModel, has_cheap_bonds
+from jaxrates.models.deterministic import Source
+from jaxrates.models.gaussian import AbstractGaussianModel
+from jaxrates.models.multifactor.gaussian import AbstractMultiGaussianModel
+from jaxrates.models.origin import Origin
+
+_ROOM = 2**20
+_FEW_DATES = 64
+"""Members × dates. Beyond this, quadrature is enough work for tuned machine code to show."""
+
+
+def over_batch(
+    kernel: Callable[..., Any], prepare: Callable[..., Any], order: int, *, lowers: bool = False
+) -> Callable[..., Any]:
+    """`batched`, in the engine's chunks. A source, an instrument and an engine come first.
+
+    Args:
+        prepare: gives the engine that the kernel will use.
+        order: of the derivatives that the kernel takes.
+        lowers: whether the kernel can take a `Contract` for the instrument. Its result's first leaf
+            must then have one number for each member.
+    """
+
+    def chunk(*arguments: Any) -> int | None:
+        source, instrument, engine = arguments[:3]
+        if not batch_shape_of(arguments):
+            return None
+        return chunk_for(source, instrument, engine, prepare, order)
+
+    program = batched(kernel, chunk, is_little_work)
+
+    def call(source: Source, instrument: Any, engine: Any, *rest: Any, **options: Any) -> Any:
+        contract = contract_for(source, instrument, engine) if lowers else instrument
+        if contract is not instrument:
+            try:
+                return finer_where_needed(
+                    lambda engine: program(source, contract, engine, *rest, **options),
+                    *(source, contract, engine),
+                )
+            except (TypeError, ValueError):
+                pass  # the call below fails likewise, with a message that names the user's class
+        return program(source, instrument, engine, *rest, **options)
+
+    return call
+
+
+def contract_for(source: Source, instrument: Any, engine: Any) -> Any:
+    """The instrument as it is best handed to a program. Padding would change a sample's paths."""
+    pad = not isinstance(engine, MonteCarlo)
+    return lowered(instrument, pad=pad, exact_bonds=pad and has_exact_bonds(source))
+
+
+def has_exact_bonds(source: Source) -> bool:
+    return isinstance(source, AbstractCurve) or has_cheap_bonds(source)
+
+
+def is_little_work(source: Source, contract: Any, engine: Any, *rest: Any) -> bool:
+    """Whether this is a few closed forms, or a short quadrature, with one factor."""
+    if not isinstance(contract, Contract) or not is_closed_form(source, engine):
+        return False
+    if not contract.rights:
+        return has_few_numbers(source, contract, *rest)
+    if not any(terms.exclusive for terms in contract.rights) and not isinstance(engine, Quadrature):
+        return isinstance(source, AbstractTransitionModel) and has_few_numbers(source, contract)
+    if not isinstance(source, AbstractGaussianModel) or any(x.window for x in contract.rights):
+        return False
+    dates = sum(terms.times.shape[-1] for terms in contract.rights)
+    return np.prod(batch_shape_of((source, contract, rest))) * dates <= _FEW_DATES
+
+
+def is_closed_form(source: Source, engine: Any = None) -> bool:
+    """Whether a zero bond is a short formula, as the source and the engine have it."""
+    is_exact = engine is None or isinstance(engine, ClosedForm | Quadrature)
+    return is_exact and has_exact_bonds(source) and getattr(source, "factors", 1) == 1
+
+
+_ON_THE_USUAL_GRID, _ON_THE_FINER_GRID = Quadrature(_grid="usual"), Quadrature(_grid="finer")
+
+
+def first_engine(source: Source, contract: Any, engine: Any) -> Any:
+    """The engine with which `finer_where_needed` starts."""
+    is_default = engine is None or (isinstance(engine, Quadrature) and engine.points is None)
+    is_gaussian = isinstance(source, AbstractGaussianModel) or (
+        isinstance(source, AbstractMultiGaussianModel) and source.factors == 2
+    )
+    rights = contract.rights if isinstance(contract, Contract) else ()
+    is_bermudan = rights and all(terms.exclusive and not terms.window for terms in rights)
+    if is_default and is_gaussian and is_bermudan and is_bare(source) and is_on_host(source):
+        return _ON_THE_USUAL_GRID
+    return engine
+
+
+def finer_where_needed(
+    run: Callable[[Any], Any], source: Source, contract: Any, engine: Any
+) -> Any:
+    """`run(engine)`, but with quadrature's finer grid in a program of its own, which few need.
+
+    On the usual grid, a member whose dates lie too close together for it comes out as NaN.
+    """
+    first = first_engine(source, contract, engine)
+    result = run(first)
+    if first is engine or not (failed := np.isnan(np.asarray(jax.tree.leaves(result)[0]))).any():
+        return result
+
+    def chosen(usual: Any, finer: Any) -> Any:
+        is_crowded = np.expand_dims(failed, tuple(range(failed.ndim, usual.ndim)))
+        return jax.device_put(np.where(is_crowded, finer, usual))
+
+    return jax.tree.map(chosen, result, run(_ON_THE_FINER_GRID))
+
+
+def chunk_for(source: Source, instrument: Any, engine: Any, prepare: Any, order: int) -> int | None:
+    """That of the engine which `prepare` takes, for derivatives of this order. Nothing is run."""
+    room = _ROOM // 8 if order else _ROOM  # a derivative keeps what a price can forget
+    return _CHUNKS.shapes((source, instrument, engine), prepare=prepare, room=room).size
+
+
+class _Chunk(eqx.Module):
+    size: int | None = eqx.field(static=True)
+
+
+def _chunks(arguments: tuple[Any, ...], *, prepare: Callable[..., Any], room: int) -> _Chunk:
+    def of_one(*case: Any) -> _Chunk:
+        start, schedule, engine = prepare(*case)
+        size = engine.chunk(start.model if isinstance(start, Origin) else start, schedule, room)
+        return _Chunk(size and on_device(size))
+
+    return map_batch(of_one, *arguments)
+
+
+_CHUNKS = Program(_chunks)

@@ -1,0 +1,147 @@
+"""Lowering concrete instruments on the host, into a few size classes that share their programs.
+
+Padding never changes a value. A payment is padded with nothing, on its last date. A strip of rights
+is padded with rights to nothing, and an exclusive right by repeating its last date. An engine that
+sizes its grid by the number of dates goes by `date_class`, so that it treats a padded contract as
+it does the same one unpadded, inside a program.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrates.core.arrays import extended
+from jaxrates.core.batching import precision_of
+from jaxrates.core.inputs import is_on_host
+from jaxrates.core.memo import memo_of
+from jaxrates.core.validity import is_known_valid
+from jaxrates.core.value import batch_shape_of, leaf_specs
+from jaxrates.instruments.contract import (
+    AbstractInstrument,
+    Contract,
+    Deliveries,
+    ExerciseTerms,
+    Payments,
+)
+from jaxrates.instruments.schedule import date_class
+
+_FLOW_CLASSES = (1, 2, 12, 24, 48, 128, 384)
+"""One flow and two stay apart, since more models have a closed form for the right to two."""
+
+_MOST_ON_HOST = 2**21
+"""Members × dates × flows. More are lowered in their program, where it costs no memory."""
+
+_MOST_PADDED = 32
+"""Members. A larger batch repays a program of its own size."""
+
+
+def lowered(instrument: Any, *, pad: bool, exact_bonds: bool) -> Any:
+    """The instrument's `Contract` if it can be laid out on the host, and otherwise the instrument.
+
+    Args:
+        pad: whether a small batch may be padded to its size class.
+        exact_bonds: whether the engine has zero bonds in closed form. It then makes no difference
+            between some forms, which are made the same.
+    """
+    if not isinstance(instrument, AbstractInstrument):
+        return instrument
+    if (key := ("contract", pad, exact_bonds)) not in (memo := memo_of(instrument)):
+        if (contract := on_host(instrument)) is not None:
+            contract = in_common_form(contract) if exact_bonds else contract
+            if pad and np.size(contract.blank) <= _MOST_PADDED:
+                contract = padded_to(contract, *size_class(contract))
+        memo[key] = contract
+    return instrument if memo[key] is None else memo[key]
+
+
+def on_host(instrument: AbstractInstrument) -> Contract | None:
+    """Its contract in NumPy's arrays, or None if it is traced, invalid or too large for that."""
+    leaves, structure = jax.tree.flatten(instrument)
+    if not (is_on_host(leaves) and is_known_valid(instrument)):
+        return None
+    shape, specs = batch_shape_of(instrument), leaf_specs(instrument)
+    lengths = {np.shape(x)[-1] for x, (_, spec) in zip(leaves, specs, strict=True) if spec.rank}
+    if not 0 < math.prod(shape) * math.prod(sorted(lengths)[-2:]) <= _MOST_ON_HOST:
+        return None
+    in_double: Any = structure.unflatten([np.asarray(leaf, np.float64) for leaf in leaves])
+    contract = in_double.contract()
+    if contract.underlying is None:
+        return None
+    if contract.projection is None:
+        contract = _without_resets(contract)
+    return contract.replace(blank=np.zeros(shape, precision_of(instrument)))
+
+
+def _without_resets(contract: Contract) -> Contract:
+    """With one curve, nothing looks at them."""
+    return jax.tree.map(
+        lambda node: node.replace(resets=None) if isinstance(node, Payments) else node,
+        contract,
+        is_leaf=lambda node: isinstance(node, Payments),
+    )
+
+
+def in_common_form(contract: Contract) -> Contract:
+    """The form that a Bermudan option and a callable bond share, as do dated trades and others."""
+    if not contract.rights or not _is_tabulated(contract):
+        return contract
+    rights = tuple(terms.replace(notice=None, settles_later=False) for terms in contract.rights)
+    holds_none = contract.holding is None and rights[0].exclusive
+    return contract.replace(rights=rights, holding=np.zeros(()) if holds_none else contract.holding)
+
+
+def _is_tabulated(contract: Contract) -> bool:
+    return all(isinstance(terms.deliveries, Deliveries) for terms in contract.rights)
+
+
+def size_class(contract: Contract) -> tuple[int, tuple[int, ...]]:
+    """The numbers of payments, and of each party's dates, to which it is padded."""
+    assert contract.underlying is not None
+    flows, dates = contract.underlying.times.shape[-1], [x.times.shape[-1] for x in contract.rights]
+    if not _is_tabulated(contract) or flows > _FLOW_CLASSES[-1]:
+        return flows, tuple(dates)
+    classes = tuple(map(date_class, dates))
+    # Room for a flow on each date makes the class of the dates decide that of the flows, as a rule.
+    least = max(flows, *(count + 1 for count in classes if count > 1), 0)
+    return next(size for size in _FLOW_CLASSES if size >= least), classes
+
+
+def padded_to(contract: Contract, flows: int, dates: tuple[int, ...]) -> Contract:
+    """With so many payments, and so many dates for each party."""
+    if contract.underlying is None or not _is_tabulated(contract):
+        return contract
+    times, amounts, resets = vars(contract.underlying).values()
+    more = flows - times.shape[-1]
+    amounts, resets = jax.tree.map(lambda row: extended(row, after=more), (amounts, resets))
+    pairs = zip(contract.rights, dates, strict=True)
+    return contract.replace(
+        underlying=Payments(_repeated(times, flows), amounts, resets),
+        rights=tuple(_with_dates(terms, count, flows) for terms, count in pairs),
+    )
+
+
+def _with_dates(terms: ExerciseTerms, count: int, flows: int) -> ExerciseTerms:
+    table: Any = terms.deliveries
+    real = terms.times.shape[-1]
+    counts = np.arange(count)[:, None] < (count if terms.exclusive else real)
+
+    def of_own(column: np.ndarray) -> np.ndarray:
+        return _repeated(column, count, axis=-2)
+
+    own = jax.tree.map(of_own, table.own)
+    resets = own.resets and own.resets._replace(amounts=own.resets.amounts * counts)
+    return terms.replace(
+        times=_repeated(terms.times, count),
+        deliveries=Deliveries(
+            Payments(own.times, own.amounts * counts, resets),
+            None if table.first is None else _repeated(table.first, count),
+            table.skipped if flows <= 2 else 0,
+        ),
+    )
+
+
+def _repeated(array: np.ndarray, length: int, axis: int = -1) -> np.ndarray:
+    """Lengthened by repeating its last item."""
+    return np.take(array, np.arange(length), axis=axis, mode="clip")
