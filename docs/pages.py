@@ -17,15 +17,18 @@ _FOLDERS = {
     "curves": "Curves",
     "models": "Models",
     "instruments": "Instruments",
-    "pricing": "Prices, rates and engines",
+    "pricing": "Prices and rates",
+    "engines": "Engines",
     "risk": "Risk",
     "simulation": "Simulation",
     "calibration": "Calibration",
     "estimation": "Estimation",
-    "market": "Dates and files",
+    "dated": "Dated trades",
+    "io": "Files",
     "book": "Books",
     "plot": "Plots",
-    "numerics": "Batches and parameters",
+    "numerics": "Parameters and distributions",
+    "core": "Batches and the cache",
 }
 
 

@@ -31,6 +31,7 @@ from jaxrates.cli.vocabulary import (
 )
 from jaxrates.core.cache import enable_cache, repaired
 from jaxrates.core.interrupts import exiting_at_once
+from jaxrates.core.programs import compiling_in_a_hurry
 from jaxrates.io import saved
 
 File = Annotated[
@@ -118,10 +119,11 @@ def fit(
     pictures.check_destination(plot)
 
     table = reading.yields(file, of_file, date=day, quotes=quotes)
-    if every_day:
-        fits = fit_every_day(table, model, quotes, count)
-    else:
-        fits = fit_day(table, model, quotes, day, count)
+    with terminal.saying_when_compiling():
+        if every_day:
+            fits = fit_every_day(table, model, quotes, count)
+        else:
+            fits = fit_day(table, model, quotes, day, count)
 
     # Files come first, so that a closed pipe (`| head`) cannot lose them.
     if output is not None:
@@ -200,11 +202,12 @@ def estimate(
     table = reading.yields(
         file, of_file, instant=not panel, quotes=(quotes or Quotes.PAR) if panel else None
     )
-    if panel:
-        study = estimating.of_panel(table, model, period, quotes or Quotes.PAR, count)
-    else:
-        method = method or Method.MLE
-        study = estimating.of_series(table, model, period, maturity, method, correct_bias)
+    with terminal.saying_when_compiling():
+        if panel:
+            study = estimating.of_panel(table, model, period, quotes or Quotes.PAR, count)
+        else:
+            method = method or Method.MLE
+            study = estimating.of_series(table, model, period, maturity, method, correct_bias)
     if plot is not None:
         source = terminal.printable(Path(file).name)
         files.write(plot, pictures.draw_study(study, source, files.suffix(plot)))
@@ -221,4 +224,5 @@ app.command()(risk_command.sample)
 @app.command()
 def demo() -> None:
     """Fit, price and take Greeks on a built-in Treasury curve."""
-    run_demo()
+    with terminal.saying_when_compiling(), compiling_in_a_hurry():
+        run_demo()

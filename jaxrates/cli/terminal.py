@@ -1,6 +1,7 @@
 """Everything that reaches the terminal. Text is never read as markup."""
 
 import contextlib
+import functools
 import io
 import os
 import sys
@@ -13,6 +14,8 @@ from rich import progress
 from rich.box import Box
 from rich.console import Console
 from rich.table import Table
+
+from jaxrates.core.programs import on_compiling
 
 _WIDTH = 80
 # A rule under the header and nothing else, in characters that every terminal has.
@@ -61,6 +64,16 @@ def plain_messages(dealt_with: Callable[[str], bool]) -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=UserWarning):
         warnings.showwarning = show
         yield
+
+
+def saying_when_compiling() -> contextlib.AbstractContextManager[None]:
+    """Explain the wait, once, if anything inside has to be compiled."""
+
+    @functools.cache
+    def say() -> None:
+        complain("note", "Compiling, which takes most of the time of a first run.")
+
+    return on_compiling(say)
 
 
 def abandon_output() -> None:

@@ -101,7 +101,7 @@ class Program:
         self, variant: "_Variant", leaves: list[Any], arguments: Any, settings: dict[str, Any]
     ) -> Callable[[], Any]:
         is_small = self.is_small is not None and self.is_small(*arguments, **settings)
-        untuned = (is_small or bool(_in_a_hurry)) and jax.default_backend() == "cpu"
+        untuned = (is_small or any(_in_a_hurry)) and jax.default_backend() == "cpu"
         description = self.namesake, variant.structure, settings
         kept = traces.find(description, leaves)
         if kept is None:
@@ -181,9 +181,9 @@ def _untuned_options() -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def compiling_in_a_hurry() -> Iterator[None]:
+def compiling_in_a_hurry(wanted: bool = True) -> Iterator[None]:
     """For a process that runs each program only a few times, and so never repays its tuning."""
-    _in_a_hurry.append(True)
+    _in_a_hurry.append(wanted)
     try:
         yield
     finally:

@@ -166,7 +166,13 @@ class Value(_Module):
         def take(leaf: Array, rank: int) -> Array:
             if shape and jnp.ndim(leaf) == rank:
                 return leaf  # shared by the whole batch, and still held once
-            return _expand(leaf, rank, shape)[(*index, *[slice(None)] * rank)]
+            wanted = (*index, *[slice(None)] * rank)
+            if is_key(leaf) or not is_on_host((leaf, index)):
+                return _expand(leaf, rank, shape)[wanted]
+            # NumPy compiles nothing for each new shape.
+            whole = np.broadcast_to(leaf, shape + np.shape(leaf)[np.ndim(leaf) - rank :])
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(np.array(whole[wanted]))
 
         return map_leaves(take, self)
 

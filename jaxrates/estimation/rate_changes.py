@@ -55,7 +55,7 @@ def _bootstrap(yields: Array, *, maturities: tuple[float, ...], coupons: int) ->
     return Curve.from_par_yields(maturities, yields, coupons).rates
 
 
-_BOOTSTRAP = Program(_bootstrap)
+_BOOTSTRAP = Program(_bootstrap, is_small=lambda *_, **__: True)
 
 
 def changes_between(

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxrates.core.batching import batched, nan_unless
 from jaxrates.core.inputs import ArrayLike, Requirement, check_type, is_traced
+from jaxrates.core.value import concrete_on_host
 from jaxrates.curves.bootstrap import quotes_at_pillars
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.dates import SAME_TIME, concrete_time
@@ -56,9 +57,8 @@ def par_key_rates(
             f"but there are {pillars.shape[-1]}."
         )
     message = "maturities must be the curve's pillars, but {} stands for {}"
-    Requirement(
-        _coincide(pillars, curve.maturities), message, (pillars, curve.maturities)
-    ).enforce()
+    own = concrete_on_host(curve.maturities)
+    Requirement(_coincide(pillars, own), message, (pillars, own)).enforce()
     bonds = ParBonds.maturing_at("par_key_rates", pillars, frequency)
     return _par_key_rates(model, instrument, engine, bonds)
 

@@ -1,6 +1,7 @@
 """The command runs in this process, and most files share their tenors, so little is compiled."""
 
 import json
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -73,6 +74,8 @@ def run(capsys):
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
+        # Whether a command compiles depends on the tests before it.
+        err = re.sub(r"note: Compiling.*\n", "", err)
         return SimpleNamespace(code=stop.value.code, out=out, err=err)
 
     return run

@@ -92,8 +92,9 @@ def test_a_workbook_that_cannot_be_written_is_one_line_and_leaves_nothing(write)
     environment = os.environ | {"TMPDIR": "drafts", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     command = [*script(code), "risk", "trades.csv", *options.split()]
     result = subprocess.run(command, capture_output=True, text=True, env=environment)
-    *bars, last = result.stderr.splitlines()
+    note, *bars, last = result.stderr.splitlines()
     assert (result.returncode, len(bars)) == (1, 2), result.stderr
+    assert note.startswith("note: Compiling")
     assert last.endswith("temporary folder: File too large.")
     assert (sorted(os.listdir()), os.listdir("drafts")) == (
         ["drafts", "rates.csv", "trades.csv"],

@@ -181,8 +181,12 @@ def test_a_second_run_traces_and_compiles_nothing_and_a_damaged_cache_does_no_ha
     command = [sys.executable, "-m", "jaxrates", "risk", "trades.csv", "--market", "rates.csv"]
     environment = os.environ | {"XDG_CACHE_HOME": os.path.abspath("cache")}
 
+    messages = []
+
     def kept():
-        subprocess.run([*command, *SET, "--output", "risk.csv"], env=environment, check=True)
+        Path("risk.csv").unlink(missing_ok=True)
+        arguments = [*command, *SET, "--output", "risk.csv"]
+        messages.append(subprocess.run(arguments, env=environment, capture_output=True).stderr)
         assert rows_of("risk.csv") == rows_of("expected.csv")
         return {path: path.stat().st_mtime_ns for path in Path("cache/jaxrates").iterdir()}
 
@@ -192,6 +196,7 @@ def test_a_second_run_traces_and_compiles_nothing_and_a_damaged_cache_does_no_ha
     for path in first:
         path.write_bytes(path.read_bytes()[:100])
     assert kept().keys() == first.keys()
+    assert [each.count(b"note: Compiling") for each in messages] == [1, 0, 1]
 
 
 @pytest.mark.slow

@@ -14,12 +14,14 @@ from jaxrates.cli import terminal
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Fits, Model, Quotes, by_factor, counted
 from jaxrates.core.blocks import in_blocks
+from jaxrates.core.programs import compiling_in_a_hurry
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.table import YieldTable
 from jaxrates.estimation import trailing_volatility as volatility
 from jaxrates.estimation.rate_changes import zero_rates
 
 _SECONDS_TO_COMPILE = 30
+_QUICK_TO_FIT = (Model.VASICEK, Model.CIR, Model.HULL_WHITE)  # in milliseconds, even untuned
 
 
 def parse_date(text: str, option: str = "--date") -> np.datetime64:
@@ -41,7 +43,8 @@ def fit_day(
     if not markets.usable[last]:
         raise CommandError(markets.obstacle(last))
     _announce(model, 1)
-    return markets.fit(np.array([last]))
+    with compiling_in_a_hurry(model in _QUICK_TO_FIT):
+        return markets.fit(np.array([last]))
 
 
 def fit_every_day(table: YieldTable, model: Model, quotes: Quotes, factors: int = 2) -> Fits:

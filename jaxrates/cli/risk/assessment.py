@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -12,17 +11,22 @@ from jaxrates.book.book import Book
 from jaxrates.book.horizon import warn_of_extrapolation
 from jaxrates.book.risk import book_risk
 from jaxrates.book.scenarios import profit_and_loss
+from jaxrates.book.stress import standard_scenarios, with_volatilities_scaled
 from jaxrates.book.value_at_risk import tail_losses, tail_weights
 from jaxrates.cli import terminal
 from jaxrates.cli.risk.model import Chosen
 from jaxrates.cli.terminal import CommandError, UsageError
 from jaxrates.cli.vocabulary import Quotes, by_factor, tenor
+from jaxrates.core.programs import compiling_in_a_hurry
+from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.table import YieldTable
 from jaxrates.estimation.rate_changes import Changes, zero_rate_changes
+from jaxrates.instruments.exercise import American
 from jaxrates.io.trades.reader import Trades
-from jaxrates.numerics.piecewise import Piecewise
+from jaxrates.models.gaussian import AbstractGaussianModel
 
+_FEW_VALUATIONS = 2**15  # which take seconds in untuned code, where tuning it would take more
 _USUAL_TENORS = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
 
 
@@ -96,19 +100,25 @@ def assess(
         dates, changes = dates[:0], changes[:0]
 
     # One run serves the set scenarios and the history, so that it is compiled once.
-    scenarios = _scenarios(maturities, bool(getattr(model, "volatilities", ())))
+    scenarios = standard_scenarios(maturities, bool(getattr(model, "volatilities", ())))
     shifts = np.concatenate([[shift for shift, _ in scenarios.values()], changes])
     scales = np.array([scale for _, scale in scenarios.values()] + [1] * len(changes), float)
+    has_formulas = isinstance(model, AbstractCurve | AbstractGaussianModel)
+    is_few = len(book) * len(shifts) <= _FEW_VALUATIONS
+    is_little_work = has_formulas and is_few and not _has_american_exercise(book)
     devices = jax.local_devices()
     mesh = jax.sharding.Mesh(np.array(devices), ("devices",)) if devices[1:] else None
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), compiling_in_a_hurry(is_little_work):
             warnings.filterwarnings("ignore", ".* left out of the totals")
             with terminal.progress_bar(len(book), "Greeks   ") as advance:
                 risk = book_risk(model, book, maturities=pillars, mesh=mesh, progress=advance)
             with terminal.progress_bar(len(book), "Scenarios") as advance:
                 sound = _without(book, risk.failed)
-                base, models = _scaled(model, np.ones(1)), _scaled(model, scales)
+                base, models = (
+                    with_volatilities_scaled(model, np.ones(1)),
+                    with_volatilities_scaled(model, scales),
+                )
                 options: dict[str, Any] = {"models": models, "mesh": mesh, "progress": advance}
                 gains = profit_and_loss(base, sound, shifts=Curve(maturities, shifts), **options)
     except (TypeError, ValueError) as error:
@@ -147,6 +157,11 @@ def assess(
     )
 
 
+def _has_american_exercise(book: Book) -> bool:
+    nodes = jax.tree.leaves(book, is_leaf=lambda node: isinstance(node, American))
+    return any(isinstance(node, American) for node in nodes)
+
+
 def _without(book: Book, failed: dict[Any, str]) -> Book:
     """A trade with no notional is left out of every total."""
     (trades, notionals), ledger = book.tree_flatten()
@@ -166,22 +181,3 @@ def _columns(risk: Any, book: Any) -> dict[str, np.ndarray]:
     return {"notional": book.notionals} | {
         k: np.where(sound, v, np.nan) for k, v in figures.items()
     }
-
-
-def _scenarios(maturities: np.ndarray, has_volatility: bool) -> dict[str, tuple[np.ndarray, float]]:
-    """A change of each zero rate, and a factor on the volatilities."""
-    level, slope = np.ones(len(maturities)), np.interp(maturities, [2, 10], [-0.0025, 0.0025])
-    moves = {f"Rates {size:+} bp": size / 1e4 * level for size in (-100, -25, 25, 100)}
-    moves |= {"2Y-10Y steeper by 50 bp": slope, "2Y-10Y flatter by 50 bp": -slope}
-    scales = {"Volatility -25%": 0.75, "Volatility +25%": 1.25} if has_volatility else {}
-    return {k: (v, 1.0) for k, v in moves.items()} | {k: (0 * level, v) for k, v in scales.items()}
-
-
-def _scaled(model: Any, scales: np.ndarray) -> Any:
-    """A batch, with the volatilities times each of these."""
-
-    def volatilities(model: Any) -> list[Any]:
-        each = [getattr(model, name) for name in getattr(model, "volatilities", ())]
-        return [part.values if isinstance(part, Piecewise) else part for part in each]
-
-    return eqx.tree_at(volatilities, model, replace_fn=lambda leaf: np.multiply.outer(scales, leaf))

@@ -87,7 +87,9 @@ def risk(
         history = None if fixings is None else reading.yields(fixings, of_fixings)
     with reading.prefixed("trades-"):
         read = files.read(read_trades, trades, day, history, Options(**of_trades))
-    report = assess(read, wanted.on(table, day, quotes), table, day, quotes, tail)
+    chosen = wanted.on(table, day, quotes)
+    with terminal.saying_when_compiling():
+        report = assess(read, chosen, table, day, quotes, tail)
 
     # Both are made before either is written, and before a closed pipe (`| head`) can lose them.
     made = {} if output is None else {output: formats.ENCODERS[files.suffix(output)](report)}
