@@ -37,6 +37,22 @@ def known_to_miss(reason):
         pytest.fail(f"This now holds, so it is no longer true that {reason}.")
 
 
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that XLA is asked for inside it, as a list that grows."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def difference(function, step):
     """The derivative at zero by central differences, with an error of order step⁴."""
     near, far = (np.asarray(function(h)) - np.asarray(function(-h)) for h in (step, 2 * step))

@@ -121,7 +121,8 @@ class Job(NamedTuple):
         forms = [Form(group, []) for group in groups]
         if xp is np:
             forms = by_form(groups, self.market.source, self.market.engine)
-        valuers, errors, compiling = [], [], []
+        valuers, compiling = [], []
+        errors: list[tuple[Group, Exception]] = []
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
             for group, parts in forms:  # a list that may grow
                 try:

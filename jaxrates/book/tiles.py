@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from jaxrates.core.batching import map_batch, nan_unless, on_device
 from jaxrates.core.inputs import is_key, is_traced
-from jaxrates.core.programs import Program, is_bare
+from jaxrates.core.programs import Program, Work, is_bare
 from jaxrates.core.sharding import device_count, over_devices
 from jaxrates.core.validity import is_known_valid, is_valid
 from jaxrates.core.value import batch_shape_of, map_leaves
@@ -64,7 +64,7 @@ def _valid(markets: Markets) -> Array:
     return map_batch(is_valid, markets)
 
 
-_VALID = Program(_valid, is_small=lambda markets: True)
+_VALID = Program(_valid, lambda markets: Work.LITTLE)
 
 
 def namespace(*trees: Any) -> Any:

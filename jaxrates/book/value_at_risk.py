@@ -1,6 +1,5 @@
 """Value at risk and expected shortfall, by historical simulation."""
 
-import functools
 from typing import Any, Literal
 
 import equinox as eqx
@@ -146,6 +145,6 @@ def tail_weights(count: int, confidence: np.ndarray) -> np.ndarray:
     return np.stack([ranks == np.ceil(tail) - 1, np.clip(tail - ranks, 0, 1) / tail])
 
 
-@functools.partial(Program, is_small=lambda gains, *_: gains.ndim == 1)
+@Program
 def tail_losses(gains: Array, *weights: Array) -> list[Array]:
     return [-jnp.sum(jnp.sort(gains) * each.astype(gains.dtype), axis=-1) for each in weights]

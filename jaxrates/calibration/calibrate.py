@@ -1,5 +1,6 @@
 """The verb that fits a model to today's market."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -18,15 +19,17 @@ from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.calibration.solve import solve
 from jaxrates.core.batching import map_batch, on_device
 from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
-from jaxrates.core.programs import Program
+from jaxrates.core.programs import Program, Work
 from jaxrates.core.sharding import check_mesh
 from jaxrates.core.validity import is_known_valid, is_valid
+from jaxrates.core.value import batch_shape_of
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.engines.engine import AbstractEngine
 from jaxrates.models.base import AbstractBondModel, AbstractModel
 from jaxrates.models.deterministic import Source
 from jaxrates.pricing.arguments import check_engine, check_source
 
+_FEW_MARKETS = 1024  # which are fitted in less time than their program takes to compile
 _CHUNK = 64  # markets at a time: enough to vectorise, and few enough not to wait for stragglers
 
 
@@ -132,4 +135,8 @@ def _calibrate(
     return Calibration(with_values(model, values), *rest)
 
 
-_CALIBRATE = Program(_calibrate)
+def _work(*arguments: Any, **_: Any) -> Work:
+    return Work.SOME if math.prod(batch_shape_of(arguments)) <= _FEW_MARKETS else Work.MUCH
+
+
+_CALIBRATE = Program(_calibrate, _work)

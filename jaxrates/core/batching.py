@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxrates.core.inputs import check_type, is_key, is_traced, to_device, warn_of_float32
-from jaxrates.core.programs import Program
+from jaxrates.core.programs import Program, Work
 from jaxrates.core.sharding import device_count, explicit_layout, over_devices
 from jaxrates.core.validity import is_known_valid, is_valid
 from jaxrates.core.value import (
@@ -129,7 +129,7 @@ def batched(
 
     Args:
         chunk: gives that of `map_batch`, from the positional arguments.
-        is_small: says from them whether a call is too little work to tune, as for `Program`.
+        is_small: says from them whether a call is `Work.LITTLE`.
     """
 
     def over_batch(*arguments: Any, trusted: tuple[bool, ...], **options: Any) -> Any:
@@ -140,7 +140,10 @@ def batched(
 
         return map_batch(one_case, *arguments, chunk=chunk(*arguments))
 
-    program = Program(over_batch, lambda *arguments, **_: is_small(*arguments), named_for=kernel)
+    def work(*arguments: Any, **_: Any) -> Work:
+        return Work.LITTLE if is_small(*arguments) else Work.MUCH
+
+    program = Program(over_batch, work, named_for=kernel)
 
     def call(*arguments: Any, **options: Any) -> Any:
         return program(*arguments, trusted=tuple(map(is_known_valid, arguments)), **options)

@@ -39,7 +39,6 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     named = jax.config.values["jax_compilation_cache_dir"] if folder is None else os.fspath(folder)
     if folder is not None and not named:
         raise ValueError("enable_cache's folder must be a path or None, but is empty.")
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "://" in str(named):  # remote storage, which is JAX's affair
         _point_jax_at(named)
         return
@@ -79,6 +78,7 @@ def _use(folder: Path, *, is_default: bool) -> None:
 def _point_jax_at(folder: str) -> None:
     jax.config.update("jax_enable_compilation_cache", True)
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()  # JAX looks at those settings only once
 
 

@@ -34,8 +34,9 @@ def _is_on_host(leaf: Any) -> bool:
         return False
     if not isinstance(leaf, Array):
         return True
-    first, *others = leaf.sharding.device_set
-    return first.platform == "cpu" and not others and not jax.typeof(leaf).sharding.mesh.axis_names
+    devices: list[Any] = list(leaf.sharding.device_set)
+    is_on_a_mesh = len(devices) > 1 or jax.typeof(leaf).sharding.mesh.axis_names
+    return devices[0].platform == "cpu" and not is_on_a_mesh
 
 
 def is_key(leaf: Any) -> bool:

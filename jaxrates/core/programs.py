@@ -7,6 +7,7 @@ compile with less effort, and take its trace from the folder of `enable_cache`.
 
 import collections
 import contextlib
+import enum
 import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -31,6 +32,14 @@ _listeners: list[Callable[[], None]] = []
 _in_a_hurry: list[bool] = []
 
 
+class Work(enum.Enum):
+    """How much one call of a program does, which decides how well its machine code is tuned."""
+
+    LITTLE = enum.auto()  # less than it takes to make the call, so tuning would gain nothing
+    SOME = enum.auto()  # many steps on short arrays
+    MUCH = enum.auto()
+
+
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
     """Tracing makes many objects and frees few, so looking for cycles takes a tenth of it."""
@@ -46,19 +55,18 @@ def _without_garbage_collection() -> Iterator[None]:
 class Program:
     """`jax.jit` of a function whose positional arguments are pytrees, and whose others are static.
 
-    `is_small` takes the same arguments, and says whether a call is so little work that tuning its
-    machine code would gain nothing. It may look at their types and shapes, but not their values.
+    `work` takes the same arguments, and may look at their types and shapes but not their values.
     If `function` is a wrapper, it is `named_for` what it wraps, in JAX's logs and on disk.
     """
 
     def __init__(
         self,
         function: Callable[..., Any],
-        is_small: Callable[..., bool] | None = None,
+        work: Callable[..., Work] = lambda *_, **__: Work.MUCH,
         *,
         named_for: Callable[..., Any] | None = None,
     ) -> None:
-        self.function, self.is_small, self.namesake = function, is_small, named_for or function
+        self.function, self.work, self.namesake = function, work, named_for or function
 
     def __call__(self, *arguments: Any, **settings: Any) -> Any:
         leaves, variant = self._variant(arguments, settings)
@@ -100,8 +108,7 @@ class Program:
     def _prepare(
         self, variant: "_Variant", leaves: list[Any], arguments: Any, settings: dict[str, Any]
     ) -> Callable[[], Any]:
-        is_small = self.is_small is not None and self.is_small(*arguments, **settings)
-        untuned = (is_small or any(_in_a_hurry)) and jax.default_backend() == "cpu"
+        work = Work.LITTLE if any(_in_a_hurry) else self.work(*arguments, **settings)
         description = self.namesake, variant.structure, settings
         kept = traces.find(description, leaves)
         if kept is None:
@@ -111,7 +118,7 @@ class Program:
         elif not jax.config.values["jax_enable_x64"]:
             warn_of_float32()  # as tracing would have
         function, rebuild = kept or (variant.function, None)
-        bare = jax.jit(function, compiler_options=_untuned_options() if untuned else None)
+        bare = jax.jit(function, compiler_options=_compiler_options(work) or None)
         lowered = bare.lower(*leaves)
         variant.kept_for = None if kept is None else traces.context(leaves)
         variant.rebuild, variant.bare = rebuild, bare
@@ -165,18 +172,22 @@ def _memory_maps() -> int:
         return 0
 
 
-def _untuned_options() -> dict[str, Any]:
-    """XLA's options that about halve a compilation, and leave a small call as fast.
+def _compiler_options(work: Work) -> dict[str, Any]:
+    """XLA's options that shorten a compilation on a CPU, and leave this much work as fast.
 
     XLA refuses an option that it does not know, and the last two come and go, so each is given
     only to the versions that are known to have it.
     """
     version = tuple(map(int, jax.__version__.split(".")[:2]))
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if version <= (0, 12):
+    options: dict[str, Any] = {}
+    if work == Work.MUCH or jax.default_backend() != "cpu":
+        return options
+    if work == Work.LITTLE:
+        options["xla_backend_optimization_level"] = 0
+    if work == Work.LITTLE and version <= (0, 12):
         options["xla_cpu_parallel_codegen_split_count"] = 1
-    if version == (0, 10):
-        options["xla_cpu_use_fusion_emitters"] = False  # its older code generator is quicker
+    if version == (0, 10):  # whose older code generator takes half the time
+        options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 

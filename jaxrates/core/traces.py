@@ -12,7 +12,7 @@ import functools
 import hashlib
 import importlib.metadata
 import pickle
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,7 +54,7 @@ def keep_in(store: Store | None) -> None:
     _stores[:] = [] if store is None else [store]
 
 
-def context(leaves: list[Any]) -> Hashable:
+def context(leaves: list[Any]) -> tuple[Any, ...]:
     """What a trace depends on besides its arguments' types: JAX's settings, and any sharding."""
     is_spread = any(isinstance(x, jax.Array) and len(x.sharding.device_set) > 1 for x in leaves)
     is_spread = is_spread or bool(jax.sharding.get_abstract_mesh().axis_names)
@@ -107,8 +107,8 @@ def _loaded(path: Path, content: bytes) -> Trace:
 def _path(description: Any, leaves: list[Any]) -> Path | None:
     if not _stores or any(map(is_key, leaves)):
         return None
-    is_spread, *settings = context(leaves)  # type: ignore[misc]
-    if is_spread or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    is_spread, *settings = context(leaves)
+    if is_spread or jax.config.values["jax_disable_jit"]:
         return None
     types = [(each.shape, each.dtype.name, each.weak_type) for each in map(jax.typeof, leaves)]
     try:

@@ -117,7 +117,7 @@ class Value(_Module):
         leaves, structure = jax.tree.flatten(self)
         is_sound = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         if is_sound and kind.requirements is not Value.requirements:
-            copy_on_host = structure.unflatten(map(_on_host, leaves))
+            copy_on_host = jax.tree.unflatten(structure, map(_on_host, leaves))
             is_sound = all([each.enforce() for each in kind.requirements(copy_on_host)])  # noqa: C419
         items = {name: fields.get(name) for name in specs(kind)}
         if names := [name for name, item in items.items() if isinstance(item, np.ndarray)]:
@@ -280,10 +280,11 @@ def leaf_specs(tree: Any, path: str = "", extra: int = 0) -> list[tuple[str, Spe
         if not isinstance(node, Value | Record):
             found.append((path or "an argument", Spec(rank=extra, derived=True)))
             continue
-        for name, spec in specs(node.__class__).items():
+        kind: Any = type(node)
+        for name, spec in specs(kind).items():
             item, label = getattr(node, name), f"{path or _label(node)}.{name}"
             if spec.numeric and item is not None and not isinstance(item, _DECLARED):
-                more = extra + node.__class__.extra_rank(node, name)
+                more = extra + kind.extra_rank(node, name)
                 found.append((label, replace(spec, rank=spec.rank + more) if more else spec))
             else:
                 found += leaf_specs(item, label, extra + spec.rank)

@@ -4,6 +4,7 @@ What can be decided on the host is decided here, and so stays out of the program
 layout, the size of a chunk, and whether quadrature needs its finer grid.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -88,7 +89,7 @@ def is_little_work(source: Source, contract: Any, engine: Any, *rest: Any) -> bo
     if not isinstance(source, AbstractGaussianModel) or any(x.window for x in contract.rights):
         return False
     dates = sum(terms.times.shape[-1] for terms in contract.rights)
-    return np.prod(batch_shape_of((source, contract, rest))) * dates <= _FEW_DATES
+    return math.prod(batch_shape_of((source, contract, rest))) * dates <= _FEW_DATES
 
 
 def is_closed_form(source: Source, engine: Any = None) -> bool:

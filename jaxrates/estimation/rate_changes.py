@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrates.core.blocks import in_blocks
 from jaxrates.core.inputs import warn
-from jaxrates.core.programs import Program, is_bare
+from jaxrates.core.programs import Program, Work, is_bare
 from jaxrates.curves.compounding import Compounding
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.table import PAR, REAL, ZERO, YieldTable
@@ -55,7 +55,7 @@ def _bootstrap(yields: Array, *, maturities: tuple[float, ...], coupons: int) ->
     return Curve.from_par_yields(maturities, yields, coupons).rates
 
 
-_BOOTSTRAP = Program(_bootstrap, is_small=lambda *_, **__: True)
+_BOOTSTRAP = Program(_bootstrap, lambda *_, **__: Work.SOME)
 
 
 def changes_between(

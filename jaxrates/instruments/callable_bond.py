@@ -60,8 +60,8 @@ class CallableBond(AbstractInstrument):
             )
 
     def requirements(self) -> Iterable[Requirement]:
-        floats = isinstance(self.bond, Floater)
-        flows = Flows(self.bond.times, 0 * self.bond.times) if floats else self.bond.flows()  # type: ignore[union-attr, call-arg]
+        bond = self.bond
+        flows = Flows(bond.times, 0 * bond.times) if isinstance(bond, Floater) else bond.flows()
         for exercise in (self.calls, self.puts):
             if exercise is not None:
                 yield from exercisable("CallableBond", flows, exercise)

@@ -127,19 +127,20 @@ class ExerciseTerms(Record):
         dates, notice = exercise.dates(), rest.get("notice")
         is_tabulated = not exercise.is_window and dates.shape[-1] <= MOST_TABULATED
         rule = DeliveryRule(instrument, side)
+        rest = {"exclusive": dates.shape[-1] > 1, "settles_later": notice is not None} | rest
         terms = cls(
             times=dates if notice is None else dates - notice[..., None],
             deliveries=instrument.deliveries(dates, side) if is_tabulated else rule,
             owner=namespace(dates).asarray(side, dates.dtype),
             window=exercise.is_window,
-            **{"exclusive": dates.shape[-1] > 1, "settles_later": notice is not None} | rest,
+            **rest,
         )
         return terms if terms.window else terms.replace(jumps=None)
 
     def rights(self, underlying: Flows, basis: Basis | None) -> Rights:
         delivered = Flows(underlying.times, self.units * underlying.amounts)
 
-        def payoff(index: Array, date: Array) -> Flows:
+        def payoff(index: Any, date: Array) -> Flows:
             table, row = self.deliveries, index
             if isinstance(table, DeliveryRule):
                 settled = date if self.notice is None else date + self.notice

@@ -55,7 +55,8 @@ class Coupons(NamedTuple):
         By default each is on a unit notional, and its year fraction is its length.
         """
         usual = {"notional": namespace(ends).ones_like(ends), "year_fraction": ends - starts}
-        return cls(starts, ends, **{"fixing": starts, "payment": ends} | usual | columns)
+        columns = {"fixing": starts, "payment": ends} | usual | columns
+        return cls(starts, ends, **columns)
 
     @property
     def resets(self) -> Resets:

@@ -46,7 +46,7 @@ def fixings_field() -> Any:
     return numbers(DECIMAL_RATE, missing=True, padding="nan", **_OPTIONAL_ROW)
 
 
-def fixed_already(fixings: Array | None, coupons: Array) -> tuple[Any, Any]:
+def fixed_already(fixings: Array | None, coupons: Any) -> tuple[Any, Any]:
     """Whether each of these coupons, by its number, has its rate set, and that rate or zero."""
     if fixings is None:
         return np.False_, 0.0

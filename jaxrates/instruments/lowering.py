@@ -50,7 +50,7 @@ def lowered(instrument: Any, *, pad: bool, exact_bonds: bool) -> Any:
     if (key := ("contract", pad, exact_bonds)) not in (memo := memo_of(instrument)):
         if (contract := on_host(instrument)) is not None:
             contract = in_common_form(contract) if exact_bonds else contract
-            if pad and np.size(contract.blank) <= _MOST_PADDED:
+            if pad and math.prod(batch_shape_of(contract)) <= _MOST_PADDED:
                 contract = padded_to(contract, *size_class(contract))
         memo[key] = contract
     return instrument if memo[key] is None else memo[key]
@@ -58,14 +58,14 @@ def lowered(instrument: Any, *, pad: bool, exact_bonds: bool) -> Any:
 
 def on_host(instrument: AbstractInstrument) -> Contract | None:
     """Its contract in NumPy's arrays, or None if it is traced, invalid or too large for that."""
-    leaves, structure = jax.tree.flatten(instrument)
+    leaves = jax.tree.leaves(instrument)
     if not (is_on_host(leaves) and is_known_valid(instrument)):
         return None
     shape, specs = batch_shape_of(instrument), leaf_specs(instrument)
     lengths = {np.shape(x)[-1] for x, (_, spec) in zip(leaves, specs, strict=True) if spec.rank}
     if not 0 < math.prod(shape) * math.prod(sorted(lengths)[-2:]) <= _MOST_ON_HOST:
         return None
-    in_double: Any = structure.unflatten([np.asarray(leaf, np.float64) for leaf in leaves])
+    in_double = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), instrument)
     contract = in_double.contract()
     if contract.underlying is None:
         return None
@@ -112,12 +112,11 @@ def padded_to(contract: Contract, flows: int, dates: tuple[int, ...]) -> Contrac
     """With so many payments, and so many dates for each party."""
     if contract.underlying is None or not _is_tabulated(contract):
         return contract
-    times, amounts, resets = vars(contract.underlying).values()
-    more = flows - times.shape[-1]
-    amounts, resets = jax.tree.map(lambda row: extended(row, after=more), (amounts, resets))
+    columns = contract.underlying.amounts, contract.underlying.resets
+    amounts, resets = jax.tree.map(lambda row: extended(row, after=flows - row.shape[-1]), columns)
     pairs = zip(contract.rights, dates, strict=True)
     return contract.replace(
-        underlying=Payments(_repeated(times, flows), amounts, resets),
+        underlying=Payments(_repeated(contract.underlying.times, flows), amounts, resets),
         rights=tuple(_with_dates(terms, count, flows) for terms, count in pairs),
     )
 
@@ -126,11 +125,7 @@ def _with_dates(terms: ExerciseTerms, count: int, flows: int) -> ExerciseTerms:
     table: Any = terms.deliveries
     real = terms.times.shape[-1]
     counts = np.arange(count)[:, None] < (count if terms.exclusive else real)
-
-    def of_own(column: np.ndarray) -> np.ndarray:
-        return _repeated(column, count, axis=-2)
-
-    own = jax.tree.map(of_own, table.own)
+    own = jax.tree.map(lambda column: _repeated(column, count, axis=-2), table.own)
     resets = own.resets and own.resets._replace(amounts=own.resets.amounts * counts)
     return terms.replace(
         times=_repeated(terms.times, count),
@@ -142,6 +137,6 @@ def _with_dates(terms: ExerciseTerms, count: int, flows: int) -> ExerciseTerms:
     )
 
 
-def _repeated(array: np.ndarray, length: int, axis: int = -1) -> np.ndarray:
+def _repeated(array: Any, length: int, axis: int = -1) -> Any:
     """Lengthened by repeating its last item."""
     return np.take(array, np.arange(length), axis=axis, mode="clip")

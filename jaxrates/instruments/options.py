@@ -121,8 +121,10 @@ class Swaption(AbstractQuotedOption):
 
     def contract(self) -> Contract:
         swap = self.swap.contract()
-        rest = {"units": swap.holding, "settles_later": not self.swap.is_plain}
-        return swap.replace(holding=None, rights=(ExerciseTerms.of(self, self.exercise, **rest),))
+        # If the legs' coupons differ, the first period to be entered may not be the next.
+        later = not self.swap.is_plain
+        rights = ExerciseTerms.of(self, self.exercise, units=swap.holding, settles_later=later)
+        return swap.replace(holding=None, rights=(rights,))
 
     def resets(self, today: LogDiscount) -> Resets:
         starts, ends, amounts = self.swap.resets(today)
