@@ -1,4 +1,4 @@
-"""Run every benchmark, check that the answers agree, and print the table in docs/performance.md."""
+"""Run every benchmark, check that the answers agree, and print docs/performance.md's tables."""
 
 import argparse
 import os
@@ -19,8 +19,10 @@ from benchmarks import (  # noqa: E402
     engines,
     eur_fits,
     exercise,
+    first_answers,
     fitting,
     limits,
+    overtaking,
     pricing,
     simulation,
     timing,
@@ -45,6 +47,8 @@ CASES = [
     fitting.treasury_fits,
     books.large_books,
 ]
+SECTIONS = {"first_answers": first_answers.report, "overtaking": overtaking.report}
+"""Tables of their own, each of which starts new processes."""
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
@@ -56,7 +60,7 @@ def main():
     parser.add_argument(
         "--write", action="store_true", help="also replace the docs' table and chart"
     )
-    names = [case.__name__ for case in CASES]
+    names = [*(case.__name__ for case in CASES), *SECTIONS]
     parser.add_argument("--only", nargs="+", choices=names, help="run just these cases")
     parser.add_argument(
         "--plot",
@@ -66,29 +70,36 @@ def main():
         help="instead of the table, draw each engine's error against time (docs/engines.png)",
     )
     options = parser.parse_args()
-    if options.write and (options.only or options.plot):
-        parser.error("--write replaces the whole table, so it cannot go with --only or --plot")
+    cases = [case for case in CASES if case.__name__ in (options.only or names)]
+    if options.write and (options.plot or 0 < len(cases) < len(CASES)):
+        parser.error("--write replaces whole tables, so it cannot go with --plot or a few cases")
     if options.plot:
         engines.plot(options.plot, options.scale)
         return
 
-    rows = []
-    for case in CASES:
-        if options.only and case.__name__ not in options.only:
-            continue
-        print(f"{case.__name__} ...", file=sys.stderr, flush=True)
-        rows += case(options.scale)
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "QuantLib")
     )
     machine = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}"
     setting = f"Device: {machine}. Python {platform.python_version()}, {packages}."
-    report = f"{timing.markdown(rows)}\n\n{setting}\n{limits.summary()}"
-    print(report)
-    if options.write:
-        table = re.compile(r"(?<=<!-- table -->\n).*(?=<!-- end -->)", re.DOTALL)
-        PAGE.write_text(table.sub(lambda _: report + "\n", PAGE.read_text("utf-8")), "utf-8")
+
+    def show(name, report):
+        print(report, end="\n\n", flush=True)
+        if options.write:
+            place = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+            PAGE.write_text(place.sub(lambda _: report + "\n", PAGE.read_text("utf-8")), "utf-8")
+
+    rows = []
+    for case in cases:
+        print(f"{case.__name__} ...", file=sys.stderr, flush=True)
+        rows += case(options.scale)
+    if cases:
+        show("table", report := f"{timing.markdown(rows)}\n\n{setting}\n{limits.summary()}")
+    if cases and options.write:
         chart.draw(report, PAGE.with_suffix(".png"))
+    for name, section in SECTIONS.items():
+        if name in (options.only or names) and (report := section(options.scale)):
+            show(name, f"{report}\n\n{setting}")
 
 
 main()

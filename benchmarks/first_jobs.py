@@ -118,8 +118,10 @@ def risk():
 
 
 def building():
-    """The seconds that it takes to build a model, and a Bermudan."""
-    return [min(timeit.repeat(each, number=50, repeat=9)) / 50 for each in (hull_white, bermudan)]
+    """The seconds that it takes to build a model on a given curve, and a Bermudan."""
+    curve = hull_white().curve
+    jobs = (lambda: jxr.HullWhite(curve=curve, speed=0.05, sigma=0.01)), bermudan
+    return [min(timeit.repeat(job, number=2, repeat=300)) / 2 for job in jobs]
 
 
 def run(name):

@@ -88,6 +88,10 @@ HEADER = [
 ]
 
 
-def markdown(rows):
-    lines = [HEADER, ["---"] * len(HEADER), *(row.cells() for row in rows)]
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+def markdown(rows):
+    return table(HEADER, [row.cells() for row in rows])

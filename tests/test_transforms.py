@@ -54,7 +54,14 @@ HELD = {"times", "time", "maturities", "accrual_starts", "payer", "call", "start
 FITS = {"calibrate", "fit_market_price_of_risk"} | {n for n in jxr.__all__ if "estimate" in n}
 # So does tests/book, for verbs whose loop runs on the host unless they are transformed.
 OF_BOOKS = {"book_risk", "profit_and_loss", "value_at_risk"}
-ON_THE_HOST = {"read_yields", "read_book", "load_model", "save_model", "year_fraction"}
+ON_THE_HOST = {
+    "enable_cache",
+    "read_yields",
+    "read_book",
+    "load_model",
+    "save_model",
+    "year_fraction",
+}
 NOT_IN_THE_MATRIX = FITS | OF_BOOKS | ON_THE_HOST | {"parameter", "plot_paths", "plot_exposure"}
 
 

@@ -44,8 +44,6 @@ def by_form(groups: list[Group], source: Any, engine: Any) -> list[Form]:
 
 def _form_of(contract: Contract) -> Hashable:
     """What contracts must share to be padded to one batch, at little cost to the shorter ones."""
-    if any(terms.window or terms.times.shape[-1] > _SHORT_STRIP for terms in contract.rights):
-        return id(contract)  # it stays by itself
     flows, dates = size_class(contract)
     longest = _SHORT_DATES if any(terms.exclusive for terms in contract.rights) else _SHORT_STRIP
     # The right to two flows has a closed form under more models than one to three does.

@@ -16,7 +16,7 @@ from jaxrates.book.forms import Form, by_form
 from jaxrates.book.grouping import Group
 from jaxrates.book.tiles import Market, Markets, Tiling, Valuer, in_turn, namespace, take
 from jaxrates.core.display import Readable, data_frame
-from jaxrates.core.inputs import check_type, to_device, warn
+from jaxrates.core.inputs import check_type, is_on_host, to_device, warn
 from jaxrates.core.memory import check_room
 from jaxrates.core.sharding import check_mesh
 from jaxrates.core.value import batch_shape_of
@@ -188,6 +188,8 @@ class Job(NamedTuple):
 
 def times_notionals(figures: Any, notionals: Any, axis: int) -> Any:
     """`axis` runs over the trades."""
+    if isinstance(figures, jax.Array) and is_on_host((figures, notionals)):  # so nothing compiles
+        return to_device(times_notionals(np.asarray(figures), np.asarray(notionals), axis))
     return figures * notionals.astype(figures.dtype).reshape(-1, *[1] * (figures.ndim - axis - 1))
 
 

@@ -24,19 +24,17 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_unplaced(tree: Any) -> bool:
+    """Whether every leaf is concrete, and has not been put on any particular device or mesh."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, Array) and leaf.committed)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
 def is_on_host(tree: Any) -> bool:
-    """Whether NumPy can read every leaf where it lies: it is concrete, and on no other device."""
-    return all(map(_is_on_host, jax.tree.leaves(tree)))
-
-
-def _is_on_host(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer):
-        return False
-    if not isinstance(leaf, Array):
-        return True
-    devices: list[Any] = list(leaf.sharding.device_set)
-    is_on_a_mesh = len(devices) > 1 or jax.typeof(leaf).sharding.mesh.axis_names
-    return devices[0].platform == "cpu" and not is_on_a_mesh
+    """Whether every leaf is unplaced, and NumPy can read it without a transfer."""
+    return is_unplaced(tree) and jax.default_backend() == "cpu"
 
 
 def is_key(leaf: Any) -> bool:

@@ -83,7 +83,10 @@ def keep(description: Any, jitted: Any, leaves: list[Any]) -> Trace | None:
         return jax.tree.leaves(jitted(*leaves))
 
     shapes = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in map(jax.typeof, leaves))
-    content = pickle.dumps((jax.export.export(jax.jit(flat))(*shapes).serialize(), result))
+    try:
+        content = pickle.dumps((jax.export.export(jax.jit(flat))(*shapes).serialize(), result))
+    except (ValueError, NotImplementedError):  # it has an operation that JAX does not export
+        return None
     with contextlib.suppress(OSError):  # the next process will only be slower
         write_whole(path, hashlib.sha256(content).digest() + content)
         _stores[0].make_room()

@@ -86,7 +86,7 @@ def is_little_work(source: Source, contract: Any, engine: Any, *rest: Any) -> bo
         return has_few_numbers(source, contract, *rest)
     if not any(terms.exclusive for terms in contract.rights) and not isinstance(engine, Quadrature):
         return isinstance(source, AbstractTransitionModel) and has_few_numbers(source, contract)
-    if not isinstance(source, AbstractGaussianModel) or any(x.window for x in contract.rights):
+    if not isinstance(source, AbstractGaussianModel):
         return False
     dates = sum(terms.times.shape[-1] for terms in contract.rights)
     return math.prod(batch_shape_of((source, contract, rest))) * dates <= _FEW_DATES
@@ -108,7 +108,7 @@ def first_engine(source: Source, contract: Any, engine: Any) -> Any:
         isinstance(source, AbstractMultiGaussianModel) and source.factors == 2
     )
     rights = contract.rights if isinstance(contract, Contract) else ()
-    is_bermudan = rights and all(terms.exclusive and not terms.window for terms in rights)
+    is_bermudan = rights and all(terms.exclusive for terms in rights)
     if is_default and is_gaussian and is_bermudan and is_bare(source) and is_on_host(source):
         return _ON_THE_USUAL_GRID
     return engine

@@ -14,10 +14,12 @@ import numpy as np
 
 from jaxrates.core.arrays import extended
 from jaxrates.core.batching import precision_of
-from jaxrates.core.inputs import is_on_host
+from jaxrates.core.function import Function
+from jaxrates.core.inputs import is_unplaced
 from jaxrates.core.memo import memo_of
 from jaxrates.core.validity import is_known_valid
 from jaxrates.core.value import batch_shape_of, leaf_specs
+from jaxrates.curves.base import AbstractCurve
 from jaxrates.instruments.contract import (
     AbstractInstrument,
     Contract,
@@ -57,21 +59,33 @@ def lowered(instrument: Any, *, pad: bool, exact_bonds: bool) -> Any:
 
 
 def on_host(instrument: AbstractInstrument) -> Contract | None:
-    """Its contract in NumPy's arrays, or None if it is traced, invalid or too large for that."""
+    """Its contract in NumPy's arrays, or None if it is better lowered inside its program.
+
+    That is so if it is traced, sharded, invalid or very large, or has no table of deliveries.
+    """
     leaves = jax.tree.leaves(instrument)
-    if not (is_on_host(leaves) and is_known_valid(instrument)):
+    if not (is_unplaced(leaves) and is_known_valid(instrument)):
         return None
     shape, specs = batch_shape_of(instrument), leaf_specs(instrument)
     lengths = {np.shape(x)[-1] for x, (_, spec) in zip(leaves, specs, strict=True) if spec.rank}
     if not 0 < math.prod(shape) * math.prod(sorted(lengths)[-2:]) <= _MOST_ON_HOST:
         return None
-    in_double = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), instrument)
-    contract = in_double.contract()
-    if contract.underlying is None:
+    contract = jax.tree.map(_in_double, instrument, is_leaf=_is_left_alone).contract()
+    is_tabulated = all(isinstance(terms.deliveries, Deliveries) for terms in contract.rights)
+    if contract.underlying is None or not is_tabulated:
         return None
     if contract.projection is None:
         contract = _without_resets(contract)
     return contract.replace(blank=np.zeros(shape, precision_of(instrument)))
+
+
+def _is_left_alone(node: Any) -> bool:
+    """Lowering reads no curve and calls no function."""
+    return isinstance(node, AbstractCurve | Function)
+
+
+def _in_double(leaf: Any) -> Any:
+    return leaf if _is_left_alone(leaf) else np.asarray(leaf, np.float64)
 
 
 def _without_resets(contract: Contract) -> Contract:
@@ -85,33 +99,26 @@ def _without_resets(contract: Contract) -> Contract:
 
 def in_common_form(contract: Contract) -> Contract:
     """The form that a Bermudan option and a callable bond share, as do dated trades and others."""
-    if not contract.rights or not _is_tabulated(contract):
+    if not contract.rights:
         return contract
     rights = tuple(terms.replace(notice=None, settles_later=False) for terms in contract.rights)
     holds_none = contract.holding is None and rights[0].exclusive
     return contract.replace(rights=rights, holding=np.zeros(()) if holds_none else contract.holding)
 
 
-def _is_tabulated(contract: Contract) -> bool:
-    return all(isinstance(terms.deliveries, Deliveries) for terms in contract.rights)
-
-
 def size_class(contract: Contract) -> tuple[int, tuple[int, ...]]:
     """The numbers of payments, and of each party's dates, to which it is padded."""
     assert contract.underlying is not None
     flows, dates = contract.underlying.times.shape[-1], [x.times.shape[-1] for x in contract.rights]
-    if not _is_tabulated(contract) or flows > _FLOW_CLASSES[-1]:
-        return flows, tuple(dates)
     classes = tuple(map(date_class, dates))
     # Room for a flow on each date makes the class of the dates decide that of the flows, as a rule.
-    least = max(flows, *(count + 1 for count in classes if count > 1), 0)
-    return next(size for size in _FLOW_CLASSES if size >= least), classes
+    least = max([flows, *(count + 1 for count in classes if count > 1)])
+    return next((size for size in _FLOW_CLASSES if size >= least), least), classes
 
 
 def padded_to(contract: Contract, flows: int, dates: tuple[int, ...]) -> Contract:
     """With so many payments, and so many dates for each party."""
-    if contract.underlying is None or not _is_tabulated(contract):
-        return contract
+    assert contract.underlying is not None
     columns = contract.underlying.amounts, contract.underlying.resets
     amounts, resets = jax.tree.map(lambda row: extended(row, after=flows - row.shape[-1]), columns)
     pairs = zip(contract.rights, dates, strict=True)

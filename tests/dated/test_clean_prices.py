@@ -1,5 +1,7 @@
 """A resolved bond keeps its day count and its settlement date, wherever a price is clean."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -136,3 +138,28 @@ def test_an_american_call_is_a_call_on_every_day():
     window = jxr.DatedCallableBond(bond, days[[0, -1]], american=True).resolve(TODAY)
     daily = jxr.DatedCallableBond(bond, days).resolve(TODAY)
     assert_close(jxr.price(MODEL, window), jxr.price(MODEL, daily, jxr.Quadrature(512)), atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+def test_accrual_by_a_day_count_maps_and_has_two_derivatives_in_either_mode(dtype, tolerance):
+    """Under 30/360 each of these days earns 1/360 of the yearly coupon, at an even rate."""
+    leg = jxr.Leg("2024-01-15", "2027-01-15", frequency=2, day_count="30/360")
+    bond = jxr.DatedBond(leg, 0.072).resolve("2024-03-01")
+    bond = jax.tree.map(lambda leaf: leaf.astype(dtype), bond)
+    days = np.array([3.5, 10.25, 20.75])
+
+    def squared(t):
+        return jxr.accrued_interest(bond, t) ** 2
+
+    def figures(t):
+        return squared(t), jax.grad(squared)(t), jax.jacfwd(squared)(t), jax.hessian(squared)(t)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "jaxrates is running in float32")
+        found = jax.jit(jax.vmap(figures))((days / 365).astype(dtype))
+    accrued, rate = 0.072 * (46 + days) / 360, 0.072 * 365 / 360
+    expected = accrued**2, 2 * accrued * rate, 2 * accrued * rate, 2 * rate**2
+    for each, wanted in zip(found, expected, strict=True):
+        assert each.dtype == dtype
+        assert_close(each, wanted, rtol=tolerance)

@@ -127,6 +127,13 @@ def test_a_term_that_no_flow_depends_on_still_makes_a_batch():
     assert jxr.price(CURVE, jxr.CallableBond(BOND, put_price=[0.9, 1, 1.1])).shape == (3,)
 
 
+@pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
+def test_float32_stays_float32_although_the_host_lays_it_out_in_float64():
+    curve, trade = jax.tree.map(lambda x: x.astype(np.float32), (CURVE, TRADES["swap"]()))
+    assert jxr.price(curve, trade).dtype == np.float32
+    assert jxr.price(curve, TRADES["swap"]()).dtype == np.float64
+
+
 def test_a_numpy_leaf_that_changes_in_place_is_read_again():
     maturities = np.array([1.0, 2.0])
     bonds = eqx.tree_at(lambda bond: bond.maturity, jxr.ZeroBond(1), maturities)

@@ -1,0 +1,71 @@
+"""A budget of fused kernels and of compilations, so that a first answer cannot slow down unseen.
+
+XLA takes about the same time over each fused kernel, and their number does not depend on the
+machine. `make gate` runs this with the compiler settings that users get.
+"""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrates as jxr
+from jaxrates.core import programs
+from tests.support import compilations
+
+CURVE = jxr.Curve.from_zero_rates([1, 2, 5, 10, 30], [0.042, 0.041, 0.041, 0.043, 0.045])
+MODEL = jxr.HullWhite(curve=CURVE, speed=0.05, sigma=0.01)
+SWAP = jxr.Swap.regular(start=1, end=10, fixed_rate=0.043)
+EUROPEAN, CAP = jxr.Swaption(SWAP, jxr.European(1)), jxr.Cap.regular(end=5, strike=0.04)
+MATURITIES, YIELDS = [0.5, 1, 2, 5, 10, 30], [0.045, 0.044, 0.041, 0.04, 0.042, 0.044]
+CIR = jxr.CIR(r0=0.03, speed=0.3, level=0.04, sigma=0.08)
+
+
+def bermudan(end=10):
+    swap = jxr.Swap.regular(start=1, end=end, fixed_rate=0.043)
+    return jxr.Swaption(swap, jxr.Bermudan(np.arange(1, end)))
+
+
+def mixed_book():
+    bond = jxr.Bond.fixed_rate(maturity=7, coupon=0.05)
+    floor = jxr.Floor.regular(end=3, strike=0.03)
+    callable_bond = jxr.CallableBond(bond, jxr.Bermudan([2, 3]))
+    return jxr.Book([SWAP, bond, CAP, floor, bermudan(), callable_bond])
+
+
+# Each job, with the most programs that it may compile and the most kernels in all of them.
+# That is a tenth above the larger of the counts with JAX 0.10 and 0.12.
+BUDGETS = {
+    "a swap": (lambda: jxr.price(MODEL, SWAP), 1, 10),
+    "a cap": (lambda: jxr.price(MODEL, CAP), 1, 56),
+    "a European": (lambda: jxr.price(MODEL, EUROPEAN), 1, 48),
+    "its Greeks": (lambda: jxr.greeks(MODEL, EUROPEAN), 1, 84),
+    "a Bermudan": (lambda: jxr.price(MODEL, bermudan()), 1, 57),
+    "a Bermudan's Greeks": (lambda: jxr.greeks(MODEL, bermudan()), 1, 225),
+    "29 Bermudans": (lambda: [jxr.price(MODEL, bermudan(end)) for end in range(2, 31)], 4, 243),
+    "a tree": (lambda: jxr.price(MODEL, bermudan(), jxr.TrinomialTree()), 1, 140),
+    "finite differences": (lambda: jxr.price(MODEL, bermudan(), jxr.FiniteDifference()), 1, 375),
+    "a bootstrap": (lambda: jxr.Curve.from_par_yields(MATURITIES, YIELDS), 1, 55),
+    "a CIR fit": (lambda: jxr.calibrate(CIR, jxr.ParYieldQuotes(MATURITIES, YIELDS)), 1, 367),
+    "a book of six kinds": (lambda: jxr.book_risk(MODEL, mixed_book(), order=0), 3, 139),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BUDGETS)
+def test_a_job_keeps_to_its_budget(name, monkeypatch):
+    job, most_programs, most_kernels = BUDGETS[name]
+    prepare, compilers = programs.Program._prepare, []
+
+    def recorded(*arguments):
+        compilers.append(prepare(*arguments))
+        return compilers[-1]
+
+    monkeypatch.setattr(programs, "_variants", type(programs._variants)())
+    monkeypatch.setattr(programs.Program, "_prepare", recorded)
+    with compilations() as names:
+        jax.block_until_ready(job())
+    kernels = sum(len(re.findall(r" fusion\(", each().as_text())) for each in compilers)
+    assert 0 < len(names) <= most_programs, names
+    assert 0 < kernels <= most_kernels
