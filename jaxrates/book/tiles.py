@@ -69,7 +69,7 @@ _VALID = Program(_valid, lambda markets: Work.LITTLE)
 
 def namespace(*trees: Any) -> Any:
     """NumPy, unless this is inside a transformation."""
-    return np if is_bare(trees) or not is_traced((trees, _probe())) else jnp
+    return jnp if is_traced(trees) or (not is_bare() and is_traced(_probe())) else np
 
 
 _probe = jax.jit(lambda: 0)  # which is traced only inside `jit` and its kin

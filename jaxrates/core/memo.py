@@ -19,8 +19,20 @@ def memo_of(value: Any) -> dict[Any, Any]:
     return new_memo(value) if all(map(_is_settled, jax.tree.leaves(value))) else {}
 
 
+def recalled(value: Any, name: str) -> Any:
+    """One entry of its dictionary, or None if it has none. Any object may be asked."""
+    found = _memos.get(id(value))
+    return None if found is None else found[1].get(name)
+
+
+def remember(value: Any, name: str, fact: Any) -> None:
+    """Add an entry to its dictionary, if it has one already."""
+    if (found := _memos.get(id(value))) is not None:
+        found[1][name] = fact
+
+
 def new_memo(value: Any, **facts: Any) -> dict[Any, Any]:
-    """Start the dictionary of a value whose leaves are known to be concrete JAX arrays."""
+    """Start the dictionary of a value whose leaves are known to be concrete and unchanging."""
     key, memos = id(value), _memos
     memos[key] = weakref.ref(value, lambda _: memos.pop(key, None)), facts
     return facts

@@ -10,15 +10,17 @@ import contextlib
 import enum
 import gc
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+from jax.core import Tracer
 from jax.extend.core import get_opaque_trace_state
 
 from jaxrates.core import traces
-from jaxrates.core.inputs import is_traced, warn_of_float32
+from jaxrates.core.inputs import warn_of_float32
+from jaxrates.core.memo import recalled, remember
 
 MOST_PROGRAMS = 128
 """How many are held. One takes from a few megabytes to some tens."""
@@ -94,13 +96,18 @@ class Program:
         return variant.jitted.eval_shape(*leaves)
 
     def _variant(self, arguments: Any, settings: dict[str, Any]) -> tuple[list[Any], "_Variant"]:
-        leaves, structure = jax.tree.flatten(arguments)
-        key = self, structure, tuple(map(jax.typeof, leaves)), tuple(settings.items())
+        leaves: list[Any] = []
+        signatures = []
+        for own_leaves, signature in map(_flattened, arguments):
+            leaves += own_leaves
+            signatures.append(signature)
+        key = self, *signatures, *settings.items()
         with _lock:
             if (variant := _variants.get(key)) is not None:
                 _variants.move_to_end(key)
             else:
                 _make_room()
+                structure = jax.tree.structure(arguments)
                 variant = _variants[key] = _Variant(self, structure, settings)
         return leaves, variant
 
@@ -123,6 +130,16 @@ class Program:
         variant.kept_for = None if kept is None else traces.context(leaves)
         variant.rebuild, variant.bare = rebuild, bare
         return lowered.compile
+
+
+def _flattened(argument: Any) -> tuple[list[Any], Hashable]:
+    """Its leaves, and its structure with their shapes and types. An immutable value keeps these."""
+    if (found := recalled(argument, "flattened")) is None:
+        leaves, structure = jax.tree.flatten(argument)
+        types = [(each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves)]
+        found = leaves, (structure, *types)
+        remember(argument, "flattened", found)
+    return found
 
 
 class _Variant:
@@ -150,9 +167,10 @@ with jax.ensure_compile_time_eval():
     _OUTSIDE_ANY_TRANSFORMATION = get_opaque_trace_state()
 
 
-def is_bare(tree: Any) -> bool:
-    """Whether a call with these arguments would run at once, outside any JAX transformation."""
-    return get_opaque_trace_state() == _OUTSIDE_ANY_TRANSFORMATION and not is_traced(tree)
+def is_bare(leaves: Iterable[Any] = ()) -> bool:
+    """Whether a call on these arrays would run at once, outside any JAX transformation."""
+    is_outside = get_opaque_trace_state() == _OUTSIDE_ANY_TRANSFORMATION
+    return is_outside and not any(issubclass(kind, Tracer) for kind in set(map(type, leaves)))
 
 
 def _make_room() -> None:

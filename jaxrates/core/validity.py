@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrates.core.function import Function
 from jaxrates.core.inputs import FINITE, FINITE_OR_MISSING, is_on_host, is_traced
-from jaxrates.core.memo import memo_of
+from jaxrates.core.memo import memo_of, recalled
 from jaxrates.core.value import Value, on_host, specs
 
 
@@ -24,6 +24,8 @@ def is_valid(tree: Any) -> Array:
 
 def is_known_valid(tree: Any) -> bool:
     """On the host: whether every member of each `Value` is, so that no program need check it."""
+    if tree is None or recalled(tree, "is_valid"):
+        return True
     return all(map(_is_known_valid, _values_in(tree)))
 
 

@@ -103,15 +103,14 @@ _ON_THE_USUAL_GRID, _ON_THE_FINER_GRID = Quadrature(_grid="usual"), Quadrature(_
 
 def first_engine(source: Source, contract: Any, engine: Any) -> Any:
     """The engine with which `finer_where_needed` starts."""
+    if not (type(contract) is Contract and contract.rights and contract.rights[0].exclusive):
+        return engine
     is_default = engine is None or (isinstance(engine, Quadrature) and engine.points is None)
     is_gaussian = isinstance(source, AbstractGaussianModel) or (
         isinstance(source, AbstractMultiGaussianModel) and source.factors == 2
     )
-    rights = contract.rights if isinstance(contract, Contract) else ()
-    is_bermudan = rights and all(terms.exclusive for terms in rights)
-    if is_default and is_gaussian and is_bermudan and is_bare(source) and is_on_host(source):
-        return _ON_THE_USUAL_GRID
-    return engine
+    is_decided_here = is_default and is_gaussian and is_bare() and is_on_host(source)
+    return _ON_THE_USUAL_GRID if is_decided_here else engine
 
 
 def finer_where_needed(

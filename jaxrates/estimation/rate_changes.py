@@ -43,7 +43,7 @@ def zero_rates(maturities: np.ndarray, yields: np.ndarray, quotes: str) -> np.nd
     later, rates = maturities > 0, np.full(yields.shape, np.nan)
     pillars = tuple(maturities[later].tolist())
     bootstrap: Any = functools.partial(_BOOTSTRAP, maturities=pillars, coupons=coupons)
-    if not is_bare(()):  # compiled ahead, it gives concrete rates even inside a transformation
+    if not is_bare():  # compiled ahead, it gives concrete rates even inside a transformation
         block = np.zeros((_BLOCK, len(pillars)), jax.dtypes.canonicalize_dtype(float))
         bootstrap = jax.jit(bootstrap).lower(block).compile()
     rates[:, later] = in_blocks(bootstrap, yields[:, later], size=_BLOCK)

@@ -16,7 +16,7 @@ from jaxrates.core.arrays import extended
 from jaxrates.core.batching import precision_of
 from jaxrates.core.function import Function
 from jaxrates.core.inputs import is_unplaced
-from jaxrates.core.memo import memo_of
+from jaxrates.core.memo import memo_of, new_memo
 from jaxrates.core.validity import is_known_valid
 from jaxrates.core.value import batch_shape_of, leaf_specs
 from jaxrates.curves.base import AbstractCurve
@@ -39,7 +39,7 @@ _MOST_PADDED = 32
 """Members. A larger batch repays a program of its own size."""
 
 
-def lowered(instrument: Any, *, pad: bool, exact_bonds: bool) -> Any:
+def lowered(instrument: AbstractInstrument, *, pad: bool, exact_bonds: bool) -> Any:
     """The instrument's `Contract` if it can be laid out on the host, and otherwise the instrument.
 
     Args:
@@ -47,13 +47,12 @@ def lowered(instrument: Any, *, pad: bool, exact_bonds: bool) -> Any:
         exact_bonds: whether the engine has zero bonds in closed form. It then makes no difference
             between some forms, which are made the same.
     """
-    if not isinstance(instrument, AbstractInstrument):
-        return instrument
     if (key := ("contract", pad, exact_bonds)) not in (memo := memo_of(instrument)):
         if (contract := on_host(instrument)) is not None:
             contract = in_common_form(contract) if exact_bonds else contract
             if pad and math.prod(batch_shape_of(contract)) <= _MOST_PADDED:
                 contract = padded_to(contract, *size_class(contract))
+            new_memo(contract, is_valid=True)
         memo[key] = contract
     return instrument if memo[key] is None else memo[key]
 
