@@ -114,17 +114,23 @@ TWO = jxr.Langetieg(**{name: row[1:] for name, row in THREE.items()}, level=0.05
 
 
 @pytest.mark.parametrize(
-    ("true", "prices"),
-    [(TWO, [-1.0, 0.1]), (MODELS["LongstaffSchwartz"], [-1.0, -2.0]), (MODELS["Hull"], [0.1, 0.3])],
-    ids=lambda each: type(each).__name__,
+    ("true", "prices", "months"),
+    [
+        (TWO, [-1.0, 0.1], 400),
+        (MODELS["LongstaffSchwartz"], [-4.0, -6.0], 3000),
+        (MODELS["Hull"], [0.1, 1.0], 400),
+    ],
+    ids=["Langetieg", "LongstaffSchwartz", "HullWhiteTwoFactor"],
 )
-def test_a_panel_gives_back_the_parameters_and_the_states(true, prices):
-    states, yields = history(true, prices)
+def test_a_panel_gives_back_the_parameters_and_the_states(true, prices, months):
+    states, yields = history(true, prices, months)
     yields[5::7, 2] = np.nan
     fit = tuned(lambda yields: jxr.estimate_panel(type(true), MATURITIES[::2], yields, dt=1 / 12))(
         yields
     )
     assert fit.converged
+    # The history is long enough to tell a price of risk from none.
+    assert np.any(np.abs(prices) > 4 * fit.standard_errors["market_price_of_risk"])
     known = {"market_price_of_risk": prices, "noise": 2e-4}
     for name, value in fit.parameters.items():
         wanted = known[name] if name in known else getattr(true, name)
