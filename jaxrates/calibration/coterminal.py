@@ -15,7 +15,7 @@ from jaxrates.calibration.instrument_quotes import (
     BlackVolQuotes,
     lowest_quoted_rates,
 )
-from jaxrates.core.arrays import count_up_to, items_at, namespace
+from jaxrates.core.arrays import count_below, items_at, namespace
 from jaxrates.core.batching import batched, nan_unless
 from jaxrates.core.inputs import Requirement, check_choice, check_type, to_device
 from jaxrates.core.value import concrete_on_host, map_leaves
@@ -81,7 +81,7 @@ def coterminal_swaptions(
 
 def _first_entered(dates: Array, swap: Swap) -> Array:
     """The start of the first period that each date enters, or the swap's end if there is none."""
-    return items_at(swap.times, count_up_to(swap.entries(), dates - SAME_TIME))
+    return items_at(swap.times, count_below(swap.entries(), dates - SAME_TIME))
 
 
 def bootstrap_hull_white(

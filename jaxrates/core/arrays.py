@@ -37,6 +37,11 @@ def count_up_to(row: Any, limits: Any) -> Any:
     return (row[..., :, None] <= limits[..., None, :]).sum(axis=-2, dtype=np.int32)
 
 
+def count_below(row: Any, limits: Any) -> Any:
+    """For each of the `limits`, how many items of the row are less."""
+    return (row[..., :, None] < limits[..., None, :]).sum(axis=-2, dtype=np.int32)
+
+
 def items_at(row: Any, indices: Any) -> Any:
     """The row's item at each of the `indices`. An index past the end gives the last."""
     xp, rank = namespace(row, indices), max(row.ndim, indices.ndim)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.core.arrays import count_up_to, items_at
+from jaxrates.core.arrays import count_below, items_at
 from jaxrates.core.inputs import Requirement, Rule, check_choice
 from jaxrates.core.value import Number, nested, numbers
 from jaxrates.curves.base import LogDiscount
@@ -114,7 +114,7 @@ class Swaption(AbstractQuotedOption):
             return Deliveries(left(dates))
         # The first period that is entered brings its reset, and the swap's later flows follow.
         periods = self.swap.periods()
-        entered = count_up_to(self.swap.entries(), dates - SAME_TIME)
+        entered = count_below(self.swap.entries(), dates - SAME_TIME)
         resets = Resets(*(items_at(each, entered)[..., None] for each in periods.resets_on_edges()))
         own = Payments(items_at(periods.edges, entered)[..., None], resets.amounts, resets)
         return Deliveries(own, (entered + 1).astype(dates.dtype), skipped=1)
