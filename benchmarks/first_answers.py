@@ -58,10 +58,11 @@ def check_agreement(ours, theirs):
 
 
 def verdict(ratio, target):
-    return f"≥ {target}×" + " (missed)" * (ratio < target)
+    return f"≥ {target}× (missed)" if ratio < target else f"≥ {target}×"
 
 
 def row_of(job, release):
+    print(f"{job.name} ...", file=sys.stderr, flush=True)
     ours, theirs = run(job.name, ROOT), run(job.name, release)
     check_agreement(ours, theirs)
     with tempfile.TemporaryDirectory() as cache:
