@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxrates.book.grouping import Group, grouped
-from jaxrates.core.inputs import ArrayLike, as_floats, check_type
+from jaxrates.core.inputs import ArrayLike, as_floats, check_type, is_traced
+from jaxrates.core.memo import new_memo
 from jaxrates.instruments.contract import AbstractInstrument
 
 
@@ -71,6 +72,8 @@ class Book:
         self._trades = tuple(group.trades for group in groups)
         self._notionals = notionals * np.ones(count, notionals.dtype)
         self._ledger = Ledger(_checked_ids(ids, count), {}, tuple(g.places for g in groups))
+        if not is_traced(self._trades):
+            new_memo(self)  # its trades are its own copies, which never change
 
     @property
     def ids(self) -> np.ndarray:
@@ -125,7 +128,9 @@ def as_in_its_file(
     ranks, ids = np.argsort(order), ledger.ids[order]
     ids.flags.writeable = False
     ledger = Ledger(ids, rejected, tuple(ranks[places] for places in ledger.places), tuple(ignored))
-    return Book.tree_unflatten(ledger, (trades, notionals[order]))
+    ordered = Book.tree_unflatten(ledger, (trades, notionals[order]))
+    new_memo(ordered)
+    return ordered
 
 
 def _checked_ids(ids: Any, count: int) -> np.ndarray:

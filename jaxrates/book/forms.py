@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrates.book.book import Book, groups_of
 from jaxrates.book.grouping import Group
+from jaxrates.core.memo import recalled, remember
 from jaxrates.core.value import map_leaves
 from jaxrates.engines.calls import has_exact_bonds
 from jaxrates.engines.monte_carlo import MonteCarlo
@@ -29,14 +31,24 @@ class Form(NamedTuple):
     parts: list[Group]
 
 
-def by_form(groups: list[Group], source: Any, engine: Any) -> list[Form]:
+def by_form(book: Book, source: Any, engine: Any) -> list[Form]:
+    """The book's trades, as they are best valued by this source and engine."""
+    if isinstance(engine, MonteCarlo):  # padding would change its paths
+        return [Form(group, []) for group in groups_of(book)]
+    exact_bonds = has_exact_bonds(source)
+    name = f"forms, with exact bonds: {exact_bonds}"
+    if (forms := recalled(book, name)) is None:
+        remember(book, name, forms := _by_form(groups_of(book), exact_bonds))
+    return list(forms)
+
+
+def _by_form(groups: list[Group], exact_bonds: bool) -> list[Form]:
     forms, alike = [], dict[Hashable, list[tuple[Contract, Group]]]()
     for group in groups:
-        is_small = len(group.places) <= _SMALL and not isinstance(engine, MonteCarlo)
-        if (contract := on_host(group.trades) if is_small else None) is None:
+        if (contract := on_host(group.trades) if len(group.places) <= _SMALL else None) is None:
             forms.append(Form(group, []))
             continue
-        contract = in_common_form(contract) if has_exact_bonds(source) else contract
+        contract = in_common_form(contract) if exact_bonds else contract
         contract = padded_to(contract, *size_class(contract))
         alike.setdefault(_form_of(contract), []).append((contract, group))
     return forms + [_joined(*zip(*members, strict=True)) for members in alike.values()]

@@ -117,10 +117,10 @@ class Job(NamedTuple):
         self, markets: Markets, book: Book, mesh: Any, xp: Any
     ) -> tuple[list[tuple[Group, Valuer]], list[tuple[Group, Exception]]]:
         """The groups that can be valued, compiled on several threads, and those that cannot."""
-        groups = groups_of(book)
-        forms = [Form(group, []) for group in groups]
         if xp is np:
-            forms = by_form(groups, self.market.source, self.market.engine)
+            forms = by_form(book, self.market.source, self.market.engine)
+        else:
+            forms = [Form(group, []) for group in groups_of(book)]
         valuers, compiling = [], []
         errors: list[tuple[Group, Exception]] = []
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
