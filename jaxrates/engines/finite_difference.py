@@ -12,8 +12,8 @@ from jaxrates.core.inputs import check_choice, optional_count
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.engines import windows
 from jaxrates.engines.agenda import FLOW, SLICE, Agenda, exercises, unseen_choice
-from jaxrates.engines.at_expiry import claim_values
 from jaxrates.engines.engine import AbstractGridEngine
+from jaxrates.engines.function_payoffs import claim_values
 from jaxrates.engines.induction import Induction
 from jaxrates.instruments.schedule import Schedule
 from jaxrates.lattices.base import AbstractGrid

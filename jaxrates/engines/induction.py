@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxrates.curves.dates import SAME_TIME
 from jaxrates.engines.agenda import FLOW, Agenda
-from jaxrates.engines.boundary import Kink
 from jaxrates.instruments.schedule import Flows, Rights, Schedule
 from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.boundary import Kink
 from jaxrates.numerics.kink import positive_part
 from jaxrates.numerics.scan import SHORT, checkpointed_scan
 from jaxrates.numerics.special import derivative, epsilon
