@@ -17,7 +17,7 @@ from jaxrates.core.value import map_leaves
 from jaxrates.engines.calls import has_exact_bonds
 from jaxrates.engines.monte_carlo import MonteCarlo
 from jaxrates.instruments.contract import Contract
-from jaxrates.instruments.lowering import in_common_form, on_host, padded_to, size_class
+from jaxrates.instruments.lowering import in_form_for, on_host, padded_to, size_class
 
 _SMALL = 256  # trades
 _SHORT_FLOWS, _SHORT_DATES, _SHORT_STRIP = 128, 36, 120
@@ -48,7 +48,7 @@ def _by_form(groups: list[Group], exact_bonds: bool) -> list[Form]:
         if (contract := on_host(group.trades) if len(group.places) <= _SMALL else None) is None:
             forms.append(Form(group, []))
             continue
-        contract = in_common_form(contract) if exact_bonds else contract
+        contract = in_form_for(contract, exact_bonds=exact_bonds)
         contract = padded_to(contract, *size_class(contract))
         alike.setdefault(_form_of(contract), []).append((contract, group))
     return forms + [_joined(*zip(*members, strict=True)) for members in alike.values()]

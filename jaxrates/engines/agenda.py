@@ -14,6 +14,9 @@ from jaxrates.numerics.special import epsilon
 SLICE, PAUSE, FLOW = -3, -2, -1
 """An engine's own slice, a stop for a window's sake, a payment. 0 and 1 are groups of rights."""
 
+MATURITY, FIXING, AFTER_FIXING = -4, -5, -6
+"""For a function payoff: the maturity of a bond that it sees, its date, and an empty step after."""
+
 ALWAYS = 1 << 20
 
 
@@ -38,8 +41,10 @@ class Agenda(NamedTuple):
     def including(self, *others: "Agenda") -> "Agenda":
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), self, *others)
         time = lax.stop_gradient(joined.time)
-        # A coupon that is due on an exercise date comes before the exercise.
-        key = jnp.maximum(time - SAME_TIME * (joined.kind == FLOW), time.min())
+        # A coupon that is due on an exercise date comes before the exercise, and one that is set
+        # on that date comes after it.
+        key = time - SAME_TIME * (joined.kind == FLOW) + SAME_TIME * (joined.kind <= FIXING)
+        key = jnp.maximum(key, time.min())
         order = jnp.argsort(key, stable=True)
         return jax.tree.map(lambda column: column[order], joined)
 

@@ -29,7 +29,8 @@ class ClosedForm(AbstractEngine):
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
         if schedule.path is not None:
-            return schedule.path.spread is not None and has_options(model)
+            is_a_spread = schedule.path.spread is not None and schedule.is_only_a_claim
+            return is_a_spread and has_options(model)
         if not schedule.rights:
             return isinstance(model, AbstractBondModel)
         rights = schedule.rights[0]

@@ -13,10 +13,10 @@ from jaxrates.curves.dates import SAME_TIME
 from jaxrates.engines import windows
 from jaxrates.engines.agenda import FLOW, SLICE, Agenda, exercises, unseen_choice
 from jaxrates.engines.engine import AbstractGridEngine
-from jaxrates.engines.function_payoffs import claim_values
+from jaxrates.engines.function_payoffs import amounts_at_nodes, stops_for
 from jaxrates.engines.induction import Induction
 from jaxrates.instruments.schedule import Schedule
-from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.pde.marching import AbstractDifferenceGrid
 from jaxrates.lattices.pde.plane_differences import PlaneSolver
 from jaxrates.lattices.pde.solver import Solver
 from jaxrates.lattices.pde.stencil import Scheme
@@ -24,6 +24,7 @@ from jaxrates.lattices.pde.term_structure import perpetuity
 from jaxrates.models.base import AbstractModel, has_cheap_bonds
 from jaxrates.models.deterministic import Deterministic
 from jaxrates.models.origin import Origin
+from jaxrates.numerics.linalg.linear import total
 from jaxrates.numerics.special import epsilon
 
 MAX_POINTS, MAX_PLANE_POINTS, MAX_STEPS = 4096, 1024, 20_000
@@ -67,7 +68,7 @@ class FiniteDifference(AbstractGridEngine):
             return False
         if schedule.perpetuity is not None:
             return model.fitted_curve is None
-        on_a_grid = schedule.path is None or schedule.path.european
+        on_a_grid = schedule.path is None or schedule.path.on_the_day is not None
         return on_a_grid and not isinstance(model, Deterministic)
 
     def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
@@ -126,25 +127,29 @@ class FiniteDifference(AbstractGridEngine):
 
 def _values(solver: Solver, origin: Origin, schedule: Schedule) -> Array:
     """On each of the solver's grids."""
-    if schedule.path is not None:
-        return claim_values(solver, origin, schedule.path)
-    options, underlying = _inductions(Induction.values, solver, origin, schedule)[1]
-    values = jax.vmap(windows.limit)(options)
-    if schedule.flows is None:
-        return values
-    if underlying is None:
-        underlying = schedule.flows.padded().value(origin.log_discount)
-    return underlying + values
+    parts = _inductions(Induction.values, solver, origin, schedule)[1]
+    values = [] if parts.options is None else [jax.vmap(windows.limit)(parts.options)]
+    if schedule.flows is not None and parts.underlying is not None:
+        values.append(parts.underlying)
+    elif schedule.flows is not None:
+        values.append(schedule.flows.padded().value(origin.log_discount))
+    if parts.function_payoffs is not None:
+        values.append(schedule.holding * parts.function_payoffs)
+    return total(values)
 
 
 def _inductions(
     figure: Callable[[Induction], Any], solver: Solver, origin: Origin, schedule: Schedule
 ) -> tuple[Agenda, Any]:
-    now, rights = origin.t, exercises(schedule, origin.t)
-    rolls = not schedule.rights or not has_cheap_bonds(origin.model)
-    events = [Agenda.of(schedule.basis.times, FLOW), *rights] if rolls else rights
+    now, rights, claim = origin.t, exercises(schedule, origin.t), schedule.path
+    rolls = not has_cheap_bonds(origin.model) if rights else schedule.flows is not None
+    events = [Agenda.of(schedule.basis.times, FLOW), *rights] if rolls else list(rights)
+    kinked = [each.time for each in rights]  # the dates on which the value may get a kink
+    if claim is not None:
+        events += stops_for(claim, solver, origin)
+        kinked.append(claim.times)
     end = jnp.max(jnp.concatenate([each.time for each in events]))
-    dates = jnp.concatenate([end[None], *(each.time for each in rights)])
+    dates = jnp.concatenate([end[None], *kinked])
     first = jnp.min(jnp.where(dates > now + SAME_TIME, dates, end))
     kinks = jnp.minimum(origin.model.kinks().astype(now.dtype), end)
 
@@ -162,7 +167,8 @@ def _inductions(
     else:
         strides, agenda = (1,), Agenda.including(*stops(solver.slices))
 
-    def of_grid(grid: AbstractGrid) -> Any:
-        return figure(Induction(grid, agenda, schedule, rolls, strides=strides))
+    def of_grid(grid: AbstractDifferenceGrid) -> Any:
+        fixings = None if claim is None else amounts_at_nodes(claim, grid, agenda)
+        return figure(Induction(grid, agenda, schedule, rolls, strides=strides, fixings=fixings))
 
     return agenda, solver.on_each(of_grid, origin, agenda.time, first)

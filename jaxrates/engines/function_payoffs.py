@@ -1,55 +1,78 @@
-"""A European claim with a payoff of the user's own, on a finite-difference grid."""
+"""Payoffs that are any function of their day's rates, at the nodes of a finite-difference grid.
 
-from typing import cast
+A model with no closed-form bond has the bonds that each date's payoff sees rolled back to that
+date. The amounts then join the contract's own backward induction, as any payment does.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrates.instruments.schedule import Path, PathClaim
+from jaxrates.engines.agenda import AFTER_FIXING, FIXING, MATURITY, SLICE, Agenda
+from jaxrates.instruments.schedule import PathClaim, Rates
 from jaxrates.lattices.pde.marching import AbstractDifferenceGrid
 from jaxrates.lattices.pde.solver import Solver
-from jaxrates.lattices.pde.term_structure import rolled_back, through
+from jaxrates.lattices.rollback import Carried, Event, Rollback
 from jaxrates.models.base import has_cheap_bonds
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.extremes import larger
 from jaxrates.numerics.smoothing import NodeSmoother
 from jaxrates.numerics.softening import softened
 
+_LEAST_BOND = 1e-30
+"""Far up the grid a bond can underflow, and its zero rate must stay finite."""
 
-def claim_values(solver: Solver, origin: Origin, claim: PathClaim) -> Array:
-    """On each of the solver's grids."""
-    expiry, tenors = claim.times[0], cast(Array, claim.tenors)
-    rolls = tenors is not None and not has_cheap_bonds(origin.model)
-    dates = jnp.concatenate([claim.times, expiry + tenors]) if rolls else claim.times
+
+def stops_for(claim: PathClaim, solver: Solver, origin: Origin) -> list[Agenda]:
+    """The stops that a grid needs for the claim's sake."""
+    stops = [Agenda.of(claim.times, FIXING), Agenda.of(claim.times, AFTER_FIXING)]
+    if claim.tenors is None or has_cheap_bonds(origin.model):
+        return stops
     # The payoff may be rough, so the way to it has steps of its own, however long the tenors.
-    lead = solver.clock(origin.t, expiry, expiry)[1:-1] if rolls else dates[:0]
-    times, places = through(solver, origin, expiry, jnp.concatenate([dates, claim.times, lead]))
+    lead = solver.clock(origin.t, claim.times[0], claim.times[-1])[1:-1]
+    maturities = (claim.times[:, None] + claim.tenors).ravel()
+    return [*stops, Agenda.of(maturities, MATURITY), Agenda.of(lead, SLICE)]
 
-    def value(grid: AbstractDifferenceGrid) -> Array:
-        point = jax.tree.map(lambda column: column[places[0]], grid.points)
-        rates, zero_rates = grid.short_rates(places[0]).ravel(), None
-        x = grid.states(point).reshape(len(rates), *origin.x.shape)
-        if rolls:
-            due = places[1 : len(dates)]
-            bonds = rolled_back(grid, lambda index: (due == index).astype(x.dtype), places[0])
-            zero_rates = -jnp.log(larger(bonds.reshape(len(due), -1).T, 1e-30)) / tenors
+
+def amounts_at_nodes(claim: PathClaim, grid: AbstractDifferenceGrid, agenda: Agenda) -> Array:
+    """Each date's amount at each node, averaged over the node's cell, as `[date, *nodes]`."""
+    assert claim.on_the_day is not None
+    on_the_day, model, smoother = claim.on_the_day, grid.model, NodeSmoother("nodes", grid.shape)
+
+    def on_date(number: Array) -> Array:
+        place = jnp.argmax((agenda.kind == FIXING) & (agenda.number == number))
+        point, date = jax.tree.map(lambda column: column[place], grid.points), claim.times[number]
+        short_rates, zero_rates = grid.short_rates(place).ravel(), None
+        states = grid.states(point).reshape(len(short_rates), *grid.start.shape)
+        if (tenors := claim.tenors) is not None and has_cheap_bonds(model):
+            zero_rates = -model.log_bond(point.times[0], states[:, None], date + tenors) / tenors
         elif tenors is not None:
-            zero_rates = (
-                -origin.model.log_bond(point.times[0], x[:, None], expiry + tenors) / tenors
-            )
+            maturities = number * len(tenors) + np.arange(len(tenors), dtype=np.int32)
+            bonds = _zero_bonds(grid, agenda, maturities, place).reshape(len(tenors), -1)
+            zero_rates = -jnp.log(larger(bonds.T, _LEAST_BOND)) / tenors
 
-        def amount(rate: Array, x: Array, zero_rates: Array | None) -> Array:
-            state = rate if origin.model.shows_short_rate else origin.model.shown_state(expiry, x)
-            path = Path(None, rate, None, state, zero_rates)  # type: ignore[arg-type]
-            return softened(
-                claim.amounts,
-                jax.tree.map(lambda a: a[None], path),
-                NodeSmoother("nodes", grid.shape),
-            )[0]
+        def at_node(short_rate: Array, x: Array, zero_rates: Array | None) -> Array:
+            state = short_rate if model.shows_short_rate else model.shown_state(date, x)
+            amount = functools.partial(on_the_day, number)
+            return softened(amount, Rates(short_rate, state, zero_rates), smoother)
 
-        paid = jax.vmap(amount, axis_name="nodes")(rates, x, zero_rates).reshape(grid.shape)
-        values = rolled_back(grid, lambda index: jnp.where(index == places[0], paid, 0)[None], 0)
-        return grid.read(values[0])
+        amounts = jax.vmap(at_node, axis_name="nodes")(short_rates, states, zero_rates)
+        return amounts.reshape(grid.shape)
 
-    return solver.on_each(value, origin, times, expiry)
+    return jax.vmap(on_date)(np.arange(len(claim.times), dtype=np.int32))
+
+
+def _zero_bonds(
+    grid: AbstractDifferenceGrid, agenda: Agenda, numbers: Array, place: Array
+) -> Array:
+    """The bonds that end at the `MATURITY` stops with these numbers, at the nodes of one stop."""
+
+    def with_redemption(bonds: Array, event: Event) -> Array:
+        matures = (event.terms.kind == MATURITY) & (event.terms.number == numbers)
+        return bonds + jnp.expand_dims(matures, range(1, bonds.ndim)) * grid.cash(event.point)
+
+    carried = {"bonds": Carried(len(numbers), with_redemption)}
+    return Rollback(grid, agenda.time.dtype, carried, agenda).at(place)["bonds"]

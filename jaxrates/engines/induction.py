@@ -1,46 +1,57 @@
-"""The one backward induction. It owns payments and exercise, and a grid supplies the steps."""
+"""A contract on a grid: which values the backward induction carries, and what exercise pays.
+
+The stack holds the option and, where the model or the contract calls for them:
+
+- `UNDERLYING`: the known payments that are still to come, if the model has no closed-form bond.
+- `NEXT_BONDS`: with those, the zero bonds that mature on their next date or two. An exercise then
+  pays units × underlying, and the rest of its payoff in cash or in these bonds.
+- `FUNCTION_PAYOFFS`: the amounts still to be set that are any function of their day's zero bonds.
+
+With a closed-form bond, a linear payoff needs nothing to be carried. That is the fast case.
+"""
 
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxrates.core.batching import any_member
 from jaxrates.curves.dates import SAME_TIME
-from jaxrates.engines.agenda import FLOW, Agenda
+from jaxrates.engines.agenda import FIXING, FLOW, Agenda
 from jaxrates.instruments.schedule import Flows, Rights, Schedule
 from jaxrates.lattices.base import AbstractGrid
-from jaxrates.lattices.boundary import Kink
-from jaxrates.numerics.kink import positive_part
-from jaxrates.numerics.scan import SHORT, checkpointed_scan
-from jaxrates.numerics.special import derivative, epsilon
+from jaxrates.lattices.rollback import OPTION, Carried, Event, ExerciseRule, Rollback, Stack
+
+UNDERLYING, NEXT_BONDS, FUNCTION_PAYOFFS = "underlying", "next bonds", "function payoffs"
 
 
-class _Rolled(NamedTuple):
-    """The underlying, for a model that cannot value it in closed form."""
+class _Terms(NamedTuple):
+    """What an event has, besides its point of the grid."""
 
-    value: Array  # of the flows from index `first` on
-    units: tuple[Array, ...]  # zero bonds that mature with that flow, and perhaps the next
-    first: Array
-
-
-class _State(NamedTuple):
-    option: Array  # the rights' value to the holder, with a first axis for the strides
-    kinks: tuple[Kink, ...]  # the latest of each group of rights
-    rolled: _Rolled | None
-    marks: Any  # the expected mark of the stop at which a right is used
-
-
-class _Visit(NamedTuple):
-    point: Any
     stop: Agenda
-    payoffs: Any
-    marks: Any
+    payoffs: Any  # each party's, if they were condensed beforehand
+    next_flow: Array | None  # the index of the underlying's first flow at this stop or after it
 
 
-def _payoff(rights: Rights, stop: Agenda) -> Flows:
-    return rights.payoff(jnp.minimum(stop.number, len(rights.times) - 1), stop.time)
+class Values(NamedTuple):
+    """A contract's parts. Each is None if the induction did not carry it.
+
+    Attributes:
+        options: the rights' value to the holder, with an axis for the strides.
+    """
+
+    options: Array | None
+    underlying: Array | None
+    function_payoffs: Array | None
+
+    @classmethod
+    def among(cls, stack: Stack, axis: int = 0) -> "Values":
+        """From a stack whose rows lie on this axis."""
+        single = (stack.get(name) for name in (UNDERLYING, FUNCTION_PAYOFFS))
+        return cls(stack.get(OPTION), *(None if x is None else x.squeeze(axis) for x in single))
 
 
 class Induction(NamedTuple):
@@ -51,6 +62,7 @@ class Induction(NamedTuple):
         smooths: whether to correct for the kink that exercise makes.
         strides: for each, the rights are valued with windows open at only every n-th stop.
         payoffs: each group's payoff at each stop, condensed, if that was done beforehand.
+        fixings: the amount of each function payoff at each node of its date, if there are any.
     """
 
     grid: AbstractGrid
@@ -60,6 +72,7 @@ class Induction(NamedTuple):
     smooths: bool = True
     strides: tuple[int, ...] = (1,)
     payoffs: Any = None
+    fixings: Array | None = None
 
     def tabulated(self) -> "Induction":
         """With the payoffs condensed for all stops at once, which suits a grid of few stops."""
@@ -69,146 +82,130 @@ class Induction(NamedTuple):
 
         return self._replace(payoffs=jax.vmap(condensed)(self.grid.points, self.agenda))
 
-    def values(self) -> tuple[Array, Array | None]:
-        """The rights' value for each stride, and the underlying's if it is rolled back."""
-        state = self._run(None)
-        option = state.option
-        for rights, kink in zip(self.schedule.rights, state.kinks, strict=False):
-            # A kink on the origin itself is real: no law is averaged over it.
-            option -= rights.owner * kink.aged(self.grid.first_diffusion).unsettled
-        return self.grid.read(option), state.rolled and self.grid.read(state.rolled.value)
+    def values(self) -> Values:
+        """At the origin."""
+        return jax.tree.map(self.grid.read, Values.among(self._rollback().at_start()))
+
+    def values_at_every_stop(self) -> Values:
+        """At each node of each stop, if no right was used before. A stop's own event is included.
+
+        The stops are on the first axis. Values are in the units that the grid's `worth` gives.
+        """
+        return Values.among(self._rollback().at_every_point(), axis=1)
 
     def chances(self) -> Array:
         """The risk-neutral probability that each group's right is used, at each stop."""
-        marks = jnp.zeros(
-            (len(self.agenda.time), len(self.schedule.rights)), self.agenda.time.dtype
+        return self._rollback().exercise_probabilities()
+
+    def _rollback(self) -> Rollback:
+        rights, carried, next_flow = self.schedule.rights, {}, None
+        if self.rolls:
+            carried[UNDERLYING] = Carried(1, self._with_payment)
+        if self.rolls and rights:
+            is_prompt = all(each.is_prompt is None for each in rights)
+            carried[NEXT_BONDS] = Carried(1 if is_prompt else 2, self._with_newest_bond)
+            is_flow = self.agenda.kind == FLOW
+            next_flow = jnp.cumsum(is_flow, dtype=jnp.int32) - is_flow
+        if self.fixings is not None:
+            carried[FUNCTION_PAYOFFS] = Carried(1, self._with_fixing)
+        return Rollback(
+            self.grid,
+            self.agenda.time.dtype,
+            carried,
+            _Terms(self.agenda, self.payoffs, next_flow),
+            tuple(map(self._rule, range(len(rights)))),
+            option_rows=len(self.strides),
+            smooths=self.smooths,
         )
-        return jax.grad(lambda marks: self.grid.read_expectation(self._run(marks).marks))(marks)
 
-    def _run(self, marks: Array | None) -> Any:
-        dtype, rights = self.agenda.time.dtype, self.schedule.rights
-        zero = jnp.zeros(self.grid.shape, dtype)
-        option = jnp.zeros((len(self.strides), *self.grid.shape), dtype)
-        ages = jnp.ones((len(self.strides),) + (1,) * zero.ndim, dtype)
-        kinks = (Kink(option, option, ages),) * len(rights) * self.smooths
-        units = (zero,) * (1 + any(each.settles_later for each in rights))
-        rolled = (
-            _Rolled(zero, units, jnp.int32(len(self.schedule.basis.times))) if self.rolls else None
+    def _cash(self, event: Event) -> Array:
+        return self.grid.cash(event.point).astype(self.agenda.time.dtype)
+
+    def _with_payment(self, underlying: Array, event: Event) -> Array:
+        stop = event.terms.stop
+        amount = self.schedule.basis.amounts.at[stop.number].get(mode="clip")
+        return underlying + jnp.where(stop.kind == FLOW, amount, 0) * self._cash(event)
+
+    def _with_newest_bond(self, bonds: Array, event: Event) -> Array:
+        maturing = jnp.broadcast_to(self._cash(event), bonds[:1].shape)
+        sooner = jnp.concatenate([maturing, bonds[:-1]])
+        return jnp.where(event.terms.stop.kind == FLOW, sooner, bonds)
+
+    def _with_fixing(self, later: Array, event: Event) -> Array:
+        assert self.fixings is not None
+        stop = event.terms.stop
+        amounts = self.fixings.at[stop.number].get(mode="clip")
+        return later + jnp.where(stop.kind == FIXING, amounts, 0) * self._cash(event)
+
+    def _rule(self, group: int) -> ExerciseRule:
+        rights = self.schedule.rights[group]
+        payoff = functools.partial(self._present_value_of_payoff, group=group)
+        rule = ExerciseRule(payoff, owner=rights.owner, exclusive=rights.exclusive)
+
+        def is_due(event: Event) -> Array:
+            return self._is_due(event.terms.stop, group)
+
+        def open_rows(event: Event) -> Array:
+            return np.array(self.strides, np.int32) <= event.terms.stop.stride
+
+        if rights.window and self.strides != (1,):
+            rule = rule._replace(open_rows=open_rows)
+        if rights.window or len(self.agenda.time) > len(rights.times):
+            return rule._replace(is_due=is_due)
+        # Every stop is one of its dates, so none is tested. One whose notice has run out pays 0.
+        return rule._replace(
+            payoff=lambda stack, event: jnp.where(is_due(event), payoff(stack, event), 0)
         )
-        state = _State(option, kinks, rolled, None if marks is None else zero)
-        items = _Visit(self.grid.points, self.agenda, self.payoffs, marks)
-        return checkpointed_scan(self._visit, state, items, reverse=True)[0]
 
-    def _visit(self, state: _State, visit: _Visit) -> tuple[_State, None]:
-        point, stop = visit.point, visit.stop
-        state = self._step_back(state, point)
-        if state.rolled is not None:
-            state = state._replace(rolled=self._pay(state.rolled, point, stop))
-        for group, rights in enumerate(self.schedule.rights):
+    def _is_due(self, stop: Agenda, group: int) -> Array:
+        rights = self.schedule.rights[group]
+        return stop.lies_in(*rights.times) if rights.window else stop.kind == group
 
-            def exercise(state: _State, group: int = group) -> _State:
-                return self._exercise(state, visit, group)
-
-            due = stop.kind == group
-            if rights.window:
-                due = stop.lies_in(*rights.times)
-            elif self._has_only_dates_of(rights):
-                state = exercise(state)
-                continue
-            # It is cheaper to repeat an exercise than to keep room for it in each of many steps.
-            many = len(self.agenda.time) > SHORT
-            branch = jax.checkpoint(exercise, prevent_cse=False) if many else exercise
-            state = lax.cond(due, branch, lambda state: state, state)
-        return state, None
-
-    def _has_only_dates_of(self, rights: Rights) -> bool:
-        """Whether every stop is one of these rights' dates, so that none needs to be tested."""
-        return not rights.window and len(self.agenda.time) == len(rights.times)
-
-    def _step_back(self, state: _State, point: Any) -> _State:
-        grid, (option, kinks, rolled, marks) = self.grid, state
-
-        def rows(function: Any, values: Array) -> Array:
-            return jax.vmap(lambda row: function(point, row))(values)
-
-        if rolled is None:
-            option = rows(grid.back, option)
-        elif self.schedule.rights:  # as one stack, so that the step is set up and compiled once
-            count, others = len(option), jnp.stack([rolled.value, *rolled.units])
-            stack = rows(grid.back, jnp.concatenate([option, others]))
-            option, rolled = (
-                stack[:count],
-                _Rolled(stack[count], tuple(stack[count + 1 :]), rolled.first),
-            )
+    def _present_value_of_payoff(self, stack: Stack, event: Event, group: int) -> Array:
+        rights, (stop, condensed, _) = self.schedule.rights[group], event.terms
+        if condensed is not None:
+            linear = self.grid.worth(event.point, condensed[group])
+        elif self.rolls:
+            linear = self._from_rolled_values(stack, event, group)
         else:
-            rolled = rolled._replace(value=grid.back(point, rolled.value))
-        age = grid.diffusion(point)
-        kinks = tuple(kink.aged(age, functools.partial(rows, grid.hold)) for kink in kinks)
-        return _State(option, kinks, rolled, None if marks is None else grid.expect(point, marks))
+            linear = self._from_formula(event, _payoff(rights, stop))
+        if self.fixings is None:
+            return linear
+        return linear + rights.units * stack[FUNCTION_PAYOFFS][0]
 
-    def _pay(self, rolled: _Rolled, point: Any, stop: Agenda) -> _Rolled:
-        due, cash = stop.kind == FLOW, self.grid.cash(point).astype(rolled.value.dtype)
-        amount = jnp.where(due, self.schedule.basis.amounts.at[stop.number].get(mode="clip"), 0)
-        return _Rolled(
-            rolled.value + amount * cash,
-            tuple(
-                jnp.where(due, sooner, unit)
-                for sooner, unit in zip((cash, *rolled.units), rolled.units, strict=False)
-            ),
-            jnp.where(due, stop.number, rolled.first),
-        )
+    def _from_formula(self, event: Event, flows: Flows) -> Array:
+        return self.grid.worth(event.point, self.grid.condense(event.point, *flows))
 
-    def _worth(self, rolled: _Rolled | None, visit: _Visit, group: int) -> Array:
-        """That of the payoff, at each node."""
-        grid, point, stop, rights = self.grid, visit.point, visit.stop, self.schedule.rights[group]
-        if visit.payoffs is not None:
-            return grid.worth(point, visit.payoffs[group])
+    def _from_rolled_values(self, stack: Stack, event: Event, group: int) -> Array:
+        """units × underlying, plus the flows by which the payoff differs from that."""
+        (stop, _, next_flow), (dates, amounts) = event.terms, self.schedule.basis
+        rights = self.schedule.rights[group]
         payoff = _payoff(rights, stop)
-        if rolled is None:
-            return grid.worth(point, grid.condense(point, *payoff))
+        rolled = jnp.where(jnp.arange(len(dates)) >= next_flow, rights.units * amounts, 0)
+        times = jnp.concatenate([payoff.times, dates])
+        difference = jnp.concatenate([payoff.amounts, -rolled])
 
-        # What the payoff has beyond its share of the underlying is due now, next, or very soon.
-        dates, amounts = self.schedule.basis
-        held = jnp.where(jnp.arange(len(dates)) >= rolled.first, rights.units * amounts, 0)
-        times, rest = (
-            jnp.concatenate([payoff.times, dates]),
-            jnp.concatenate([payoff.amounts, -held]),
-        )
-        now = times <= stop.time + SAME_TIME
-        value, valued = rights.units * rolled.value, now
-        for later, unit in enumerate(rolled.units):
-            date = dates.at[rolled.first + later].get(mode="clip")
-            soon = ~valued & (jnp.abs(times - date) <= SAME_TIME)
-            value, valued = value + jnp.sum(rest * soon) * unit, valued | soon
-        value += jnp.sum(rest * now) * self.grid.cash(point).astype(value.dtype)
-        if not rights.settles_later:
+        is_valued = times <= stop.time + SAME_TIME
+        value = rights.units * stack[UNDERLYING][0]
+        value += jnp.sum(difference * is_valued) * self._cash(event)
+        for later, bond in enumerate(stack[NEXT_BONDS]):
+            maturity = dates.at[next_flow + later].get(mode="clip")
+            matures = ~is_valued & (jnp.abs(times - maturity) <= SAME_TIME)
+            value, is_valued = value + jnp.sum(difference * matures) * bond, is_valued | matures
+        if rights.is_prompt is None:
             return value
-        return value + grid.worth(point, grid.condense(point, times, jnp.where(valued, 0, rest)))
 
-    def _exercise(self, state: _State, visit: _Visit, group: int) -> _State:
-        rights, kinks = self.schedule.rights[group], list(state.kinks)
-        payoff, stop, marks = self._worth(state.rolled, visit, group), visit.stop, visit.marks
-        if self._has_only_dates_of(rights):  # one whose notice has run out brings nothing
-            payoff = jnp.where(stop.kind == group, payoff, 0)
-        kink = kinks[group] if self.smooths else None
-        held = rights.owner * state.option * rights.exclusive
+        # Whatever else is left falls within about a year, for which a grid has an expansion.
+        rest = Flows(times, jnp.where(is_valued, 0, difference))
+        has_rest = self._is_due(stop, group) & ~rights.is_prompt(_number(rights, stop), stop.time)
+        return lax.cond(
+            any_member(has_rest), lambda: value + self._from_formula(event, rest), lambda: value
+        )
 
-        def gain(payoff: Array) -> tuple[Array, Kink | None]:
-            if kink is None:
-                return positive_part(payoff - held), None
-            return kink.followed_by(payoff - held, rights.exclusive, self.grid.kink_correction)
 
-        gained, latest = gain(payoff)
-        if latest is not None:
-            kinks[group] = latest
-        new = state._replace(option=state.option + rights.owner * gained, kinks=tuple(kinks))
-        if marks is not None:
-            # A right that gains only rounding error, as a call at maturity does, goes unused.
-            used = derivative(lambda x: gain(x)[0], payoff - 16 * epsilon(payoff))[0]
-            replaced = state.marks * rights.exclusive
-            new = new._replace(marks=state.marks + used * (marks[group] - replaced))
-        if self.strides == (1,) or not rights.window:
-            return new
-        is_open = jnp.expand_dims(jnp.array(self.strides) <= stop.stride, range(1, gained.ndim))
-        option, kinks = jax.tree.map(lambda a, b: jnp.where(is_open, a, b), new[:2], state[:2])
-        return _State(option, tuple(kinks), new.rolled, new.marks)
+def _number(rights: Rights, stop: Agenda) -> Array:
+    return jnp.minimum(stop.number, len(rights.times) - 1)
+
+
+def _payoff(rights: Rights, stop: Agenda) -> Flows:
+    return rights.payoff(_number(rights, stop), stop.time)

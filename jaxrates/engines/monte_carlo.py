@@ -74,7 +74,8 @@ class MonteCarlo(AbstractEngine):
             )
 
     def supports(self, model: AbstractModel, schedule: Schedule) -> bool:
-        return not isinstance(model, Deterministic)
+        is_mixed = schedule.path is not None and not schedule.is_only_a_claim
+        return not isinstance(model, Deterministic) and not is_mixed
 
     def chunk(self, model: AbstractModel, schedule: Schedule, room: int) -> int:
         return CHUNK

@@ -155,4 +155,4 @@ class Quadrature(AbstractGridEngine):
 
 def _value(induction: Induction, points: int) -> Array:
     grid = cast(AbstractMehlerGrid, induction.grid).resized(points)
-    return windows.limit(induction._replace(grid=grid).values()[0])
+    return windows.limit(cast(Array, induction._replace(grid=grid).values().options))

@@ -20,6 +20,7 @@ from jaxrates.lattices.trees.tree import AbstractTree
 from jaxrates.models.base import AbstractModel, has_cheap_bonds
 from jaxrates.models.deterministic import Deterministic
 from jaxrates.models.origin import Origin
+from jaxrates.numerics.linalg.linear import total
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.scan import padding_for
 from jaxrates.numerics.special import epsilon
@@ -108,12 +109,13 @@ class AbstractTreeEngine(AbstractGridEngine):
         return induction.agenda, induction.chances()
 
     def _plain_value(self, origin: Origin, schedule: Schedule) -> Array:
-        options, underlying = self.induction(origin, schedule).values()
-        if schedule.flows is None:
-            return options[0]
-        if underlying is None:
-            underlying = schedule.flows.padded().value(origin.log_discount)
-        return underlying + options[0]
+        options, underlying, _ = self.induction(origin, schedule).values()
+        values = [] if options is None else [options[0]]
+        if schedule.flows is not None and underlying is not None:
+            values.append(underlying)
+        elif schedule.flows is not None:
+            values.append(schedule.flows.padded().value(origin.log_discount))
+        return total(values)
 
     def value(self, origin: Origin, schedule: Schedule) -> Array:
         return self._plain_value(origin, schedule)

@@ -98,9 +98,7 @@ class AbstractCapFloor(AbstractFloating, AbstractQuotedOption):
         times = pairs(leg.accrual_start, leg.payment)
         own = Payments(times, pairs(swapped.resets.amounts, swapped.at_payment), resets)
         one = xp.ones((), self.times.dtype)
-        rights = ExerciseTerms(
-            leg.fixing, Deliveries(own), 0 * one, one, settles_later=self.expiries is not None
-        )
+        rights = ExerciseTerms(leg.fixing, Deliveries(own), 0 * one, one)
         dates = Payments(self.times, xp.zeros(self.times.shape[-1], self.times.dtype))
         return Contract(dates, rights=(rights,), projection=leg.projection)
 

@@ -6,6 +6,9 @@ such as the strike:
 
     payoff(k) = units · Σ_{j ≥ first(k)} amountⱼ · P(tₖ, Tⱼ) + Σₘ own(k, m) · P(tₖ, τ(k, m)).
 
+That is the linear, and fast, case. The underlying may also have a claim, whose amount on each of
+its dates is any function of that day's zero bonds.
+
 Nothing here depends on a model, so it is laid out with NumPy wherever the dates are concrete, and
 instruments of different classes then share one compiled program. The same code runs on JAX's
 arrays inside a program, which is how a derivative in a date is taken. Arrays have any batch axes
@@ -22,9 +25,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.core.arrays import namespace
+from jaxrates.core.arrays import count_up_to, items_at, namespace
 from jaxrates.core.value import Record, Value, nested, numbers
 from jaxrates.curves.base import AbstractCurve, LogDiscount, curve_field
+from jaxrates.curves.dates import SAME_TIME
 from jaxrates.instruments.exercise import AbstractExercise, exercise_field
 from jaxrates.instruments.schedule import Flows, Forwards, PathClaim, Resets, Rights, Schedule
 
@@ -86,6 +90,20 @@ class Deliveries(Record):
             jnp.concatenate([own.amounts, jnp.where(delivered, amounts, 0)]),
         )
 
+    def are_prompt(self, decisions: Array, dates: Array) -> Array:
+        """Whether each exercise differs from the rest of the underlying only at once or next.
+
+        That is on its date of decision, or on the first of the underlying's `dates` after it. A
+        model with no closed-form bond then needs just one auxiliary bond to value it.
+        """
+        today = decisions + SAME_TIME
+        following = count_up_to(dates, today)
+        times, next_date = self.own.times, items_at(dates, following)[..., None]
+        is_soon = (times <= today[..., None]) | (abs(times - next_date) <= SAME_TIME)
+        if self.first is None:
+            return is_soon.all(axis=-1)
+        return is_soon.all(axis=-1) & (self.first <= following + 1)
+
 
 class DeliveryRule(Record):
     """In place of a table, for a window or very many dates: the instrument, to be asked for each.
@@ -103,6 +121,8 @@ class ExerciseTerms(Record):
     Attributes:
         units: how many of the underlying an exercise delivers. It is negative if they are given up.
         deliveries: on each of the `times`, or on the date that is `notice` later.
+        all_prompt: whether the lowering has found from concrete dates that every delivery is
+            prompt, so that no program need hold the code for one that is not.
     """
 
     times: Array = _array(1)
@@ -113,7 +133,7 @@ class ExerciseTerms(Record):
     jumps: Array | None = _array(1, default=None)
     exclusive: bool = eqx.field(static=True, default=False)
     window: bool = eqx.field(static=True, default=False)
-    settles_later: bool = eqx.field(static=True, default=False)
+    all_prompt: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
@@ -127,7 +147,7 @@ class ExerciseTerms(Record):
         dates, notice = exercise.dates(), rest.get("notice")
         is_tabulated = not exercise.is_window and dates.shape[-1] <= MOST_TABULATED
         rule = DeliveryRule(instrument, side)
-        rest = {"exclusive": dates.shape[-1] > 1, "settles_later": notice is not None} | rest
+        rest = {"exclusive": dates.shape[-1] > 1} | rest
         terms = cls(
             times=dates if notice is None else dates - notice[..., None],
             deliveries=instrument.deliveries(dates, side) if is_tabulated else rule,
@@ -140,17 +160,25 @@ class ExerciseTerms(Record):
     def rights(self, underlying: Flows, basis: Basis | None) -> Rights:
         delivered = Flows(underlying.times, self.units * underlying.amounts)
 
-        def payoff(index: Any, date: Array) -> Flows:
-            table, row = self.deliveries, index
-            if isinstance(table, DeliveryRule):
+        def table_and_row(index: Any, date: Array) -> tuple[Deliveries, Any]:
+            if isinstance(rule := self.deliveries, DeliveryRule):
                 settled = date if self.notice is None else date + self.notice
-                table, row = table.instrument.deliveries(settled[None], table.side), 0
+                return rule.instrument.deliveries(settled[None], rule.side), 0
+            return rule, index
+
+        def payoff(index: Any, date: Array) -> Flows:
+            table, row = table_and_row(index, date)
             return table.payoff(row, delivered, basis).from_date(date)
+
+        def is_prompt(index: Any, date: Array) -> Array:
+            table, row = table_and_row(index, date)
+            one = jax.tree.map(lambda column: column[row][None], table)
+            return one.are_prompt(date[None], underlying.times)[0]
 
         return Rights(
             *(self.times, payoff, self.owner, self.exclusive, self.window, self.jumps, self.notice),
             units=self.units,
-            settles_later=self.settles_later,
+            is_prompt=None if self.all_prompt else is_prompt,
         )
 
 
@@ -162,7 +190,7 @@ class Contract(Record):
         holding: how many of those the holder has outright, beside any rights. None is none.
         projection: the curve of its floating rates, if that is not the one that discounts.
         perpetuity: a yearly amount, paid continuously and for ever.
-        claim: an instrument whose payoff is a function of its own. It stands alone.
+        claim: an instrument whose payoffs are functions of its own, as a part of the underlying.
         blank: zeros, which keep the instrument's precision and batch shape for the result.
     """
 
@@ -188,8 +216,8 @@ class Contract(Record):
 
         With a `spread`, every payment is discounted at that much above the model's rates.
         """
+        path: PathClaim | None = None if self.claim is None else self.claim.path_claim()
         if self.underlying is None:
-            path: PathClaim | None = None if self.claim is None else self.claim.path_claim()
             return Schedule(perpetuity=self.perpetuity, path=path)
         basis = basis_of(self.projection, today, spread)
         underlying = self.underlying.flows(basis)
@@ -197,7 +225,8 @@ class Contract(Record):
         if self.holding is not None:
             held = Flows(underlying.times, self.holding * underlying.amounts)
         rights = tuple(terms.rights(underlying, basis) for terms in self.rights)
-        schedule = Schedule(held, rights, underlying if rights else None)
+        holding = 0.0 if self.holding is None else self.holding
+        schedule = Schedule(held, rights, underlying if rights else None, None, path, holding)
         return schedule if spread is None else schedule.discounted(lambda t: -spread * t)
 
 

@@ -1,7 +1,7 @@
 """A contract that the user writes as a function of the rates on one date."""
 
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,15 +11,7 @@ from jaxrates.core.inputs import NON_NEGATIVE
 from jaxrates.core.value import Number, Row, check_same_length, nested, numbers
 from jaxrates.instruments.contract import AbstractInstrument, Contract
 from jaxrates.instruments.path_payoff import tenors_field, terms_field
-from jaxrates.instruments.schedule import Path, PathClaim
-
-
-class Rates(NamedTuple):
-    """One state at expiry, as a `EuropeanPayoff` sees it."""
-
-    short_rate: Array
-    state: Array
-    zero_rates: Array | None
+from jaxrates.instruments.schedule import PathClaim, Rates
 
 
 class EuropeanPayoff(AbstractInstrument):
@@ -56,16 +48,13 @@ class EuropeanPayoff(AbstractInstrument):
         return Contract(claim=self)
 
     def path_claim(self) -> PathClaim:
-        def amounts(path: Path) -> Array:
-            zero_rates = None if path.zero_rates is None else path.zero_rates[0]
-            result = self.function(
-                Rates(path.short_rate[0], path.state[0], zero_rates), **self.terms
-            )
+        def amount(index: Array, rates: Rates) -> Array:
+            result = self.function(rates, **self.terms)
             if result is None or jnp.shape(result := jnp.asarray(result)) not in ((), (1,)):
                 raise ValueError(
                     "EuropeanPayoff's function must return one amount, but returns "
                     f"{'nothing' if result is None else f'shape {result.shape}'}."
                 )
-            return result.astype(self.expiry.dtype).reshape(1)
+            return result.astype(self.expiry.dtype).reshape(())
 
-        return PathClaim(self.expiry[None], self.tenors, amounts, european=True)
+        return PathClaim.of_each_day(self.expiry[None], self.tenors, amount)

@@ -49,7 +49,7 @@ def lowered(instrument: AbstractInstrument, *, pad: bool, exact_bonds: bool) -> 
     """
     if (key := ("contract", pad, exact_bonds)) not in (memo := memo_of(instrument)):
         if (contract := on_host(instrument)) is not None:
-            contract = in_common_form(contract) if exact_bonds else contract
+            contract = in_form_for(contract, exact_bonds=exact_bonds)
             if pad and math.prod(batch_shape_of(contract)) <= _MOST_PADDED:
                 contract = padded_to(contract, *size_class(contract))
             new_memo(contract, is_valid=True)
@@ -71,11 +71,28 @@ def on_host(instrument: AbstractInstrument) -> Contract | None:
         return None
     contract = jax.tree.map(_in_double, instrument, is_leaf=_is_left_alone).contract()
     is_tabulated = all(isinstance(terms.deliveries, Deliveries) for terms in contract.rights)
-    if contract.underlying is None or not is_tabulated:
+    if contract.underlying is None or contract.claim is not None or not is_tabulated:
         return None
     if contract.projection is None:
         contract = _without_resets(contract)
     return contract.replace(blank=np.zeros(shape, precision_of(instrument)))
+
+
+def in_form_for(contract: Contract, *, exact_bonds: bool) -> Contract:
+    """The form that suits a model with a closed-form bond, or one without."""
+    return _in_common_form(contract) if exact_bonds else _with_promptness(contract)
+
+
+def _with_promptness(contract: Contract) -> Contract:
+    """Marked where every delivery is prompt, which spares a grid that rolls its bonds back."""
+
+    def marked(terms: ExerciseTerms) -> ExerciseTerms:
+        assert contract.underlying is not None
+        assert isinstance(terms.deliveries, Deliveries)
+        are_prompt = terms.deliveries.are_prompt(terms.times, contract.underlying.times)
+        return terms.replace(all_prompt=bool(are_prompt.all()))
+
+    return contract.replace(rights=tuple(map(marked, contract.rights)))
 
 
 def _is_left_alone(node: Any) -> bool:
@@ -96,11 +113,11 @@ def _without_resets(contract: Contract) -> Contract:
     )
 
 
-def in_common_form(contract: Contract) -> Contract:
+def _in_common_form(contract: Contract) -> Contract:
     """The form that a Bermudan option and a callable bond share, as do dated trades and others."""
     if not contract.rights:
         return contract
-    rights = tuple(terms.replace(notice=None, settles_later=False) for terms in contract.rights)
+    rights = tuple(terms.replace(notice=None) for terms in contract.rights)
     holds_none = contract.holding is None and rights[0].exclusive
     return contract.replace(rights=rights, holding=np.zeros(()) if holds_none else contract.holding)
 

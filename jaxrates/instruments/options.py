@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.core.arrays import count_below, items_at
+from jaxrates.core.arrays import count_below, count_up_to, items_at
 from jaxrates.core.inputs import Requirement, Rule, check_choice
 from jaxrates.core.value import Number, nested, numbers
 from jaxrates.curves.base import LogDiscount
@@ -110,8 +110,7 @@ class Swaption(AbstractQuotedOption):
 
     def deliveries(self, dates: Array, side: int) -> Deliveries:
         if self.exercise.is_window:  # whose dates come one at a time, inside a program
-            left = jax.vmap(lambda date: self.swap.from_date(date).periods().payments())
-            return Deliveries(left(dates))
+            return self._rest_of_the_swap(dates)
         # The first period that is entered brings its reset, and the swap's later flows follow.
         periods = self.swap.periods()
         entered = count_below(self.swap.entries(), dates - SAME_TIME)
@@ -119,11 +118,21 @@ class Swaption(AbstractQuotedOption):
         own = Payments(items_at(periods.edges, entered)[..., None], resets.amounts, resets)
         return Deliveries(own, (entered + 1).astype(dates.dtype), skipped=1)
 
+    def _rest_of_the_swap(self, dates: Array) -> Deliveries:
+        """The running coupons start afresh on each date, and the later ones are as they were."""
+        left = jax.vmap(lambda date: self.swap.from_date(date).periods())(dates)
+        if not self.swap.is_plain:
+            return Deliveries(left.payments())
+        starts = self.swap.times[:-1]
+        running = jnp.maximum(count_up_to(starts, dates + SAME_TIME) - 1, 0)[:, None]
+        payments = left.only(np.arange(len(starts)) >= running).payments()
+        its_edges = running + np.arange(2, dtype=np.int32)
+        own = jax.tree.map(lambda column: items_at(column, its_edges), payments)
+        return Deliveries(own, (running[:, 0] + 2).astype(dates.dtype), skipped=2)
+
     def contract(self) -> Contract:
         swap = self.swap.contract()
-        # If the legs' coupons differ, the first period to be entered may not be the next.
-        later = not self.swap.is_plain
-        rights = ExerciseTerms.of(self, self.exercise, units=swap.holding, settles_later=later)
+        rights = ExerciseTerms.of(self, self.exercise, units=swap.holding)
         return swap.replace(holding=None, rights=(rights,))
 
     def resets(self, today: LogDiscount) -> Resets:

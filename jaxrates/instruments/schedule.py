@@ -58,9 +58,9 @@ class Rights(NamedTuple):
         window: whether every moment between the two `times` is a date too.
         jumps: the dates at which a window's payoff jumps, if it does.
         notice: how long after a decision it is settled, if not at once.
-        units: how many of the schedule's `underlying` a payoff holds. The rest of it falls on the
-            date itself or on the underlying's next date, unless it `settles_later`: then on the
-            date after that too, and a little of it on others of the coming year.
+        units: how many of the schedule's `underlying` an exercise delivers.
+        is_prompt: given a right's index and date, whether its payoff differs from those units only
+            on that date and on the underlying's next. None means that this is so of every right.
     """
 
     times: Array
@@ -71,7 +71,7 @@ class Rights(NamedTuple):
     jumps: Array | None = None
     notice: Array | None = None
     units: Array | float = 1.0
-    settles_later: bool = False
+    is_prompt: Callable[[Array, Array], Array] | None = None
 
     @property
     def size(self) -> int:
@@ -104,18 +104,42 @@ class Spread(NamedTuple):
     offset: Array
 
 
+class Rates(NamedTuple):
+    """One state on one date, as a `EuropeanPayoff` sees it."""
+
+    short_rate: Array
+    state: Array
+    zero_rates: Array | None
+
+
 class PathClaim(NamedTuple):
     """An amount at each of `times`, from the whole path and its zero rates at any `tenors`.
 
-    A `european` one has a single time and does not look at the discount, so a grid can value it.
-    If its amount is the positive part of a `spread`, so can a closed form.
+    Attributes:
+        on_the_day: if each amount is a function of its own date's rates alone, that function, of
+            the date's index and the rates. A grid can then value the claim.
+        spread: if its one amount is the positive part of this, a closed form can too.
     """
 
     times: Array
     tenors: Array | None
     amounts: Callable[[Path], Array]
-    european: bool = False
+    on_the_day: Callable[[Array, Rates], Array] | None = None
     spread: Spread | None = None
+
+    @classmethod
+    def of_each_day(
+        cls, times: Array, tenors: Array | None, amount: Callable[[Array, Rates], Array]
+    ) -> "PathClaim":
+        """The claim that pays `amount(index, rates)` at each of the times."""
+
+        def amounts(path: Path) -> Array:
+            days = jnp.arange(len(times)), Rates(path.short_rate, path.state, path.zero_rates)
+            if len(times) > 1:
+                return jax.vmap(amount)(*days)
+            return amount(*jax.tree.map(lambda column: column[0], days))[None]
+
+        return cls(times, tenors, amounts, amount)
 
 
 class Resets(NamedTuple):
@@ -135,7 +159,9 @@ class Schedule(NamedTuple):
     Attributes:
         underlying: the flows on which the rights are written. Where there are `flows`, it is they.
         perpetuity: a yearly amount, paid continuously and for ever.
-        path: a payoff of the user's own. It stands alone.
+        path: payoffs that are not linear in zero bonds. They are a part of the underlying, so an
+            exercise delivers those that are set on its date of decision or later.
+        holding: how many of the underlying the holder has outright. The `flows` allow for it.
     """
 
     flows: Flows | None = None
@@ -143,6 +169,11 @@ class Schedule(NamedTuple):
     underlying: Flows | None = None
     perpetuity: Array | None = None
     path: PathClaim | None = None
+    holding: Array | float = 1.0
+
+    @property
+    def is_only_a_claim(self) -> bool:
+        return self.path is not None and self.flows is None and not self.rights
 
     @property
     def fits_a_grid(self) -> bool:
@@ -155,6 +186,8 @@ class Schedule(NamedTuple):
 
     def discounted(self, further: LogDiscount) -> "Schedule":
         """The same schedule, as it is worth if every payment bears a `further` discount."""
+        if self.path is not None:
+            raise TypeError("A payoff that is a function of rates cannot bear a further discount.")
 
         def shrink(flows: Any) -> Any:
             return flows and Flows(flows.times, flows.amounts * jnp.exp(further(flows.times)))

@@ -10,7 +10,7 @@ from jaxrates.core.value import Number, numbers
 from jaxrates.curves.base import DECIMAL_RATE
 from jaxrates.instruments.contract import AbstractInstrument, Contract
 from jaxrates.instruments.floating import sign_field
-from jaxrates.instruments.schedule import Path, PathClaim, Spread
+from jaxrates.instruments.schedule import PathClaim, Rates, Spread
 
 
 class YieldSpreadOption(AbstractInstrument):
@@ -38,9 +38,9 @@ class YieldSpreadOption(AbstractInstrument):
     def path_claim(self) -> PathClaim:
         spread = Spread(jnp.stack([self.call, -self.call]), -self.call * self.strike)
 
-        def amounts(path: Path) -> Array:
-            assert path.zero_rates is not None
-            return jnp.maximum(jnp.sum(spread.weights * path.zero_rates, -1) + spread.offset, 0)
+        def amount(index: Array, rates: Rates) -> Array:
+            assert rates.zero_rates is not None
+            return jnp.maximum(jnp.sum(spread.weights * rates.zero_rates) + spread.offset, 0)
 
         tenors = jnp.stack([self.long_tenor, self.short_tenor])
-        return PathClaim(self.expiry[None], tenors, amounts, True, spread)
+        return PathClaim.of_each_day(self.expiry[None], tenors, amount)._replace(spread=spread)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxrates.numerics.kink import kink_correction
 
 
-class AbstractGrid(abc.ABC):
+class AbstractLattice(abc.ABC):
     """Nodes at each of a list of times, and a step back from each time to the one before.
 
     Values have the nodes, which are evenly spaced in some smooth variable, on their last axis or,
@@ -30,12 +30,27 @@ class AbstractGrid(abc.ABC):
         """The worth at this point of `values` at the next."""
 
     @abc.abstractmethod
-    def expect(self, point: Any, values: Array) -> Array:
-        """The same without discounting: the risk-neutral expectation."""
+    def diffusion(self, point: Any) -> Array:
+        """The variance of the step from this point to the next, in units of the squared spacing."""
+
+    def kink_correction(self, advantage: Array, age: Array | float = 1.0) -> Array:
+        """What to add to its positive part at each node, for the sake of the kink.
+
+        `age` is the `diffusion` until the next kink.
+        """
+        return kink_correction(advantage)
+
+    def hold(self, point: Any, values: Array) -> Array:
+        """`values` at the next point, laid out for this one as if no time passed between them."""
+        return values
+
+
+class AbstractGrid(AbstractLattice):
+    """A lattice that starts from a valuation's origin, and can value zero bonds at its nodes."""
 
     @abc.abstractmethod
-    def diffusion(self, point: Any) -> Array:
-        """The variance of that step, in units of the squared spacing."""
+    def expect(self, point: Any, values: Array) -> Array:
+        """The risk-neutral expectation at this point of `values` at the next, undiscounted."""
 
     @abc.abstractmethod
     def worth(self, point: Any, flows: Any) -> Array:
@@ -45,25 +60,14 @@ class AbstractGrid(abc.ABC):
     def read(self, values: Array) -> Array:
         """The worth at the origin of `values` at the first point."""
 
-    def kink_correction(self, advantage: Array, age: Array | float = 1.0) -> Array:
-        """What to add to its positive part at each node, for the sake of the kink.
-
-        `age` is the `diffusion` until the next kink.
-        """
-        return kink_correction(advantage)
-
     def condense(self, point: Any, times: Array, amounts: Array) -> Any:
         """All that `worth` needs of these flows, and that is the same for every node."""
         return times, amounts
 
     def read_expectation(self, values: Array) -> Array:
-        """The same without discounting."""
+        """The risk-neutral expectation at the origin of `values` at the first point."""
         return self.read(values)
 
     def cash(self, point: Any) -> Array:
         """The value of 1 that is paid at this point."""
         return jnp.ones(())
-
-    def hold(self, point: Any, values: Array) -> Array:
-        """`values` at the next point, laid out for this one as if no time passed between them."""
-        return values

@@ -1,7 +1,7 @@
 """Paths of a model whose rate is a function of a Gaussian factor, and its bonds along them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrates.curves.compounding import quote_of, rate_of
-from jaxrates.numerics.kink import kink_correction, positive_part
-from jaxrates.numerics.scan import checkpointed_scan
+from jaxrates.lattices.rollback import OPTION, Carried, Event, ExerciseRule, Rollback
 from jaxrates.simulation.bonds import AbstractBonds, OfStates
-from jaxrates.simulation.factor_grid import NODES, FactorGrid, Steps
+from jaxrates.simulation.factor_grid import NODES, FactorGrid, FactorLattice, Steps
 from jaxrates.simulation.timeline import Timeline
 from jaxrates.simulation.walk import AbstractSteppedWalk, Sample
 
@@ -65,68 +64,62 @@ class FactorBonds(AbstractBonds):
     dates: Array
     prices: Array
 
-    def _steps(self, index: Array, times: Array) -> tuple[Steps, Array]:
-        """And the step that ends at each of the times."""
+    def _lattice(self, index: Array, times: Array) -> tuple[FactorLattice, Array]:
+        """The lattice from one date through ascending times, and the place of each in it."""
         line = Timeline.through(self.dates[index], times, len(times) + _STEPS_TO_MATURITY)
         steps = self.grid.fit(line.starts, line.ends, self.prices[index])[0]
-        return steps, line.at_dates(jnp.arange(len(line.ends)))
+        return FactorLattice(self.grid, steps), line.at_dates(jnp.arange(len(line.ends))) + 1
 
-    def _log_discounts(self, step: Steps) -> list[Array]:
-        return [self.grid.log_discount(step, i, self.grid.states(step.spacing[i])) for i in (0, 1)]
-
-    def _on_nodes(self, index: Array, times: Array, amounts: Array) -> Array:
-        """The worth of flows at one date's nodes. Amounts are `[flow, 1]` or `[flow, node]`."""
-        steps, marks = self._steps(index, times)
-        paid = jnp.zeros((len(steps.decay), amounts.shape[1]), amounts.dtype).at[marks].set(amounts)
-
-        def back(values: Array, item: tuple[Steps, Array]) -> tuple[Array, None]:
-            step, amount = item
-            early, late = map(jnp.exp, self._log_discounts(step))
-            later = self.grid.successors(step, late * (values + amount))
-            return early * self.grid.expect(later), None
-
-        zero = jnp.zeros(NODES, amounts.dtype)
-        return checkpointed_scan(back, zero, (steps, paid), reverse=True)[0]
+    def _flows_at_nodes(self, index: Array, times: Array, amounts: Array) -> Array:
+        """The present value of some flows at the nodes of one date."""
+        lattice, places = self._lattice(index, times)
+        paid = jnp.zeros(len(lattice.points.decay), amounts.dtype).at[places].set(amounts)
+        carried = {"flows": Carried(1, lambda later, event: later + event.terms)}
+        return Rollback(lattice, amounts.dtype, carried, paid).at_start()["flows"][0]
 
     def _reader(self, index: Array, values: Array) -> OfStates:
         return Partial(jax.vmap(self.grid.read), values, self.grid.spacing(self.dates[index]))
 
-    def _tables(self, index: Array, times: Array, amounts: Array) -> Array:
-        @jax.checkpoint
-        def one(row: tuple[Array, Array, Array]) -> Array:
-            nothing = jnp.zeros(NODES, amounts.dtype)
-            return lax.cond(jnp.any(row[2] != 0), self._on_nodes, lambda *_: nothing, *row)
+    def _tables(self, at_nodes: Callable[..., Array], is_needed: Array, *rows: Array) -> Array:
+        """`at_nodes` of each row that is needed, one at a time, and zeros for the others."""
 
-        return lax.map(one, (index, times, amounts))
+        @jax.checkpoint
+        def one(row: tuple[Array, ...]) -> Array:
+            return lax.cond(
+                row[0], at_nodes, lambda *_: jnp.zeros(NODES, self.dates.dtype), *row[1:]
+            )
+
+        return lax.map(one, (is_needed, *rows))
 
     def worth(self, index: Array, times: Array, amounts: Array) -> OfStates:
-        return self._reader(index, self._tables(index, times, amounts[..., None]))
+        pays = jnp.any(amounts != 0, axis=-1)
+        return self._reader(index, self._tables(self._flows_at_nodes, pays, index, times, amounts))
 
     def option(self, index: Array, expiry: Array, times: Array, amounts: Array) -> OfStates:
         """The right to take one row of flows on the date with index `expiry`, on earlier dates."""
-        payoff, date = self._on_nodes(expiry, times, amounts[:, None]), self.dates[expiry]
-        taken = positive_part(payoff) + kink_correction(payoff)
-        rows = jnp.where((self.dates[index] < date)[:, None, None], taken, 0)
-        return self._reader(index, self._tables(index, jnp.full((len(index), 1), date), rows))
+        payoff, date = self._flows_at_nodes(expiry, times, amounts), self.dates[expiry]
+
+        def at_nodes(index: Array) -> Array:
+            lattice, (place,) = self._lattice(index, date[None])
+            rule = ExerciseRule(lambda *_: payoff, is_due=lambda event: event.place == place)
+            return Rollback(lattice, payoff.dtype, {}, rules=(rule,)).at_start()[OPTION][0]
+
+        return self._reader(index, self._tables(at_nodes, self.dates[index] < date, index))
 
     def log_bonds(self, tenors: Array) -> OfStates:
         order = jnp.argsort(tenors)
 
         @jax.checkpoint
         def table(index: Array) -> Array:
-            steps, marks = self._steps(index, self.dates[index] + tenors[order])
-            running = jnp.arange(len(steps.decay))[:, None] <= marks[jnp.argsort(order)]
+            lattice, places = self._lattice(index, self.dates[index] + tenors[order])
+            maturities = places[jnp.argsort(order), None]
 
-            # In logarithms, since far up the grid a bond is too small to interpolate.
-            def back(logs: Array, item: Any) -> tuple[Array, None]:
-                early, late = (half[:, None] for half in self._log_discounts(item[0]))
-                later = self.grid.successors(item[0], late + logs)
-                most = lax.stop_gradient(later.max(axis=0))
-                logs = early + most + jnp.log(self.grid.expect(jnp.exp(later - most)))
-                return jnp.where(item[1], logs, 0), None
+            def from_maturity(logs: Array, event: Event) -> Array:
+                return jnp.where(event.place < maturities, logs, 0)
 
-            zero = jnp.zeros((NODES, len(tenors)), tenors.dtype)
-            return checkpointed_scan(back, zero, (steps, running), reverse=True)[0]
+            carried = {"log bonds": Carried(len(tenors), from_maturity)}
+            rollback = Rollback(lattice.in_logarithms(), tenors.dtype, carried)
+            return rollback.at_start()["log bonds"].T
 
         index = jnp.arange(len(self.dates))
         read = self._reader(index, lax.map(table, index))

@@ -4,6 +4,8 @@ Over half of each step the rate is held at the start's value, and over the rest 
 half has a level, which forward induction fits to the curve.
 """
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrates.curves.compounding import in_the_limit
+from jaxrates.lattices.base import AbstractLattice
 from jaxrates.lattices.trees.motion import FirstOrder, Target
 from jaxrates.models.factor import AbstractFactorModel
 from jaxrates.numerics.interpolation import interpolate
@@ -113,3 +116,38 @@ class FactorGrid:
         targets = Target.over(model.log_discount, since, until)
         levels, prices = checkpointed_scan(advance, prices, (steps, targets))[1]
         return steps._replace(level=levels), prices
+
+
+@dataclasses.dataclass(frozen=True)
+class FactorLattice(AbstractLattice):
+    """Fitted steps as a lattice, which has a point at the start of each and one at the last end.
+
+    Attributes:
+        holds_logarithms: whether values are logarithms, as those of zero bonds must be, since far
+            up the grid a bond is too small to interpolate.
+    """
+
+    grid: FactorGrid
+    steps: Steps
+    holds_logarithms: bool = False
+    shape = (NODES,)
+
+    @functools.cached_property
+    def points(self) -> Steps:  # type: ignore[override]
+        """Nothing lies beyond the last point, so any step serves it."""
+        return jax.tree.map(lambda column: jnp.concatenate([column, column[-1:]]), self.steps)
+
+    def in_logarithms(self) -> "FactorLattice":
+        return dataclasses.replace(self, holds_logarithms=True)
+
+    def back(self, point: Steps, values: Array) -> Array:
+        grid = self.grid
+        early, late = (grid.log_discount(point, n, grid.states(point.spacing[n])) for n in (0, 1))
+        if not self.holds_logarithms:
+            return jnp.exp(early) * grid.expect(grid.successors(point, jnp.exp(late) * values))
+        later = grid.successors(point, late + values)
+        largest = lax.stop_gradient(later.max(axis=0))
+        return early + largest + jnp.log(grid.expect(jnp.exp(later - largest)))
+
+    def diffusion(self, point: Steps) -> Array:
+        return (point.deviation / point.spacing[1]) ** 2

@@ -1,6 +1,5 @@
 """Zero bonds of a model that has no closed form for them, from the term-structure equation."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +9,10 @@ from jax import Array, lax
 from jaxrates.lattices.pde.marching import AbstractDifferenceGrid
 from jaxrates.lattices.pde.plane_differences import solver_for
 from jaxrates.lattices.pde.solver import Solver
+from jaxrates.lattices.rollback import OPTION, Carried, Event, ExerciseRule, Rollback
 from jaxrates.models.origin import Origin
 from jaxrates.numerics.extremes import clamped
-from jaxrates.numerics.kink import positive_part
 from jaxrates.numerics.quadrature import integrate_to_infinity
-from jaxrates.numerics.scan import checkpointed_scan
 from jaxrates.numerics.special import epsilon
 
 FAR = 500.0
@@ -22,6 +20,7 @@ FAR = 500.0
 
 _FAR_SOLVER = Solver(cells=192, slices=768)
 TABLES = Solver(slices=48)
+_FLOWS = "flows"
 
 
 def through(solver: Solver, origin: Origin, first: Array, dates: Array) -> tuple[Array, Array]:
@@ -101,24 +100,6 @@ def long_rate(model: Any) -> Array:
     return FarCurve.of(Origin.today(model)).long_rate()
 
 
-def rolled_back(grid: AbstractDifferenceGrid, paid: Callable[[Array], Array], stop: Any) -> Array:
-    """The value, at the nodes of the time with index `stop`, of what is `paid(index)` from then.
-
-    That has a first axis of rows, and then the nodes' axes if it differs between them.
-    """
-
-    def visit(values: Array, item: tuple[Any, Array]) -> tuple[Array, None]:
-        point, index = item
-        amounts = paid(index)
-        amounts = jnp.expand_dims(amounts, range(amounts.ndim, values.ndim))
-        earlier = jax.vmap(lambda row: grid.back(point, row))(values) + amounts * point.cash
-        return jnp.where(index >= stop, earlier, values), None
-
-    zero = jnp.zeros((len(paid(stop)), *grid.shape), grid.start.dtype)
-    items = grid.points, jnp.arange(len(grid.points.cash))
-    return checkpointed_scan(visit, zero, items, reverse=True)[0]
-
-
 def table(
     origin: Origin, date: Array, times: Array, amounts: Array, expiry: Array | None = None
 ) -> tuple[Any, Array]:
@@ -132,10 +113,13 @@ def table(
         dates = jnp.append(dates, jnp.linspace(date, expiry, 10)[1:-1])
     stops, places = through(solver, origin, jnp.max(dates), dates)
 
-    def paid(index: Array) -> Array:
-        return jnp.sum(
-            jnp.where(places[2 : 2 + len(times)] == index, amounts, 0), axis=-1, keepdims=True
-        )
+    def with_payments(rows: Array, event: Event) -> Array:
+        paid = jnp.sum(jnp.where(places[2 : 2 + len(times)] == event.place, amounts, 0), axis=-1)
+        return rows + jnp.expand_dims(paid, range(1, rows.ndim)) * event.point.cash
+
+    carried, rules = {_FLOWS: Carried(len(amounts), with_payments)}, []
+    if expiry is not None:
+        rules.append(ExerciseRule(lambda stack, _: stack[_FLOWS], lambda at: at.place == places[1]))
 
     def on_coarse_nodes(values: Array) -> Array:
         """Grids of two factors differ in shape, so each must be thinned before they are stacked."""
@@ -147,11 +131,8 @@ def table(
     def figure(grid: AbstractDifferenceGrid) -> Any:
         grid = grid.in_every_state()
         mesh = jax.tree.map(lambda column: column[places[0]], grid.points.mesh)
-        values = rolled_back(grid, paid, places[1])
-        if expiry is not None:
-            taken = positive_part(values) + grid.kink_correction(values)
-            values = rolled_back(grid, lambda index: taken * (index == places[1]), places[0])
-        return mesh, on_coarse_nodes(values)
+        rollback = Rollback(grid, date.dtype, carried, None, tuple(rules), len(amounts))
+        return mesh, on_coarse_nodes(rollback.at(places[0])[OPTION if rules else _FLOWS])
 
     # Real-world paths stray from the risk-neutral mean, so the mesh is never narrow.
     mesh, values = solver.on_each(figure, origin, stops, jnp.max(dates), least_spread=0.01)

@@ -1,0 +1,95 @@
+"""The backward induction itself, on a random walk whose values can be counted by hand."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrates.lattices.base import AbstractGrid
+from jaxrates.lattices.rollback import OPTION, Carried, ExerciseRule, Rollback
+
+STEPS, DISCOUNT = 6, 0.9
+NODES = np.arange(-STEPS, STEPS + 1.0)
+
+
+class Walk(AbstractGrid):
+    """One node up or down with even odds. No path from the middle node passes the ends."""
+
+    points, shape = np.full(STEPS + 1, DISCOUNT), NODES.shape
+
+    def expect(self, point, values):
+        return (jnp.roll(values, 1) + jnp.roll(values, -1)) / 2
+
+    def back(self, point, values):
+        return point * self.expect(point, values)
+
+    def diffusion(self, point):
+        return 1.0
+
+    def worth(self, point, flows):
+        raise NotImplementedError
+
+    def read(self, values):
+        return values[..., STEPS]
+
+
+def rollback(carried=None, *rules, **rest):
+    return Rollback(Walk(), float, carried or {}, rules=rules, smooths=False, **rest)
+
+
+def paid_at(place, amounts):
+    return Carried(1, lambda later, event: later + (event.place == place) * amounts)
+
+
+def odds(steps):
+    """Of each node, so many steps after the middle one."""
+    ups = (NODES + steps) / 2
+    return np.array([math.comb(steps, int(n)) if n % 1 == 0 <= n else 0 for n in ups]) / 2**steps
+
+
+def test_each_named_value_is_its_own_discounted_expectation():
+    two_bonds = Carried(2, lambda later, event: later + (event.place == np.array([[2], [5]])))
+    stack = rollback({"bonds": two_bonds, "square": paid_at(4, NODES**2)}).at_start()
+    np.testing.assert_allclose(stack["bonds"][:, STEPS], DISCOUNT ** np.array([2, 5]))
+    np.testing.assert_allclose(stack["square"][0, STEPS], 4 * DISCOUNT**4)  # the walk's variance
+    assert OPTION not in stack
+
+
+def test_a_payoff_may_be_any_function_of_the_stack():
+    def payoff(stack, event):
+        return jnp.sin(stack["level"][0] / stack["bond"][0])
+
+    carried = {"level": paid_at(5, NODES), "bond": paid_at(5, 1.0)}
+    rule = ExerciseRule(payoff, is_due=lambda event: event.place == 3)
+    expected = DISCOUNT**3 * odds(3) @ np.maximum(np.sin(NODES), 0)
+    assert rollback(carried, rule).at_start()[OPTION][0, STEPS] == pytest.approx(expected)
+
+
+def test_early_exercise_is_worth_the_best_of_all_stopping_rules():
+    def best(place, node):
+        later = (best(place + 1, node + 1) + best(place + 1, node - 1)) / 2 if place < STEPS else 0
+        return max(node + 0.5, DISCOUNT * later)
+
+    rule = ExerciseRule(lambda *_: NODES + 0.5, exclusive=True)
+    assert rollback({}, rule).at_start()[OPTION][0, STEPS] == pytest.approx(best(0, 0))
+    issuers = rollback({}, rule._replace(owner=-1)).at_start()[OPTION][0, STEPS]
+    assert issuers == pytest.approx(-best(0, 0))
+
+
+def test_independent_rights_add_up_and_are_used_as_often_as_they_pay():
+    strip = rollback({}, ExerciseRule(lambda *_: NODES - 0.5))
+    each = [DISCOUNT**n * odds(n) @ np.maximum(NODES - 0.5, 0) for n in range(STEPS + 1)]
+    assert strip.at_start()[OPTION][0, STEPS] == pytest.approx(sum(each))
+    used = [odds(n) @ (NODES > 0.5) for n in range(STEPS + 1)]
+    np.testing.assert_allclose(strip.exercise_probabilities()[:, 0], used, atol=1e-15)
+
+
+def test_one_pass_gives_the_values_on_every_date():
+    rule = ExerciseRule(lambda stack, _: stack["level"][0], exclusive=True)
+    whole = rollback({"level": paid_at(STEPS, NODES)}, rule)
+    one_at_a_time = jax.vmap(whole.at)(np.arange(STEPS + 1))
+    for name, values in whole.at_every_point().items():
+        np.testing.assert_allclose(values, one_at_a_time[name], atol=1e-15)
+    assert one_at_a_time["level"][2, 0, STEPS + 2] == pytest.approx(2 * DISCOUNT**4)
