@@ -62,7 +62,7 @@ def amounts_at_nodes(claim: PathClaim, grid: AbstractDifferenceGrid, agenda: Age
         amounts = jax.vmap(at_node, axis_name="nodes")(short_rates, states, zero_rates)
         return amounts.reshape(grid.shape)
 
-    return jax.vmap(on_date)(np.arange(len(claim.times), dtype=np.int32))
+    return jax.vmap(on_date)(jnp.arange(len(claim.times), dtype=np.int32))
 
 
 def _zero_bonds(

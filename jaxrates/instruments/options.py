@@ -125,7 +125,7 @@ class Swaption(AbstractQuotedOption):
             return Deliveries(left.payments())
         starts = self.swap.times[:-1]
         running = jnp.maximum(count_up_to(starts, dates + SAME_TIME) - 1, 0)[:, None]
-        payments = left.only(np.arange(len(starts)) >= running).payments()
+        payments = left.only(running <= np.arange(len(starts))).payments()
         its_edges = running + np.arange(2, dtype=np.int32)
         own = jax.tree.map(lambda column: items_at(column, its_edges), payments)
         return Deliveries(own, (running[:, 0] + 2).astype(dates.dtype), skipped=2)

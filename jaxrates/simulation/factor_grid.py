@@ -133,7 +133,7 @@ class FactorLattice(AbstractLattice):
     shape = (NODES,)
 
     @functools.cached_property
-    def points(self) -> Steps:  # type: ignore[override]
+    def points(self) -> Steps:
         """Nothing lies beyond the last point, so any step serves it."""
         return jax.tree.map(lambda column: jnp.concatenate([column, column[-1:]]), self.steps)
 
