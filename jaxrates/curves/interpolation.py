@@ -175,14 +175,13 @@ def integral_at(maturities: Array, rates: Array, scheme: Interpolation, times: A
 
 
 class _StraightPieces(NamedTuple):
-    """−ln P = integral + forward·(t − start) for lower ≤ t < upper, with a piece for each pillar.
+    """−ln P = integral + forward·(t − start) from t = lower on, with a piece for each pillar.
 
-    The usual curve is written out like this because it needs no gather, and so its derivative no
-    scatter, which makes its programs half the size. A missing pillar's piece holds for no time.
+    The usual curve is written out like this because its pillars then need no sorting, which makes
+    its programs much smaller. A missing pillar's `lower` is NaN, so its piece is never used.
     """
 
     lower: Array
-    upper: Array
     start: Array
     integral: Array
     forward: Array
@@ -193,21 +192,24 @@ def _straight_pieces(maturities: Array, rates: Array) -> _StraightPieces:
     present, pillar = (rates == rates) & (maturities > 0), np.arange(rates.size, dtype=np.int32)
     integrals = maturities * jnp.where(present, rates, 0)
     previous = jnp.max(jnp.where(present & (pillar < pillar[:, None]), pillar, -1), axis=1)
-    is_previous = pillar == previous[:, None]
     start, integral = (
-        jnp.where(is_previous, row, 0).sum(axis=1) for row in (maturities, integrals)
+        jnp.where(previous < 0, 0, _items(row, jnp.maximum(previous, 0)))
+        for row in (maturities, integrals)
     )
     forward = (integrals - integral) / jnp.where(present, maturities - start, 1)
-    is_last = pillar == jnp.max(jnp.where(present, pillar, -1))
     lower = jnp.where(present, jnp.where(previous < 0, -np.inf, start), np.nan)
-    return _StraightPieces(lower, jnp.where(is_last, np.inf, maturities), start, integral, forward)
+    return _StraightPieces(lower, start, integral, forward)
 
 
 @jax.jit
 def _on_straight_pieces(pieces: _StraightPieces, times: Array) -> Array:
-    lower, upper, start, integral, forward = (
-        row.reshape(-1, *[1] * jnp.ndim(times)) for row in pieces
-    )
-    # A time that is NaN lies in the last piece, so that it gives NaN.
-    inside = (times >= lower) & (times < upper) | (upper == np.inf) & ~(times < lower)
-    return jnp.where(inside, integral + forward * (times - start), 0).sum(axis=0)
+    lower = pieces.lower.reshape(-1, *[1] * jnp.ndim(times))
+    pillar = np.arange(lower.size, dtype=np.int32).reshape(lower.shape)
+    piece = jnp.max(jnp.where(times >= lower, pillar, 0), axis=0)
+    # A masked sum would spare the gather, but XLA stores its terms, and is then six times as slow.
+    start, integral, forward = (_items(row, piece) for row in pieces[1:])
+    return integral + forward * (times - start)
+
+
+def _items(row: Array, indices: Array) -> Array:
+    return row.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

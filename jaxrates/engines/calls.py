@@ -21,7 +21,7 @@ from jaxrates.engines.closed_form import ClosedForm
 from jaxrates.engines.monte_carlo import MonteCarlo
 from jaxrates.engines.quadrature import Quadrature
 from jaxrates.instruments.contract import Contract
-from jaxrates.instruments.lowering import lowered
+from jaxrates.instruments.lowering import is_small_batch, lowered
 from jaxrates.models.base import AbstractTransitionModel, has_cheap_bonds
 from jaxrates.models.deterministic import Source
 from jaxrates.models.gaussian import AbstractGaussianModel
@@ -70,8 +70,9 @@ def over_batch(
 
 def contract_for(source: Source, instrument: Any, engine: Any) -> Any:
     """The instrument as it is best handed to a program. Padding would change a sample's paths."""
-    pad = not isinstance(engine, MonteCarlo)
-    return lowered(instrument, pad=pad, exact_bonds=pad and has_exact_bonds(source))
+    if isinstance(engine, MonteCarlo):
+        return lowered(instrument, pad=False, exact_bonds=False)
+    return lowered(instrument, pad=is_small_batch(source), exact_bonds=has_exact_bonds(source))
 
 
 def has_exact_bonds(source: Source) -> bool:

@@ -16,7 +16,7 @@ from jaxrates.core.arrays import extended
 from jaxrates.core.batching import precision_of
 from jaxrates.core.function import Function
 from jaxrates.core.inputs import is_unplaced
-from jaxrates.core.memo import memo_of, new_memo
+from jaxrates.core.memo import memo_of, new_memo, recalled, remember
 from jaxrates.core.validity import is_known_valid
 from jaxrates.core.value import batch_shape_of, leaf_specs
 from jaxrates.curves.base import AbstractCurve
@@ -36,7 +36,14 @@ _MOST_ON_HOST = 2**21
 """Members × dates × flows. More are lowered in their program, where it costs no memory."""
 
 _MOST_PADDED = 32
-"""Members. A larger batch repays a program of its own size."""
+"""Members. A larger batch, of trades or of models, repays a program of its own size."""
+
+
+def is_small_batch(value: Any) -> bool:
+    """Whether it has so few members that sharing a program is worth the work that padding adds."""
+    if (is_small := recalled(value, "is small")) is None:
+        remember(value, "is small", is_small := math.prod(batch_shape_of(value)) <= _MOST_PADDED)
+    return is_small
 
 
 def lowered(instrument: AbstractInstrument, *, pad: bool, exact_bonds: bool) -> Any:
@@ -50,7 +57,7 @@ def lowered(instrument: AbstractInstrument, *, pad: bool, exact_bonds: bool) -> 
     if (key := ("contract", pad, exact_bonds)) not in (memo := memo_of(instrument)):
         if (contract := on_host(instrument)) is not None:
             contract = in_form_for(contract, exact_bonds=exact_bonds)
-            if pad and math.prod(batch_shape_of(contract)) <= _MOST_PADDED:
+            if pad and is_small_batch(contract):
                 contract = padded_to(contract, *size_class(contract))
             new_memo(contract, is_valid=True)
         memo[key] = contract

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
+from jaxrates.engines.calls import contract_for
 from jaxrates.instruments.contract import Contract
 from jaxrates.instruments.lowering import lowered
 from tests.support import assert_close, compilations, difference, quick
@@ -111,6 +112,13 @@ def test_instruments_of_one_form_share_a_program():
             for other in others:
                 jxr.price(MODEL, other)
         assert names == []
+
+
+@pytest.mark.parametrize(("curves", "flows"), [(32, 12), (33, 4)])
+def test_a_trade_is_not_padded_for_a_large_batch_of_markets(curves, flows):
+    markets = jxr.Curve.flat(np.linspace(0.01, 0.05, curves))
+    contract = contract_for(markets, jxr.Bond([1, 2, 3, 4], [0.05, 0.05, 0.05, 1.05]), None)
+    assert contract.underlying.times.shape == (flows,)
 
 
 def test_a_message_names_the_instrument_and_not_its_form():
