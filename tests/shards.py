@@ -1,4 +1,4 @@
-"""The slow tests in shards, each of which is meant to take under half an hour on two cores.
+"""The slow tests in shards, each of which takes under half an hour on two cores.
 
 `make test-slow SHARD=name` runs one. A test belongs to the first shard that lists the start of its
 path, below tests/. The test matrix is dealt out by case, so that its checks share programs.
