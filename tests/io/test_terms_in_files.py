@@ -160,6 +160,6 @@ def test_a_workbooks_formulas_and_epoch_count_for_trades_too(read):
     rows = [["id", "type", "notional", "end", "rate"], ["A", "bond", "=2*50", "5Y", "4%"]]
     book = read(by_xlsxwriter([*rows, ["B", "bond", 100, 46100, "4%"]], date_1904=True))
     assert "'=2*50' is a formula whose value was never saved" in book.rejected["A"]
-    end = np.datetime64("1904-01-01") + 46100
+    end = np.datetime64("1904-01-01") + np.timedelta64(46100, "D")
     expected = read(HEAD, f"B,bond,100,,{end},4%").tree_flatten()[0][0][0].times
     assert book.tree_flatten()[0][0][0].times.tolist() == expected.tolist()
