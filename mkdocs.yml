@@ -1,11 +1,59 @@
 site_name: jaxrates
+site_description: Short-rate models in JAX
 site_dir: build/site
 strict: true
-theme: readthedocs
-hooks: [docs/pages.py]
-exclude_docs: "*.py"
-markdown_extensions: [tables, fenced_code, toc]
+use_directory_urls: false  # so that the site also opens from a folder, with no server
+exclude_docs: |
+  *.py
+  __pycache__/
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+hooks: [docs/site/pages.py, docs/site/mathematics.py]
+watch: [README.md, CONTRIBUTING.md, examples, jaxrates]
+extra_css: [site/style.css]
+
+theme:
+  name: material
+  font: false  # the reader's own fonts, so that a page fetches nothing
+  icon: {logo: material/chart-bell-curve-cumulative}
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+    - navigation.sections
+    - navigation.tabs
+    - navigation.top
+    - search.highlight
+    - search.suggest
+    - toc.follow
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      primary: blue grey
+      accent: deep orange
+      toggle: {icon: material/weather-night, name: Switch to dark}
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      primary: blue grey
+      accent: deep orange
+      toggle: {icon: material/weather-sunny, name: Switch to light}
+
+plugins:
+  - search
+
+markdown_extensions:
+  - admonition
+  - attr_list
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
+  - pymdownx.details
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.quotes: {callouts: true}  # "> [!NOTE]", which GitHub shows too
+  - pymdownx.superfences
+  - tables
+  - toc:
+      permalink: true
+      toc_depth: 3
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # as on GitHub
+
 nav:
   - index.md
   - Basics: [concepts.md, curves.md, pricing.md, early-exercise.md, structured-notes.md, greeks.md, notebooks.md]

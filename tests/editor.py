@@ -59,9 +59,9 @@ def main():
         folder = Path(name)
         shutil.copytree(ROOT / "examples", folder / "examples")
         (folder / "constructors.py").write_text(constructor_calls(), "utf-8")
-        for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
             blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
-            (folder / f"page_{page.stem}.py").write_text("\n".join(blocks), "utf-8")
+            (folder / f"{page.parent.name}_{page.stem}.py").write_text("\n".join(blocks), "utf-8")
         settings = {"extraPaths": [str(ROOT)], "reportUnnecessaryTypeIgnoreComment": "error"}
         (folder / "pyrightconfig.json").write_text(json.dumps(settings))
         command = [sys.executable, "-m", "pyright", "--outputjson", "--pythonpath", sys.executable]

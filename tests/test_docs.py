@@ -11,7 +11,7 @@ import pytest
 from jaxrates.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 ON_THE_SAMPLE = [ROOT / "docs" / name for name in ("market-risk.md", "quotes-to-hedge.md")]
 ON_THE_SAMPLE += [ROOT / "docs" / "market-exposure.md"]
 SLOW_PAGES = ["exposure.md", "lower-bound.md", "term-premia.md"]
@@ -26,6 +26,43 @@ def blocks(page, language):
     return re.findall(
         rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
     )
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+def prose(page):
+    return re.sub(r"(?ms)^ *```.*?^ *```|^\$\$.*?\$\$", "", page.read_text("utf-8"))
+
+
+def anchors(page):
+    """Those of its headings, as GitHub and the site spell them, and those that it sets itself."""
+    headings = re.findall(r"(?m)^#+ +(.*)", prose(page))
+    titles = (re.sub(r"\]\(.*?\)", "", heading).strip().lower() for heading in headings)
+    spelt = {re.sub(r"[^\w\- ]", "", title).replace(" ", "-") for title in titles}
+    return spelt | set(re.findall(r'(?m)(?:<a (?:id|name)="|^::: )([^"\s]+)', prose(page)))
+
+
+def broken_links(page):
+    text = re.sub(r"`[^`\n]*`|\$[^$\n]*\$", "", prose(page))
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)", text):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield f"{page.name}: {link}"
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    assert [link for page in PAGES for link in broken_links(page)] == []
+
+
+def test_a_link_to_a_missing_file_or_heading_is_found(tmp_path):
+    page = tmp_path / "page.md"
+    links = "[a](#the-models-law) [b](page.md#law) [c](other.md) [d](#a-comment) $E[x](t)$"
+    page.write_text(f"## The `model`'s law\n\n```python\n# a comment\n```\n\n{links}\n")
+    expected = ["page.md: page.md#law", "page.md: other.md", "page.md: #a-comment"]
+    assert list(broken_links(page)) == expected
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +98,7 @@ def test_the_commands_for_a_book_run(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ON_THE_SAMPLE, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", ON_THE_SAMPLE, ids=name_of)
 def test_the_commands_for_a_book_run_in_python_too(page, monkeypatch):
     run_commands(page, "sample", monkeypatch)
     test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch)
@@ -70,11 +107,11 @@ def test_the_commands_for_a_book_run_in_python_too(page, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
+        pytest.param(page, marks=pytest.mark.slow if name_of(page) in SLOW_PAGES else ())
         for page in PAGES
         if page not in ON_THE_SAMPLE
     ],
-    ids=lambda page: page.name,
+    ids=name_of,
 )
 def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
     names = {}
@@ -82,8 +119,7 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
         exec(compile(block, str(page), "exec"), names)
     # CI runs the demo from the installed wheel, and the make and pip commands on its way there.
     run_commands(page, "fit(?!.*--save)|estimate", monkeypatch)
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    assert not list(broken_links(page))
 
 
 @pytest.fixture

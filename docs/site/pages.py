@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mkdocs.structure.files import File
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 sys.path.insert(0, str(ROOT))
 
 import jaxrates  # noqa: E402
@@ -33,22 +33,37 @@ _FOLDERS = {
 }
 
 
+# Each file at the root that the site shows, and its name there.
+AT_THE_ROOT = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "CHANGELOG.md": "changelog.md",
+}
+
+
+def on_config(config):
+    if (ROOT / "CHANGELOG.md").exists():
+        (last_section,) = config.nav[-1].values()
+        last_section.append("changelog.md")
+
+
 def on_files(files, config):
-    pages = {
-        "index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "]("),
-        "contributing.md": (ROOT / "CONTRIBUTING.md").read_text("utf-8").replace("](docs/", "]("),
-        "examples.md": _examples(),
-        "reference.md": _reference(),
-    }
+    pages = {"examples.md": _examples(), "reference.md": _reference()}
+    for source, name in AT_THE_ROOT.items():
+        if (ROOT / source).exists():
+            pages[name] = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
     return files
 
 
-def on_page_markdown(markdown, **_):
-    markdown = re.sub(r"\]\((\.\./)?CONTRIBUTING\.md", "](contributing.md", markdown)
-    markdown = re.sub(r"\]\((\.\./)?examples/(\w+)\.py\)", r"](examples.md#\2)", markdown)
-    return re.sub(r"\]\((\.\./)?examples/?\)", "](examples.md)", markdown)
+def on_page_markdown(markdown, page, **_):
+    """Links are written to work in the repository. Those that leave docs/ are led to the site's."""
+    link, top = r"\]\((?:\.\./)*", "](" + "../" * page.file.src_uri.count("/")
+    for source, name in AT_THE_ROOT.items():
+        markdown = re.sub(link + re.escape(source), top + name, markdown)
+    markdown = re.sub(link + r"examples/(\w+)\.py\)", top + r"examples.md#\1)", markdown)
+    return re.sub(link + r"examples/?\)", top + "examples.md)", markdown)
 
 
 def _examples():
