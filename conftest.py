@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests and the docstring examples."""
 
+import contextlib
 import gc
 import os
 from pathlib import Path
@@ -8,6 +9,7 @@ import jax
 import pytest
 
 import jaxrates
+from jaxrates.core.devices import posing_as_accelerator
 from tests.shards import SHARDS, in_the_gate, shard_of
 
 jax.config.update("jax_enable_x64", True)
@@ -25,6 +27,9 @@ gc.set_threshold(200_000, 20, 100)
 
 def pytest_addoption(parser):
     parser.addoption("--shard", choices=SHARDS, help="run only this shard's tests")
+    parser.addoption(
+        "--accelerator", action="store_true", help="take an accelerator's branches, on the CPU"
+    )
     parser.addoption("--gate", action="store_true", help="run only those in tests/gate.txt")
 
 
@@ -53,6 +58,13 @@ def _room_for_compiled_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _as_an_accelerator(request):
+    wanted = request.config.getoption("accelerator")
+    with posing_as_accelerator(2**33) if wanted else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxrates.book.book import Book, groups_of
 from jaxrates.book.grouping import Group
 from jaxrates.core.memo import recalled, remember
+from jaxrates.core.placing import setting
 from jaxrates.core.value import map_leaves
 from jaxrates.engines.calls import has_exact_bonds
 from jaxrates.engines.engine import AbstractEngine
@@ -41,7 +42,7 @@ def by_form(book: Book, source: Source, engine: AbstractEngine | None) -> list[F
     if isinstance(engine, MonteCarlo):  # padding would change its paths
         return [Form(group, []) for group in groups_of(book)]
     exact_bonds = has_exact_bonds(source)
-    name = f"forms, with exact bonds: {exact_bonds}"
+    name = f"forms, with exact bonds: {exact_bonds}, and float64: {setting('jax_enable_x64')}"
     if (forms := recalled(book, name)) is None:
         remember(book, name, forms := _by_form(groups_of(book), exact_bonds))
     return list(forms)

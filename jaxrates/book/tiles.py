@@ -16,9 +16,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxrates.core.batching import chunk_for_device, map_batch, nan_unless
+from jaxrates.core.batching import map_batch, nan_unless
 from jaxrates.core.blocks import in_turn
 from jaxrates.core.inputs import ArrayLike, is_key, is_traced
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program, Work, is_bare
 from jaxrates.core.sharding import device_count, over_devices
 from jaxrates.core.validity import is_known_valid, is_valid

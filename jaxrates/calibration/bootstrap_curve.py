@@ -23,9 +23,10 @@ from jaxtyping import PyTree
 
 from jaxrates.calibration.curve_quotes import CurveQuotes, curve_quotes
 from jaxrates.core.arrays import AnyArray
-from jaxrates.core.batching import batched, chunk_for_device, has_few_numbers
+from jaxrates.core.batching import batched, has_few_numbers
 from jaxrates.core.inputs import ArrayLike, Requirement, check_choice, check_type, is_traced
 from jaxrates.core.jacobians import concrete_point
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.value import Record, Row, leaf_specs, nested, numbers
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.bootstrap import is_repriced

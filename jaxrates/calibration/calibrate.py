@@ -26,8 +26,9 @@ from jaxrates.calibration.quotes import AbstractQuotes, ParYieldQuotes, ZeroRate
 from jaxrates.calibration.result import Calibration, Report, report
 from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.calibration.solve import solve
-from jaxrates.core.batching import chunk_for_device, map_batch
+from jaxrates.core.batching import map_batch
 from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program, Work
 from jaxrates.core.sharding import check_mesh
 from jaxrates.core.validity import is_known_valid, is_valid

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrates.core.batching import batched, chunk_for_device
+from jaxrates.core.batching import batched
 from jaxrates.core.inputs import NON_NEGATIVE, Rule
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.value import Row, Value, check_same_length, nested, numbers
 from jaxrates.curves.compounding import Compounding, check_compounding, from_continuous
 from jaxrates.curves.dates import INSTANT

@@ -36,13 +36,6 @@ Unoptimised machine code takes about 0.1 µs more for each number, and a call ta
 _MORE_IF_ALONE = 4
 """Multiplies that limit for a single trade, which is seldom valued often enough to repay more."""
 
-_ACCELERATOR_WIDENING, _LEAST_WIDENED = 16, 32
-"""How many times more cases an accelerator takes at once, and the smallest chunk that is widened.
-
-A wider chunk keeps more of the device busy, and needs more memory. A chunk that is small already
-has large cases.
-"""
-
 
 def map_batch(
     kernel: Callable[..., PyTree],
@@ -123,13 +116,6 @@ def _map_in_chunks(
     own = {index: split(leaf, mapped) for index, (leaf, mapped) in pairs if any(mapped)}
     shared = {index: leaf for index, leaf in enumerate(leaves) if index not in own}
     return jax.tree.map(join, over_devices(each_chunk, own, mesh, shared))
-
-
-def chunk_for_device(chunk: int) -> int:
-    """A chunk that suits a CPU, widened to keep an accelerator busy unless its cases are large."""
-    if jax.default_backend() == "cpu" or chunk < _LEAST_WIDENED:
-        return chunk
-    return _ACCELERATOR_WIDENING * chunk
 
 
 def precision_of(arguments: PyTree) -> np.dtype:

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxrates.core.arrays import AnyArray, extended
+from jaxrates.core.devices import hardware
 from jaxrates.core.placing import float_type
 
 ArrayLike: TypeAlias = Any
@@ -37,8 +38,12 @@ def is_unplaced(tree: PyTree) -> bool:
 
 
 def is_on_host(tree: PyTree) -> bool:
-    """Whether every leaf is unplaced, and NumPy can read it without a transfer."""
-    return is_unplaced(tree) and jax.default_backend() == "cpu"
+    """Whether every leaf is unplaced, and NumPy can read what is made of it without a transfer.
+
+    It is for short cuts alone. What decides a shape or an error asks `is_unplaced`, so that it is
+    the same on every device.
+    """
+    return is_unplaced(tree) and not hardware().is_accelerator
 
 
 def is_key(leaf: object) -> bool:

@@ -1,4 +1,9 @@
-"""Refusing a result that could not be held."""
+"""How much work a device takes at a time, and refusing a result that it could not hold.
+
+Chunks of a batch, tiles of a book and blocks of paths are each tuned, where they are defined, to a
+CPU's cache. An accelerator needs far more to keep it busy, so it takes `widening()` times as much.
+No figure depends on that, except by rounding.
+"""
 
 import contextlib
 import functools
@@ -9,6 +14,50 @@ from pathlib import Path
 import jax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
+
+from jaxrates.core.devices import committed_elsewhere, hardware, hardware_of
+
+_BYTES_FOR_A_CPU_CHUNK = 2**29
+"""The accelerator's memory that is set aside for each CPU's chunk that it takes, which is 512 MiB.
+
+That is several times what an engine's chunk needs at its default settings, and leaves the rest for
+the batch and its results. `test_a_widened_chunk_leaves_most_of_the_memory_free` holds that.
+"""
+
+_MOST_WIDENING = 64
+"""A block of 4,096 paths then has 262,144, about as many as a large GPU runs threads at once."""
+
+_ASSUMED_BYTES = 2**32
+"""The memory of an accelerator that does not report it, which is 4 GiB."""
+
+_FEW_CASES, _CAUTION = 32, 8
+"""A chunk of fewer cases than the first is widened less, by a factor of the second.
+
+Its cases are large, such as grids of two factors, and a user's settings can make them far larger.
+"""
+
+
+def widening() -> int:
+    """How many times as much as a CPU the default device takes at once. It is a power of two."""
+    if not (device := hardware()).is_accelerator:
+        return 1
+    chunks = (device.memory or _ASSUMED_BYTES) // _BYTES_FOR_A_CPU_CHUNK
+    return min(2 ** (max(chunks, 1).bit_length() - 1), _MOST_WIDENING)
+
+
+def chunk_for_device(chunk: int) -> int:
+    """How many cases the default device takes at a time, where a CPU takes `chunk`."""
+    return chunk * (widening() if chunk >= _FEW_CASES else max(widening() // _CAUTION, 1))
+
+
+def blocks_for_device(blocks: int, fullness: float) -> int:
+    """How many of so many blocks of paths the default device simulates side by side.
+
+    `fullness` is a block's size over that which suits a CPU's cache, and is above 1 if paths have
+    very many steps. The blocks are shared evenly among the fewest turns, so few are spare.
+    """
+    most = max(int(widening() / max(fullness, 1)), 1)
+    return math.ceil(blocks / math.ceil(blocks / most))
 
 
 def check_room(what: str, size: int, advice: str, shared_like: PyTree = None) -> None:
@@ -26,8 +75,9 @@ def check_room(what: str, size: int, advice: str, shared_like: PyTree = None) ->
 
 def _capacity(shared_like: PyTree) -> float:
     """The bytes of memory on the accelerators that share a result, or else on their machines."""
-    parts = max(map(_parts, jax.tree.leaves(shared_like)), default=1)
-    if limit := _accelerator_bytes():
+    leaves = jax.tree.leaves(shared_like)
+    parts, device = max(map(_parts, leaves), default=1), committed_elsewhere(leaves)
+    if limit := (hardware() if device is None else hardware_of(device)).memory:
         return limit * parts
     return _host_bytes() * math.ceil(parts / jax.local_device_count())
 
@@ -41,12 +91,6 @@ def _parts(leaf: object) -> int:
     if isinstance(leaf, jax.Array) and leaf.size:
         return leaf.size // math.prod(leaf.sharding.shard_shape(leaf.shape))
     return 1
-
-
-@functools.cache
-def _accelerator_bytes() -> int | None:
-    """The memory of one accelerator, or None on a CPU."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
 
 
 @functools.cache

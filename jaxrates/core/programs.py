@@ -24,6 +24,7 @@ from jaxtyping import PyTree
 
 from jaxrates.core import traces
 from jaxrates.core.arrays import AnyArray
+from jaxrates.core.devices import committed_elsewhere, hardware
 from jaxrates.core.inputs import warn_of_float32
 from jaxrates.core.memo import recalled, remember
 from jaxrates.core.placing import is_outside_any_transformation, setting
@@ -93,6 +94,9 @@ class Program:
 
     def __call__(self, *arguments: PyTree, **settings: Hashable) -> PyTree:
         leaves, variant = self._variant(arguments, settings)
+        if (device := committed_elsewhere(leaves)) is not None:
+            with jax.default_device(device):
+                return self(*arguments, **settings)
         if not is_bare(leaves):
             return variant.jitted(*leaves)
         variant.calls += 1
@@ -106,6 +110,9 @@ class Program:
         Any thread may run it. After that, a call with arguments like these has nothing to wait for.
         """
         leaves, variant = self._variant(arguments, settings)
+        if (device := committed_elsewhere(leaves)) is not None:
+            with jax.default_device(device):
+                return self.traced(*arguments, **settings)
         if not is_bare(leaves):
             variant.jitted.eval_shape(*leaves)
         elif variant.bare is None:
@@ -126,7 +133,7 @@ class Program:
         for own_leaves, signature in map(_flattened, arguments):
             leaves += own_leaves
             signatures.append(signature)
-        key = self, *signatures, *settings.items()
+        key = self, hardware(), *signatures, *settings.items()
         with _lock:
             if (variant := _variants.get(key)) is not None:
                 _variants.move_to_end(key)
@@ -239,7 +246,7 @@ def _compiler_options(work: Work) -> dict[str, int | str | bool]:
     """
     version = tuple(map(int, jax.__version__.split(".")[:2]))
     options: dict[str, int | str | bool] = {}
-    if work == Work.MUCH or jax.default_backend() != "cpu":
+    if work == Work.MUCH or hardware().is_accelerator:
         return options
     if work == Work.LITTLE:
         options["xla_backend_optimization_level"] = 0

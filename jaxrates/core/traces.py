@@ -24,6 +24,7 @@ from jaxtyping import PyTree
 
 from jaxrates.core.arrays import AnyArray
 from jaxrates.core.atomic import write_whole
+from jaxrates.core.devices import export_platform, hardware
 from jaxrates.core.inputs import is_key
 from jaxrates.core.placing import setting
 
@@ -62,10 +63,10 @@ def use_store(store: Store | None) -> None:
 
 
 def context(leaves: list[AnyArray]) -> tuple[Hashable, ...]:
-    """What a trace depends on besides its arguments' types: JAX's settings, and any sharding."""
+    """What a trace depends on besides its arguments' types: sharding, device and settings."""
     is_spread = any(isinstance(x, jax.Array) and len(x.sharding.device_set) > 1 for x in leaves)
     is_spread = is_spread or bool(jax.sharding.get_abstract_mesh().axis_names)
-    return is_spread, *map(setting, _SETTINGS)
+    return is_spread, *hardware(), *map(setting, _SETTINGS)
 
 
 def find(description: object, leaves: list[AnyArray]) -> Trace | None:
@@ -82,7 +83,7 @@ def find(description: object, leaves: list[AnyArray]) -> Trace | None:
 
 def trace_and_store(description: object, jitted: Any, leaves: list[AnyArray]) -> Trace | None:
     """Trace a program and store it, if it can be stored."""
-    if (path := _path(description, leaves)) is None:
+    if (path := _path(description, leaves)) is None or (platform := export_platform()) is None:
         return None
     result = jax.tree.map(lambda _: 0, jitted.eval_shape(*leaves))
 
@@ -91,7 +92,8 @@ def trace_and_store(description: object, jitted: Any, leaves: list[AnyArray]) ->
 
     shapes = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in map(jax.typeof, leaves))
     try:
-        content = pickle.dumps((jax.export.export(jax.jit(flat))(*shapes).serialize(), result))
+        exported = jax.export.export(jax.jit(flat), platforms=[platform])(*shapes)
+        content = pickle.dumps((exported.serialize(), result))
     except (ValueError, NotImplementedError):  # it has an operation that JAX does not export
         return None
     with contextlib.suppress(OSError):  # the next process will only be slower
@@ -124,7 +126,7 @@ def _path(description: object, leaves: list[AnyArray]) -> Path | None:
         return None
     types = [(each.shape, each.dtype.name, each.weak_type) for each in map(jax.typeof, leaves)]
     try:
-        text = _spelled((description, settings, types))
+        text = _spelled((description, export_platform(), settings, types))
     except _ForeignCodeError:
         return None
     name = hashlib.sha256(_fingerprint() + text.encode()).hexdigest()
@@ -166,7 +168,7 @@ def _fingerprint() -> bytes:
     """A digest of the code that does the tracing."""
     packages = ("jax", "jaxlib", "equinox", "numpy", "optax", "scipy")
     versions = [importlib.metadata.version(name) for name in packages]
-    digest = hashlib.sha256(f"{versions} {jax.default_backend()}".encode())
+    digest = hashlib.sha256(str(versions).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.digest()

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from jaxrates.core.arrays import AnyArray
 from jaxrates.core.function import Function
-from jaxrates.core.inputs import FINITE, FINITE_OR_MISSING, Rule, is_on_host, is_traced
+from jaxrates.core.inputs import FINITE, FINITE_OR_MISSING, Rule, is_traced, is_unplaced
 from jaxrates.core.memo import memo_of, recalled
 from jaxrates.core.value import Value, labelled_specs, on_host, requirements_of
 
@@ -39,7 +39,7 @@ def is_known_valid(tree: PyTree) -> bool:
 
 def _is_known_valid(value: Value) -> bool:
     if "is_valid" not in (memo := memo_of(value)):
-        if not is_on_host(value):
+        if not is_unplaced(value):
             return False
         with np.errstate(all="ignore"):
             conditions = list(_conditions(on_host(value)))

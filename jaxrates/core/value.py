@@ -33,8 +33,8 @@ from jaxrates.core.inputs import (
     checked,
     common_shape,
     is_key,
-    is_on_host,
     is_traced,
+    is_unplaced,
 )
 from jaxrates.core.memo import memo_of, new_memo, recalled
 from jaxrates.core.notebook import preformatted
@@ -209,7 +209,7 @@ class Value(_Module):
             if shape and jnp.ndim(leaf) == rank:
                 return leaf  # shared by the whole batch, and still held once
             wanted = (*index, *[slice(None)] * rank)
-            if is_key(leaf) or not is_on_host((leaf, index)):
+            if is_key(leaf) or not is_unplaced((leaf, index)):
                 return _expand(leaf, rank, shape)[wanted]
             # NumPy compiles nothing for each new shape.
             whole = np.broadcast_to(leaf, shape + np.shape(leaf)[np.ndim(leaf) - rank :])
@@ -289,8 +289,8 @@ def _on_host(leaf: Array) -> PyTree:
 
 
 def concrete_on_host(tree: PyTree) -> PyTree:
-    """The pytree, with NumPy's arrays for those leaves that lie on the host."""
-    return jax.tree.map(lambda leaf: _on_host(leaf) if is_on_host(leaf) else leaf, tree)
+    """The pytree, with NumPy's arrays for the leaves that are concrete and uncommitted."""
+    return jax.tree.map(lambda leaf: _on_host(leaf) if is_unplaced(leaf) else leaf, tree)
 
 
 def on_host(tree: PyTree) -> PyTree:

@@ -14,6 +14,7 @@ from jaxrates.core.arrays import AnyArray
 from jaxrates.core.days import DateLike, one_day
 from jaxrates.core.display import data_frame
 from jaxrates.core.inputs import ArrayLike, as_concrete, check_type, checked, is_traced
+from jaxrates.core.placing import setting
 from jaxrates.curves.curve import Curve
 from jaxrates.curves.interpolation import Interpolation
 from jaxrates.curves.table import YieldTable
@@ -35,7 +36,7 @@ class _Layout:
     quotes: tuple[Quote, ...]
     fixings: Mapping[str, YieldTable]
     unused: Mapping[str, int]
-    plans: dict[str, CurvePlan] = dataclasses.field(default_factory=dict)
+    plans: dict[tuple[str, bool], CurvePlan] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def _identity(self) -> tuple[object, ...]:
@@ -180,10 +181,11 @@ class Market:
         """
         curves: dict[str, Curve] = {}
         for plan in in_order_of_need(self._plan(index).index, self._plan):
-            if (curve := self._curves.get((plan.index, interpolation))) is None:
+            key = plan.index, interpolation, setting("jax_enable_x64")
+            if (curve := self._curves.get(key)) is None:
                 curve = plan.curve(self.values, curves, interpolation)
             if not is_traced(curve):
-                self._curves[plan.index, interpolation] = curve
+                self._curves[key] = curve
             curves[plan.index] = curve
         return curves[plan.index]
 
@@ -228,13 +230,14 @@ class Market:
     def _plan(self, index: str | None) -> CurvePlan:
         """The pillars and instruments of an index's curve, which no value of a quote changes."""
         quotes, plans = self._layout.quotes, self._layout.plans
-        if (index := only_index(quotes, CURVE_KINDS, index, "curve quotes")) not in plans:
-            plans[index] = plan_of(self.date, quotes, index, self.fixings)
-        return plans[index]
+        index = only_index(quotes, CURVE_KINDS, index, "curve quotes")
+        if (key := (index, setting("jax_enable_x64"))) not in plans:
+            plans[key] = plan_of(self.date, quotes, index, self.fixings)
+        return plans[key]
 
     @functools.cached_property
-    def _curves(self) -> dict[tuple[str, str], Curve]:
-        """The concrete curves that have been built, by index and interpolation."""
+    def _curves(self) -> dict[tuple[str, str, bool], Curve]:
+        """The concrete curves that have been built, by index, interpolation and precision."""
         return {}
 
     def _check_one_case(self) -> None:

@@ -14,10 +14,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrates.core.batching import batched, chunk_for_device, has_few_numbers, map_batch
+from jaxrates.core.batching import batched, has_few_numbers, map_batch
 from jaxrates.core.inputs import is_on_host, is_traced
 from jaxrates.core.jacobians import concrete_point
 from jaxrates.core.memo import recalled, remember
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program, is_bare
 from jaxrates.core.value import batch_shape_of
 from jaxrates.curves.base import AbstractCurve
@@ -273,6 +274,8 @@ def _chunks(arguments: tuple[PyTree, ...], *, prepare: _Prepare, room: int) -> _
         start, schedule, engine = prepare(*case)
         model = start.model if isinstance(start, ValuationState) else start
         size = engine.chunk(model, schedule, room)
+        if isinstance(engine, MonteCarlo):  # on an accelerator it takes more paths instead
+            return _Chunk(size)
         return _Chunk(size and chunk_for_device(size))
 
     return map_batch(of_one, *arguments)

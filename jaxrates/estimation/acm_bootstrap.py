@@ -19,8 +19,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxrates.core.batching import chunk_for_device
 from jaxrates.core.blocks import in_turn
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.estimation.acm_regressions import (
     MONTHS_A_YEAR,
     Regressions,

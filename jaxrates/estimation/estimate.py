@@ -27,6 +27,7 @@ from jaxrates.calibration.checks import as_names
 from jaxrates.calibration.parameters import with_values
 from jaxrates.core.batching import batched, map_batch
 from jaxrates.core.inputs import ArrayLike, check_choice
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program
 from jaxrates.core.validity import is_valid
 from jaxrates.core.value import batch_shape_of
@@ -161,7 +162,7 @@ def _estimate(
     def one(guess: AbstractModel, series: Series) -> PyTree:
         return _estimate_one(Reparametrisation(guess, free), series, method, correct_bias)
 
-    chunk = max(_AT_ONCE // series.rates.shape[-1], 1)
+    chunk = chunk_for_device(max(_AT_ONCE // series.rates.shape[-1], 1))
     last_rate, parameters, *rest, runaway = map_batch(one, model, series, chunk=chunk)
     fitted = with_values(model, {"r0": last_rate} | {name: parameters[name] for name in free})
     world = RealWorld(fitted, jnp.zeros((), last_rate.dtype))

@@ -24,6 +24,7 @@ from jaxtyping import Bool, Float
 from jaxrates.core.batching import map_batch
 from jaxrates.core.display import Readable, data_frame
 from jaxrates.core.inputs import POSITIVE, ArrayLike, check_choice, check_count, checked
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program
 from jaxrates.core.validity import is_valid
 from jaxrates.core.value import batch_shape_of
@@ -150,7 +151,7 @@ def estimate_nonparametric(
 def _estimate(
     series: Series, *arrays: Array | None, order: int, points: int
 ) -> NonparametricEstimate:
-    chunk = max(_AT_ONCE // series.rates.shape[-1], 1)
+    chunk = chunk_for_device(max(_AT_ONCE // series.rates.shape[-1], 1))
     return map_batch(functools.partial(_estimate_one, order, points), series, *arrays, chunk=chunk)
 
 

@@ -28,6 +28,7 @@ from jaxrates.core.inputs import (
     is_traced,
     warn,
 )
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program, Work
 from jaxrates.core.value import batch_shape_of
 from jaxrates.estimation.history import check_informative
@@ -254,7 +255,7 @@ def _estimate_panel(
         risk = RiskCoordinates(prices, free_risk, bounds_among(free_risk))
         return solve(PanelProblem(coordinates, risk, panel, bounds.get(NOISE)))
 
-    chunk = max(_AT_ONCE // (panel.yields.shape[-2] * world.model.factors**3), 1)
+    chunk = chunk_for_device(max(_AT_ONCE // (panel.yields.shape[-2] * world.model.factors**3), 1))
     summary, by_date, last_state, runaway = map_batch(one_panel, world, panel, bounds, chunk=chunk)
     parameters = summary.parameters
     fitted = with_values(world.model, last_state | {n: parameters[n] for n in free})

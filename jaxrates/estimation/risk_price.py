@@ -16,6 +16,7 @@ from jaxrates.calibration.quotes import AbstractQuotes, joined
 from jaxrates.core.batching import batched, map_batch
 from jaxrates.core.display import Readable, data_frame
 from jaxrates.core.inputs import Requirement, check_type
+from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program
 from jaxrates.core.validity import is_valid
 from jaxrates.engines.engine import AbstractEngine
@@ -111,7 +112,8 @@ def _leaves_its_family(real_world: RealWorld) -> Array:
 def _fit(
     real_world: RealWorld, quotes: tuple[AbstractQuotes, ...], engine: AbstractEngine | None
 ) -> tuple[RiskPriceFit, Array]:
-    risk_price, *rest, runs_away = map_batch(_fit_one, real_world, quotes, engine, chunk=_CHUNK)
+    chunk = chunk_for_device(_CHUNK)
+    risk_price, *rest, runs_away = map_batch(_fit_one, real_world, quotes, engine, chunk=chunk)
     return RiskPriceFit(risk_price, to_risk_neutral(real_world, risk_price), *rest), runs_away
 
 

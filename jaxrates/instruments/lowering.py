@@ -24,6 +24,7 @@ from jaxrates.core.batching import precision_of
 from jaxrates.core.function import Function
 from jaxrates.core.inputs import is_traced, is_unplaced
 from jaxrates.core.memo import memo_of, new_memo, recalled, remember
+from jaxrates.core.placing import setting
 from jaxrates.core.validity import is_known_valid
 from jaxrates.core.value import batch_shape_of, leaf_specs, map_leaves
 from jaxrates.curves.base import AbstractCurve
@@ -79,7 +80,8 @@ def lowered(
             projection=contract.projection and curve,
             other_projection=contract.other_projection and curve,
         )
-    if (key := ("contract", pad, exact_bonds, at_a_spread)) not in (memo := memo_of(instrument)):
+    key = "contract", pad, exact_bonds, at_a_spread, setting("jax_enable_x64")
+    if key not in (memo := memo_of(instrument)):
         if (contract := on_host(instrument, at_a_spread)) is not None:
             contract = in_form_for(contract, exact_bonds=exact_bonds)
             if pad and is_small_batch(contract):

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from jaxrates.numerics.special import epsilon
-from jaxrates.simulation.draws import COPIES, Draws, Sampler
+from jaxrates.simulation.draws import COPIES, Draws, Sampler, map_blocks
 
 _ROUNDINGS = 4
 """The rounding error allowed for each step of a path and each block of the sum, in epsilons.
@@ -44,12 +44,16 @@ def average(
         is_wanted = sampler.numbers(block) < np.uint32(sampler.paths)
         return sampler.by_group(jnp.where(is_wanted, function(sampler.draws(block)), 0))
 
-    def add_block(sums: Array, block: Array) -> tuple[Array, None]:
-        return sums + group_sums(block), None
+    def add_turn(sums: Array, turn: Array) -> tuple[Array, None]:
+        """`turn` is one block's number, or those of several that are simulated side by side."""
+        return sums + (jax.vmap(group_sums)(turn).sum(0) if turn.ndim else group_sums(turn)), None
+
+    def on_a_device(blocks: Array) -> Array:
+        turns = blocks if sampler.at_once == 1 else blocks.reshape(-1, sampler.at_once)
+        return lax.scan(add_turn, zeros, turns)[0][None]
 
     zeros = sampler.by_group(jnp.zeros_like(zero, shape=sampler.block))
-    by_device = sampler.each_block(lambda blocks: lax.scan(add_block, zeros, blocks)[0][None])
-    return _batch_means(by_device.sum(axis=0), sampler)
+    return _batch_means(sampler.each_block(on_a_device).sum(axis=0), sampler)
 
 
 def mean_and_error(
@@ -113,4 +117,5 @@ def collect(function: Callable[[Draws], PyTree], sampler: Sampler) -> PyTree:
     def join(blocks: Float[Array, "blocks *rows block"]) -> Float[Array, "*rows paths"]:
         return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., : sampler.paths]
 
-    return jax.tree.map(join, sampler.each_block(lambda blocks: lax.map(of_block, blocks)))
+    stacked = sampler.each_block(lambda blocks: map_blocks(of_block, blocks, sampler.at_once))
+    return jax.tree.map(join, stacked)

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, PyTree, UInt32
 
+from jaxrates.core.memory import blocks_for_device
 from jaxrates.core.sharding import device_count, over_devices
 from jaxrates.numerics.workarounds import stored
 from jaxrates.simulation import sobol
@@ -50,7 +51,8 @@ _CACHED_NUMBERS, _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**17, 512, 4096
 """A block aims to hold so many normals (512 KiB), with its paths between these two limits.
 
 They are tuned for speed: a larger block leaves a processor's cache, and a smaller one spends more
-of its time in the overhead of each step.
+of its time in the overhead of each step. An accelerator takes many blocks side by side, and not
+larger ones, since a block's size also decides the groups of paths behind a standard error.
 """
 
 _PATH_KEYS = 2
@@ -112,6 +114,16 @@ def block_size(paths: int, cost: int) -> int:
     in_cache = min(max(_CACHED_NUMBERS // cost, _SMALLEST_BLOCK), _LARGEST_BLOCK)
     holding_all = max(2 ** (paths - 1).bit_length(), 2 * COPIES)
     return min(2 ** int(math.log2(in_cache)), holding_all)
+
+
+def side_by_side(blocks: int, block: int, cost: int) -> int:
+    """How many of so many blocks to draw at once, if each path needs `cost` normals."""
+    return blocks_for_device(blocks, block * cost / _CACHED_NUMBERS)
+
+
+def map_blocks(function: Callable[[Array], PyTree], blocks: Array, at_once: int) -> PyTree:
+    """Stack `function` of each block's number, in turns of `at_once`, which divides their count."""
+    return lax.map(function, blocks, batch_size=None if at_once == 1 else at_once)
 
 
 def path_keys(key: Array, numbers: UInt32[Array, " paths"]) -> Array:
@@ -209,6 +221,7 @@ class Sampler:
     Attributes:
         block: how many paths a block has.
         blocks: how many blocks it takes to hold all the paths.
+        at_once: how many of those a device simulates side by side. A CPU takes one.
     """
 
     def __init__(
@@ -223,17 +236,23 @@ class Sampler:
         self.key, self.sampling, self.paths, self.steps = key, sampling, paths, len(lengths)
         self.factors, self.block = factors, block_size(paths, self.steps * factors)
         self.blocks, self.mesh = -(-paths // self.block), mesh
+        self.at_once = self.at_once_among(self.blocks)
         if sampling == "sobol":
             dimensions = min(self.steps * factors, sobol.MAX_DIMENSIONS)
             self._points = sobol.Scrambled(stream(key), dimensions, COPIES, self.block, self.blocks)
             self._bridge = Bridge.over(lengths)
 
+    def at_once_among(self, blocks: int) -> int:
+        """How many blocks a device simulates side by side, if the mesh shares so many."""
+        share = -(-blocks // device_count(self.mesh))
+        return side_by_side(share, self.block, self.steps * self.factors)
+
     def each_block(self, function: Callable[[Array], PyTree]) -> PyTree:
         """Call `function` on each device's share of the block numbers, and join the results.
 
-        Spare blocks are added at the end, so that the devices have equal shares.
+        Spare blocks are added at the end, so that the devices have equal shares of whole turns.
         """
-        spare = -self.blocks % device_count(self.mesh)
+        spare = -self.blocks % (device_count(self.mesh) * self.at_once)
         return over_devices(function, jnp.arange(self.blocks + spare), self.mesh)
 
     def numbers(self, block: Array) -> Array:

@@ -44,6 +44,7 @@ from jaxrates.simulation.draws import (
     Sampling,
     block_size,
     numbered,
+    side_by_side,
     stream,
 )
 from jaxrates.simulation.schemes import MAX_STEPS, Scheme, SchemePlan, check_scheme
@@ -311,6 +312,7 @@ def _simulate(
         factors, key = model.brownian_motions, None if key is None else stream(key)
         # Draws come in whole blocks, since a processor may round an odd remainder differently.
         drawn = block_size(paths, plan.steps * factors)
+        drawn *= side_by_side(-(-paths // drawn), drawn, plan.steps * factors)
         if paths > drawn:
             drawn += _ROW_PADDING
         kept = min(drawn, paths)

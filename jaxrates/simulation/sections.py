@@ -1,7 +1,7 @@
 """Sums over a sample whose paths are held a section at a time.
 
 A section is many blocks of paths: enough to repay work that all its paths share, and to have a
-quantile of its own. Its size does not depend on the mesh, and neither does any figure.
+quantile of its own. Its size does not depend on the device or the mesh, nor does any figure.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jaxtyping import Float, PyTree
 
 from jaxrates.core.sharding import device_count, over_devices
 from jaxrates.simulation.discretisation import AbstractDiscretisation, Sample
-from jaxrates.simulation.draws import Sampler
+from jaxrates.simulation.draws import Sampler, map_blocks
 
 SECTION_NUMBERS, _SMALLEST_SECTION, _LARGEST_SECTION = 2**23, 2**12, 2**16
 """A section has room for so many numbers in each array (64 MB), and for paths between these limits.
@@ -54,9 +54,10 @@ class Sections:
             by_date = blocks[: self._blocks].swapaxes(0, 1)
             return by_date.reshape(len(by_date), self.size, *by_date.shape[3:])
 
-        spare = -self._blocks % device_count(sampler.mesh)
+        at_once = sampler.at_once_among(self._blocks)
+        spare = -self._blocks % (device_count(sampler.mesh) * at_once)
         blocks = section * self._blocks + jnp.arange(self._blocks + spare, dtype=jnp.uint32)
-        samples = over_devices(lambda own: lax.map(of_block, own), blocks, sampler.mesh)
+        samples = over_devices(lambda own: map_blocks(of_block, own, at_once), blocks, sampler.mesh)
         return Sample(*map(join, samples))
 
     def total(self, function: Callable[[Sample, Array], PyTree]) -> PyTree:

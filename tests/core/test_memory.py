@@ -17,15 +17,15 @@ def test_devices_count_only_if_they_share_the_result():
         jax.config.update("jax_num_cpu_devices", 8)
         jax.config.update("jax_enable_x64", True)
         import jaxrates as jxr
-        from jaxrates.core import memory
+        from jaxrates.core.devices import posing_as_accelerator
 
-        memory._accelerator_bytes = lambda: 60 * 10**9
         model = jxr.Merton(r0=0.03, drift=0, sigma=0.01)
         for devices in (0, 4, 8):
             mesh = jax.sharding.Mesh(np.array(jax.devices()[:devices]), "d") if devices else None
             terms = {"key": jax.random.key(0), "paths": 125_000_000, "mesh": mesh}
             try:
-                jax.eval_shape(lambda: jxr.simulate(model, np.arange(100), **terms))
+                with posing_as_accelerator(60 * 10**9):
+                    jax.eval_shape(lambda: jxr.simulate(model, np.arange(100), **terms))
                 print("fits")
             except ValueError as error:
                 print(error)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxrates.core.devices import by_platform
 from jaxrates.instruments.schedule import Schedule
 from jaxrates.simulation.bonds import OfStates
 
@@ -65,7 +66,7 @@ def row_by_row(function: Callable[..., Float[Array, " paths"]], *rows: PyTree) -
     def in_turn(*rows: PyTree) -> Array:
         return lax.map(jax.checkpoint(lambda row: function(*row), prevent_cse=False), rows)
 
-    return lax.platform_dependent(*rows, cpu=in_turn, default=jax.checkpoint(jax.vmap(function)))
+    return by_platform(*rows, cpu=in_turn, accelerator=jax.checkpoint(jax.vmap(function)))
 
 
 def where_open(is_open: Bool[Array, " decisions"], gain: OfStates) -> OfStates:

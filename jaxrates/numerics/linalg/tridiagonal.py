@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrates.core.devices import by_platform
+
 _Reduced: TypeAlias = tuple[Array, Array]
 """The ratio and the value of a row x[i] + ratio·x[i + 1] = value."""
 
@@ -24,7 +26,7 @@ def solve_tridiagonal(before: Array, diagonal: Array, after: Array, right: Array
     derivative, can hang on two cores.
     """
     system = before, diagonal, after, right
-    return lax.platform_dependent(*system, cpu=by_elimination, default=by_reduction)
+    return by_platform(*system, cpu=by_elimination, accelerator=by_reduction)
 
 
 def by_elimination(before: Array, diagonal: Array, after: Array, right: Array) -> Array:
