@@ -7,7 +7,7 @@ exclude_docs: |
   *.py
   __pycache__/
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
-hooks: [docs/site/pages.py, docs/site/mathematics.py]
+hooks: [docs/site/pages.py, docs/site/mathematics.py, docs/site/cross_links.py]
 watch: [README.md, CONTRIBUTING.md, examples, jaxrates]
 extra_css: [site/style.css]
 
@@ -39,6 +39,24 @@ theme:
 
 plugins:
   - search
+  - autorefs
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/site/public_api.py]
+            docstring_section_style: list
+            heading_level: 3
+            line_length: 84
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+            signature_crossrefs: true
 
 markdown_extensions:
   - admonition
@@ -63,5 +81,23 @@ nav:
   - Fits: [calibration.md, training.md, option-market.md, estimation.md, acm.md]
   - Dated trades: [dates.md, swaps.md, caps-and-futures.md]
   - Books and files: [quotes.md, books.md, trades.md, market-risk.md, quotes-to-hedge.md, netting-sets.md, market-exposure.md, scale.md, files.md, command-line.md]
-  - Look-up: [reference.md, examples.md, from-quantlib.md, literature.md, performance.md]
+  - Look-up: [examples.md, from-quantlib.md, literature.md, performance.md]
+  - API reference:
+      - reference/index.md
+      - reference/curves.md
+      - reference/models.md
+      - reference/several-factors.md
+      - reference/your-own-model.md
+      - reference/dynamics.md
+      - reference/instruments.md
+      - reference/dates.md
+      - reference/pricing.md
+      - reference/engines.md
+      - reference/simulation.md
+      - reference/calibration.md
+      - reference/estimation.md
+      - reference/books.md
+      - reference/markets.md
+      - reference/files.md
+      - reference/utilities.md
   - Inside: [architecture.md, contributing.md]

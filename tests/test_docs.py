@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxrates
 from jaxrates.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -63,6 +64,11 @@ def test_a_link_to_a_missing_file_or_heading_is_found(tmp_path):
     page.write_text(f"## The `model`'s law\n\n```python\n# a comment\n```\n\n{links}\n")
     expected = ["page.md: page.md#law", "page.md: other.md", "page.md: #a-comment"]
     assert list(broken_links(page)) == expected
+
+
+def test_every_public_name_is_on_exactly_one_page_of_the_reference():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert sorted(re.findall(r"(?m)^::: jaxrates\.(.*)", text)) == sorted(jaxrates.__all__)
 
 
 @pytest.fixture(autouse=True)

@@ -37,7 +37,12 @@ if TYPE_CHECKING:
 
 
 class Totals(Readable):
-    """The sums of `BookRisk`'s figures over the trades that did not fail."""
+    """The sums of `BookRisk`'s figures over the trades that did not fail.
+
+    Attributes:
+        value, delta, gamma, vega, theta: of shape `(*batch,)`, or None if they do not apply.
+        key_rates, projection_key_rates: likewise, with a last axis of maturities.
+    """
 
     value: Array
     delta: Array | None = None
@@ -54,10 +59,18 @@ FIGURES = tuple(field.name for field in dataclasses.fields(Totals))
 class BookRisk(AbstractOfABook):
     """Figures of shape `(*batch, trades)`, in the order of `.ids`, and their `total`.
 
-    `price` is per unit notional. The others are as in `Greeks`, times the notional, or None if they
-    do not apply. `key_rates` has a last axis of `maturities`, and holds any projection curve still.
-    `projection_key_rates` is the risk to projection curves. `.failed` says why a trade has NaN.
-    `labels` name the `maturities`, if those came from dates or tenors.
+    A sensitivity that does not apply is None. `.failed` says why a trade has NaN.
+
+    Attributes:
+        total: the sums over the trades.
+        price: the dirty value per unit notional.
+        value: that times the notional.
+        delta, gamma, vega, theta: as in `Greeks`, times the notional.
+        key_rates: the value's derivative in the zero rate at each of the `maturities`, on a last
+            axis, with any projection curve held still.
+        projection_key_rates: the same for the projection curves.
+        maturities: those of the key rates, in years.
+        labels: their names, if they came from dates or tenors.
     """
 
     total: Totals

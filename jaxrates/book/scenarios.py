@@ -36,10 +36,11 @@ if TYPE_CHECKING:
 
 
 class ProfitAndLoss(AbstractOfABook):
-    """The gain in each scenario: its `total`, of shape `(*batch,)`, and perhaps `by_trade`.
+    """A book's gain in each scenario. `.failed` says which trades are not in the total.
 
-    `by_trade` has a last axis in the order of `.ids`. `.failed` says which trades are not in the
-    total.
+    Attributes:
+        total: the whole book's, of shape `(*batch,)`.
+        by_trade: if it was asked for, each trade's, on a last axis in the order of `.ids`.
     """
 
     total: Array

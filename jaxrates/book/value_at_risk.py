@@ -53,11 +53,13 @@ _TAIL_DECIMALS = 4
 
 
 class ValueAtRisk(AbstractOfABook):
-    """`value_at_risk` and `expected_shortfall`, as positive losses of shape `(*batch,)`.
+    """A book's losses by historical simulation. `.failed` says which trades are left out.
 
-    `profit_and_loss` has a last axis of scenarios, whose changes ended on `.dates`. `.failed`
-    says which trades are left out. `spacing` is the usual number of calendar days between the
-    history's rows, and `left_out` counts the changes that crossed a gap or had too few tenors.
+    Attributes:
+        value_at_risk, expected_shortfall: as positive losses, of shape `(*batch,)`.
+        profit_and_loss: with a last axis of scenarios, whose changes ended on `.dates`.
+        spacing: the usual number of calendar days between the history's rows.
+        left_out: how many changes crossed a gap or had too few tenors.
     """
 
     value_at_risk: Array

@@ -50,6 +50,7 @@ class ProfitExplained(AbstractOfABook):
     earlier day. `.failed` says why one has NaN.
 
     Attributes:
+        profit: the change in value, plus the cash that was paid.
         cash: the coupons and principal that were paid in between.
         carry: the change in value as time passed, at the earlier zero rates and volatilities. Cash
             that was paid is a loss here, so the two together are what the position earned.

@@ -17,7 +17,13 @@ if TYPE_CHECKING:
 
 
 class MarketTotals(Readable):
-    """The sums of `MarketRisk`'s figures over the trades that did not fail."""
+    """The sums of `MarketRisk`'s figures over the trades that did not fail.
+
+    Attributes:
+        value: the whole book's.
+        delta, vega: its derivative in each of the `delta_quotes` and of the `vega_quotes`.
+        scenarios: its profit in each scenario, by name.
+    """
 
     value: np.ndarray
     delta: np.ndarray

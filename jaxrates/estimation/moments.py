@@ -44,7 +44,13 @@ _GAMMA_LIMIT = 10.0
 
 
 class NestedTest(Readable):
-    """A χ² test of one model against CKLS. A small `p_value` rejects it."""
+    """A χ² test of one model against CKLS.
+
+    Attributes:
+        statistic: χ²-distributed in a long history, if the model is true.
+        degrees_of_freedom: how many of CKLS's parameters the model restricts.
+        p_value: the chance of so large a statistic if the model is true. A small one rejects it.
+    """
 
     statistic: Array
     degrees_of_freedom: Array

@@ -48,6 +48,7 @@ class RiskPriceFit(Readable):
     """The result of `fit_market_price_of_risk`.
 
     Attributes:
+        market_price_of_risk: the fitted λ, or κ for CIR.
         model: the risk-neutral model at that `market_price_of_risk`.
         residuals, rmse, converged: as for `calibrate`. A price of risk that runs away to infinity
             has not converged, and a warning says so.

@@ -44,6 +44,7 @@ class Lattice(Readable):
         state_prices: today's price of 1 paid at the node, and nowhere else.
         successors: the node of the next row that each branch reaches.
         discounts: the price at the node of 1 paid a step later.
+        compounding: that of the short rates. "periodic" is once a step.
         lognormal: whether yield volatilities are those of the yields' logarithms.
 
     >>> model = jxr.CIR(r0=0.04, speed=0.2, level=0.04, sigma=0.1)

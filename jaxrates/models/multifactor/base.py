@@ -44,6 +44,7 @@ class AbstractMultiFactorModel(AbstractModel):
     """
 
     factors: ClassVar[int] = 2
+    """The length of the state."""
 
     brownian_motions: ClassVar[int | None] = None
     """How many independent Brownian motions drive the state. None is one for each factor."""
