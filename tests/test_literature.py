@@ -1,5 +1,6 @@
 """Results in the textbooks that no other test states in their own form."""
 
+import calendar
 import re
 from pathlib import Path
 
@@ -10,9 +11,39 @@ import jaxrates as jxr
 from tests.public import RESULTS, members
 from tests.support import assert_close
 
+ROOT = Path(__file__).parents[1]
+
+
+def bibliography():
+    page = (ROOT / "docs" / "bibliography.md").read_text("utf-8")
+    return [line for line in page.splitlines() if line.startswith("- ")]
+
+
+def as_one_line(path):
+    return " ".join(path.read_text("utf-8").split())
+
+
+def test_the_bibliography_has_every_paper_whose_title_the_source_gives():
+    source = " ".join(map(as_one_line, ROOT.glob("jaxrates/**/*.py")))
+    titles = set(re.findall(r'[A-Z]\. (?:van |in \'t )?[A-Z]\w+, "([^"]+)"', source))
+    assert len(titles) > 50
+    listed = " ".join(bibliography())
+    assert {title for title in titles if title not in listed} == set()
+
+
+def test_the_bibliography_has_every_author_and_year_that_the_manual_cites():
+    """A citation reads "Name (1990)", "Name's (1990)" or "(Name 1990)"."""
+    manual = " ".join(map(as_one_line, ROOT.glob("docs/**/*.md")))
+    citation = r"([A-Z][a-zé]+)(?:'s)? \(?((?:19|20)\d\d[ab]?)[);]"
+    cited = {each for each in re.findall(citation, manual) if each[0] not in calendar.month_name}
+    assert len(cited) > 30
+    heads = [entry.split(")")[0] for entry in bibliography()]
+    missing = {each for each in cited if not any(all(p in head for p in each) for head in heads)}
+    assert missing == set()
+
 
 def test_the_map_of_the_literature_names_only_what_exists():
-    page = (Path(__file__).parents[1] / "docs" / "literature.md").read_text("utf-8")
+    page = (ROOT / "docs" / "literature.md").read_text("utf-8")
     cells = "".join(line.rsplit("|", 2)[1] for line in page.splitlines() if line.startswith("| "))
     known = {*jxr.__all__, "level", "sigma", *(name for kind in RESULTS for name in members(kind))}
     assert set(re.findall(r"`\.?(\w+)", cells)) - known == set()

@@ -28,7 +28,7 @@ SHARP |= {f"effective_{risk}-Vasicek-CallableBond" for risk in ("duration", "con
 SHARP |= {"exposure-Vasicek-Bond"}  # at the usual step, two paths near the quantile change places
 # A longer step crosses some of the tiny kinks that a moving grid leaves, which Greeks magnify.
 KINKED = {"greeks-CIR-CallableBond", "effective_convexity-CIR-CallableBond"}
-# Limits that docs/engines.md states, and the tolerance that still holds in each.
+# Limits that docs/limits.md states, and the tolerance that still holds in each.
 ROUGH_CURVATURE = {
     "price-HullWhite-American": ("an American period's second derivatives ripple by 4%", 0.05),
     "price-CKLS-Swaption": ("the grid's tiny kinks put bumped curvature 0.2% out", 0.003),

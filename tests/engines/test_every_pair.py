@@ -21,8 +21,16 @@ ERRORS = {
 }
 
 
-def test_the_docs_table_is_the_codes():
-    assert pairs.TABLE.search(pairs.PAGE.read_text("utf-8"))[0] == pairs.table()
+def test_the_docs_tables_are_the_codes():
+    page = pairs.PAGE.read_text("utf-8")
+    assert page == pairs.with_tables(page)
+
+
+@pytest.mark.parametrize("name", [name for name in pairs.ENGINES if name != "ClosedForm"])
+def test_an_engine_prices_the_same_contracts_under_every_model_that_it_takes(name):
+    """So the docs need one column for it. They state the exception, which is the consol."""
+    able = (pairs.contracts(model, pairs.ENGINES[name]) for model in pairs.EVERY_MODEL.values())
+    assert len({frozenset(each) - {"Consol"} for each in able if each}) == 1
 
 
 def value_and_slope(model, contract, engine):
@@ -46,13 +54,14 @@ def value_and_slope(model, contract, engine):
 def test_all_engines_agree_on_prices_and_gradients_and_keep_parity(name):
     model = pairs.MODELS[name]
     fine = jxr.FiniteDifference(points=384, steps=384)
-    expected = {"E": value_and_slope(model, SWAPTIONS, fine)}
-    expected["L"] = value_and_slope(model, SWAPS, fine)
-    assert_close(expected["E"][:, 0] - expected["E"][:, 1], expected["L"][:, 0], atol=1e-8)
+    expected = {"Swaption": value_and_slope(model, SWAPTIONS, fine)}
+    expected["Bond"] = value_and_slope(model, SWAPS, fine)
+    payer, receiver = expected["Swaption"].T
+    assert_close(payer - receiver, expected["Bond"][:, 0], atol=1e-8)
 
     for label, engine in pairs.ENGINES.items():
-        if able := pairs.kinds(model, engine):
-            kind, contract = ("E", SWAPTIONS) if "E" in able else ("L", SWAPS)
+        if able := pairs.contracts(model, engine):
+            kind, contract = ("Swaption", SWAPTIONS) if "Swaption" in able else ("Bond", SWAPS)
             actual, (price, slope) = value_and_slope(model, contract, engine), expected[kind]
             in_price, in_slope = ERRORS[label]
             assert_close(actual[0], price, atol=in_price, cases=[label] * 2)
