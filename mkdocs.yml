@@ -78,9 +78,9 @@ nav:
   - Models: [models.md, several-factors.md, term-premia.md, lower-bound.md, your-own-model.md]
   - Engines: [engines.md, closed-forms.md, backward-induction.md, quadrature.md, finite-differences.md, trees.md, simulation.md, monte-carlo.md]
   - The future: [values-along-paths.md, exposure.md]
-  - Fits: [calibration.md, training.md, option-market.md, estimation.md, acm.md]
-  - Dated trades: [dates.md, swaps.md, caps-and-futures.md]
-  - Books and files: [quotes.md, books.md, trades.md, market-risk.md, quotes-to-hedge.md, netting-sets.md, market-exposure.md, scale.md, files.md, command-line.md]
+  - Fits: [calibration.md, training.md, option-market.md, estimation.md, panels.md, acm.md]
+  - Dated trades: [dates.md, dated-bonds.md, swaps.md, caps-and-futures.md]
+  - Books and files: [quotes.md, books.md, trades.md, market-risk.md, quotes-to-hedge.md, netting-sets.md, market-exposure.md, scale.md, files.md, saved-models.md, command-line.md, output-files.md]
   - Look-up: [examples.md, from-quantlib.md, limits.md, literature.md, bibliography.md, performance.md]
   - API reference:
       - reference/index.md
