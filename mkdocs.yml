@@ -81,7 +81,7 @@ nav:
   - Fits: [calibration.md, training.md, option-market.md, estimation.md, panels.md, acm.md]
   - Dated trades: [dates.md, dated-bonds.md, swaps.md, caps-and-futures.md]
   - Books and files: [quotes.md, books.md, trades.md, market-risk.md, quotes-to-hedge.md, netting-sets.md, market-exposure.md, scale.md, files.md, saved-models.md, command-line.md, output-files.md]
-  - Look-up: [examples.md, from-quantlib.md, limits.md, literature.md, bibliography.md, performance.md]
+  - Look-up: [questions.md, glossary.md, examples.md, from-quantlib.md, limits.md, literature.md, bibliography.md, performance.md]
   - API reference:
       - reference/index.md
       - reference/curves.md
