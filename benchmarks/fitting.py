@@ -14,6 +14,7 @@ GUESSES = {
     "vasicek": jxr.Vasicek(r0=0.03, speed=0.3, level=0.04, sigma=0.01),
     "cir": jxr.CIR(r0=0.03, speed=0.3, level=0.04, sigma=0.08),
 }
+TARGETS = {"vasicek": 100, "cir": 60}
 
 
 def quantlib_helpers(curve, engine):
@@ -60,7 +61,7 @@ def hull_white_fit(scale):
     case, agreement = "one Hull-White fit to 30 swaptions", f"parameters within {error:.0e}"
     flows = int(np.sum(np.add(market.TENORS, 1)))
     work = Work(exponentials=(int(fit.steps) + 1) * flows * 6)  # as for a swaption's Greeks
-    yield Row(case, ours, "QuantLib", peer, 10, first, ours, agreement, work=work)
+    yield Row(case, ours, "QuantLib", peer, 20, first, ours, agreement, work=work)
 
     # Each market has its own level and noise. QuantLib's time hardly depends on those.
     count, rng = int(500 * scale), np.random.default_rng(2)
@@ -77,7 +78,7 @@ def hull_white_fit(scale):
         batch / count,
         "QuantLib",
         peer,
-        10,
+        100,
         first,
         ours,
         "all converged",
@@ -121,4 +122,4 @@ def _treasury_row(name, guess, maturities, days, sampled):
     products = 2 * 64 * len(maturities) * (10 * steps + 4 * scanned)
     work = Work(exponentials=4 * 64 * steps, flops=products)
     ours, peer = ours / len(days), peer / sampled
-    return Row(case, ours, "SciPy", peer, 10, first, single, agreement, work=work)
+    return Row(case, ours, "SciPy", peer, TARGETS[name], first, single, agreement, work=work)

@@ -21,13 +21,15 @@ from jaxrates.calibration.checks import (
 from jaxrates.calibration.driver import Transformation
 from jaxrates.calibration.grid_search import allows_grid_search
 from jaxrates.calibration.parameters import held_parameters, with_values
-from jaxrates.calibration.problem import Problem, repriced_curve
+from jaxrates.calibration.problem import Problem, reprices_a_curve
 from jaxrates.calibration.quotes import AbstractQuotes, ParYieldQuotes, ZeroRateQuotes
 from jaxrates.calibration.result import Calibration, Report, report
 from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.calibration.solve import solve
 from jaxrates.core.batching import map_batch
+from jaxrates.core.devices import hardware
 from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
+from jaxrates.core.memo import memo_of
 from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program, Work
 from jaxrates.core.sharding import check_mesh
@@ -47,6 +49,8 @@ _FEW_RATES = 32
 """A grid search on one market with so many rates takes milliseconds."""
 _CHUNK = 64
 """Markets at a time: enough to vectorise, and few enough not to wait long for the slowest."""
+_QUEUE, _LANES = 1024, 32
+"""Markets at a time where they share lanes, and the lanes. Some stand idle as each queue ends."""
 
 
 def calibrate(
@@ -98,8 +102,7 @@ def calibrate(
     check_mesh(mesh)
     listed: tuple[Any, ...] = tuple(quotes) if isinstance(quotes, list | tuple) else (quotes,)
     check_quotes(model, listed)
-    free = free_parameters(model, as_names(fixed) + held_parameters(model, bounds))
-    check_weights(model, free)
+    free = _names_to_fit(model, as_names(fixed), bounds)
     given_bounds = as_bounds(model, bounds)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         check_type("optimizer", optimizer, (), "an optax transformation, such as optax.lbfgs()")
@@ -118,6 +121,17 @@ def calibrate(
         mesh=mesh,
         trusted=is_known_valid((model, listed, penalty)),
     )
+
+
+def _names_to_fit(model: Source, fixed: tuple[str, ...], bounds: object) -> tuple[str, ...]:
+    """The free parameters, checked. They are memoised, since a small fit takes little longer."""
+    bounded = tuple(bounds) if isinstance(bounds, Mapping) else ()
+    memo, key = memo_of(model), ("free", repr(fixed), bounded)
+    if key not in memo:
+        free = free_parameters(model, fixed + held_parameters(model, bounds))
+        check_weights(model, free)
+        memo[key] = free
+    return memo[key]
 
 
 def _calibrate(
@@ -148,16 +162,40 @@ def _calibrate(
             guess, quotes, engine, free, DependentParameter.of(guess, free, bounds), penalty
         )
         ordered = jnp.all(jnp.array([lower <= upper for lower, upper in bounds.values()], bool))
-        solution = solve(problem, bounds, optimizer, max_steps)
+        solution = solve(problem, bounds, optimizer, max_steps, lanes)
         valid = ordered if trusted else ordered & is_valid((guess, quotes, penalty))
         return report(problem, solution, valid, tolerance)
 
-    # A PDE grid vectorises by itself, so there a chunk of markets would only wait for its slowest.
-    needs_a_grid = isinstance(model, AbstractModel) and Dynamics(model).bonds is None
-    chunk = 1 if needs_a_grid and repriced_curve(model) is None else chunk_for_device(_CHUNK)
     arguments = model, quotes, bounds, engine, penalty, tolerance
+    chunk, lanes = _chunk_and_lanes(model, quotes, optimizer, math.prod(batch_shape_of(arguments)))
     values, *rest = map_batch(one_market, *arguments, chunk=chunk, mesh=mesh)
     return Calibration(with_values(model, values), *rest)
+
+
+def _is_searched_fit_to_rates(
+    model: Source, quotes: tuple[AbstractQuotes, ...], optimizer: "Transformation | None"
+) -> bool:
+    """Whether this is the lightest kind of fit: a grid search, and default steps on a few arrays."""
+    are_rates = all(isinstance(each, ZeroRateQuotes | ParYieldQuotes) for each in quotes)
+    return are_rates and optimizer is None and allows_grid_search(model)
+
+
+def _chunk_and_lanes(
+    model: Source,
+    quotes: tuple[AbstractQuotes, ...],
+    optimizer: "Transformation | None",
+    markets: int,
+) -> tuple[int, int | None]:
+    """How many markets to hold at a time, and how many of those to step, if not all."""
+    needs_a_grid = isinstance(model, AbstractModel) and Dynamics(model).bonds is None
+    if needs_a_grid and not reprices_a_curve(model):
+        return 1, None  # a PDE grid vectorises by itself, so a chunk would only wait for its slowest
+    # An accelerator has room for a whole chunk at once. Heavier fits would need too much memory for
+    # the derivatives of a long queue.
+    is_queued = markets > _CHUNK and not hardware().is_accelerator
+    if is_queued and _is_searched_fit_to_rates(model, quotes, optimizer):
+        return _QUEUE, _LANES
+    return chunk_for_device(_CHUNK), None
 
 
 def _work(
@@ -169,9 +207,8 @@ def _work(
 ) -> Work:
     """How much a call does, which decides whether seconds spent tuning its machine code repay."""
     markets = math.prod(batch_shape_of((model, quotes, rest)))
-    is_few_rates = all(isinstance(each, ZeroRateQuotes | ParYieldQuotes) for each in quotes)
-    is_few_rates = is_few_rates and sum(each.market().shape[-1] for each in quotes) <= _FEW_RATES
-    if markets == 1 and is_few_rates and optimizer is None and allows_grid_search(model):
+    is_few = markets == 1 and sum(each.market().shape[-1] for each in quotes) <= _FEW_RATES
+    if is_few and _is_searched_fit_to_rates(model, quotes, optimizer):
         return Work.LITTLE
     return Work.SOME if markets <= _FEW_MARKETS else Work.MUCH
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrates.calibration.bounds import Bounds
 from jaxrates.calibration.instrument_quotes import BlackVolQuotes, lowest_quoted_rates
 from jaxrates.calibration.parameters import is_function, parameters_of, spec_of, weight_count
-from jaxrates.calibration.problem import repriced_curve
+from jaxrates.calibration.problem import repriced_curve, reprices_a_curve
 from jaxrates.calibration.quotes import (
     AbstractQuotes,
     ParYieldQuotes,
@@ -78,7 +78,7 @@ def check_quotes(model: Source, quotes: tuple[Any, ...]) -> None:
     if isinstance(model, AbstractCurve):
         if any(isinstance(each, YieldVolQuotes) for each in quotes):
             raise TypeError(f"A {kind} curve has no volatility, so it cannot fit YieldVolQuotes.")
-    elif (curve := repriced_curve(model)) is not None:
+    elif reprices_a_curve(model):
         if all(isinstance(each, ZeroRateQuotes | ParYieldQuotes) for each in quotes):
             raise TypeError(
                 f"{kind} reprices its curve whatever its parameters, so rates cannot determine "
@@ -86,7 +86,7 @@ def check_quotes(model: Source, quotes: tuple[Any, ...]) -> None:
             )
         for each in quotes:
             if isinstance(each, BlackVolQuotes):
-                check_lognormal(lowest_quoted_rates(curve, each))
+                check_lognormal(lowest_quoted_rates(repriced_curve(model), each))
 
 
 def as_bounds(model: Value, bounds: Mapping[str, Any] | None) -> Bounds:

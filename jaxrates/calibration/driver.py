@@ -25,7 +25,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxrates.calibration import reparametrisation
+from jaxrates.calibration.lanes import while_loop_in_lanes
 from jaxrates.calibration.problem import Point, Problem
+from jaxrates.numerics.linalg.small_matrices import picked, placed
 from jaxrates.numerics.solvers.box import Box, minimise_in_box
 from jaxrates.numerics.solvers.optax_adapter import Optimizer
 from jaxrates.numerics.solvers.trust_region import trust_region
@@ -87,8 +89,12 @@ def minimise(
     box: Box,
     transformation: "Transformation | None",
     max_steps: Array | int,
+    lanes: int | None = None,
 ) -> Outcome:
-    """Run an optimiser, or the default one if it is None, until no step could help."""
+    """Run an optimiser, or the default one if it is None, until no step could help.
+
+    If `max_steps` is −1, not even the start is valued. A batch steps `lanes` markets at a time.
+    """
     is_default = transformation is None
     fits = problem.fits()
     is_projected = np.array([is_default and problem.fits_the_curve() and f.linear for f in fits])
@@ -106,34 +112,13 @@ def minimise(
     rounding = epsilon(start)
     no_point, _, no_steps = Outcome.empty(problem, start)
 
-    def gauss_newton(
-        unknowns: Array, is_projection: Array | bool, may_move: Array | bool
-    ) -> tuple[Point, Array, Array]:
-        """The point, a bounded step in the unknowns that may move, and its predicted reduction."""
-        point = problem.point(unknowns)
+    def predicted_reduction(point: Point) -> Array:
         relative_residual = jnp.sqrt(point.loss / (market_size + point.loss + rounding**2))
         damping = _OMITTED_HESSIAN * relative_residual + _MANY_ROUNDINGS * rounding
-        # In the linear unknowns Gauss-Newton omits next to nothing, so only rounding is damped.
-        damping = jnp.where(is_projection, _FEW_ROUNDINGS * rounding, damping)
-        lower, upper = (jnp.where(may_move, bound - unknowns, 0) for bound in box)
-        return point, *minimise_in_box(point.hessian, point.gradient, lower, upper, damping)
-
-    def evaluate(unknowns: Array, is_start: Array) -> tuple[Point, Array]:
-        """The point after variable projection, which spares the start, and its predicted reduction.
-
-        The projection and the test are two turns of one loop, so the model is compiled only once.
-        """
-        if not is_projected.any():
-            point, _, reduction = gauss_newton(unknowns, is_projection=False, may_move=True)
-            return point, reduction
-
-        def turn(index: Array, state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
-            may_move = (index > 0) | (is_projected & ~is_start)
-            point, step, reduction = gauss_newton(state[0], index == 0, may_move)
-            step = jnp.where(jnp.isfinite(point.loss), step, 0)  # such a point will be rejected
-            return box.clip(point.unknowns + step), point, reduction
-
-        return lax.fori_loop(0, 2, turn, (unknowns, no_point, no_point.loss))[1:]
+        lower, upper = (bound - point.unknowns for bound in box)
+        return minimise_in_box(
+            point.hessian, point.gradient, lower, upper, damping, is_convex=True
+        )[1]
 
     def is_within(run: _Run, of_loss: float, of_market: float) -> Array:
         """Whether the predicted reduction is within these shares of the loss and the market."""
@@ -155,10 +140,10 @@ def minimise(
     def advance(run: _Run) -> _Run:
         """Value the trial, keep it if it is the best so far, and ask the optimiser for the next."""
         unknowns, pull_back = jax.vjp(coordinates.to_unknowns, optimizer.position(run.params))
-        point, reduction = evaluate(box.clip(unknowns), is_start=run.steps < 0)
+        point = _projected(problem, box.clip(unknowns), box, is_projected, is_start=run.steps < 0)
         best, reduction, stall_count = jax.tree.map(
             functools.partial(jnp.where, point.loss < run.best.loss),
-            (point, reduction, 0),
+            (point, predicted_reduction(point), 0),
             (run.best, run.predicted_reduction, run.stall_count + 1),
         )
         params = point.unknowns if is_projected.any() else run.params
@@ -174,7 +159,38 @@ def minimise(
 
     params, state = optimizer.init(coordinates.start)
     run = _Run(params, state, no_point, no_point.loss, no_steps, 0 * no_steps)
-    run = lax.while_loop(is_unfinished, advance, run)
+    run = while_loop_in_lanes(is_unfinished, advance, run, lanes)
     # Where no quote responds to any unknown, a zero gradient is no sign of an optimum.
     is_responsive = jnp.trace(run.best.hessian) > rounding**2 * run.best.loss
     return Outcome(run.best, is_responsive & is_within(run, _CONVERGED_AT, _EXACT_FIT), run.steps)
+
+
+def _projected(
+    problem: Problem, trial: Array, box: Box, is_linear: np.ndarray, is_start: Array
+) -> Point:
+    """The point after a Gauss-Newton step in the linear unknowns alone, which spares the start.
+
+    The points before and after that step are two turns of one loop, so the model is compiled once.
+    """
+    if not is_linear.any():
+        return problem.point(trial)
+    linear = np.flatnonzero(is_linear)
+
+    def turn(_: Array, state: tuple[Array, Point]) -> tuple[Array, Point]:
+        # The nonlinear unknowns are the same in both turns. Taking them from outside the loop lets
+        # the compiler do their work, which is most of a bond's, only once.
+        choices = zip(is_linear, state[0], trial, strict=True)
+        point = problem.point(jnp.stack([new if moves else old for moves, new, old in choices]))
+        # In the linear unknowns Gauss-Newton omits next to nothing, so only rounding is damped.
+        step, _ = minimise_in_box(
+            picked(picked(point.hessian, linear).T, linear),
+            picked(point.gradient, linear),
+            picked(box.lower - point.unknowns, linear),
+            picked(box.upper - point.unknowns, linear),
+            _FEW_ROUNDINGS * epsilon(trial),
+            is_convex=True,
+        )
+        step = jnp.where(jnp.isfinite(point.loss) & ~is_start, step, 0)
+        return box.clip(point.unknowns + placed(step, is_linear)), point
+
+    return lax.fori_loop(0, 2, turn, (trial, Outcome.empty(problem, trial).point))[1]

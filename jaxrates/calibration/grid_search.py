@@ -31,6 +31,7 @@ from jaxrates.numerics.linalg.products import total
 from jaxrates.numerics.linalg.small_matrices import picked, placed
 from jaxrates.numerics.solvers.box import Box, minimise_in_box
 from jaxrates.numerics.special import epsilon
+from jaxrates.numerics.workarounds import stored
 
 # Both tables go by the number of nonlinear parameters. They are tuned, and trade time against the
 # chance of missing the global minimum, which the real days in test_curve_fits.py must reach.
@@ -73,21 +74,16 @@ def grid_search(
     # At each point of the grid, residuals = offset + columns[:, -1] + Σ βⱼ·columns[:, j].
     terms = _terms_of_log_discount(problem, grid, linear, market.dates)
     columns = market.apply(terms.reshape(-1, market.dates.size).T).reshape(-1, *terms.shape[:2])
-    design = [columns[:, j] for j in range(linear.size)]
-
-    # The bounded solver takes a step from a feasible β, and this is the one nearest to zero.
-    lower, upper = (picked(bound, linear)[:, None] for bound in box)
-    feasible = jnp.clip(0, lower, upper)
-    intercept = market.offset[:, None] + columns[:, -1]
-    errors = intercept + sum(column * beta for column, beta in zip(design, feasible, strict=True))
-    loss = _dot(errors, errors) / 2
-    if design:
-        hessian = jnp.array([[_dot(a, b) for b in design] for a in design])
-        gradient = jnp.array([_dot(a, errors) for a in design])
-        step, reduction = minimise_in_box(
-            hessian, gradient, lower - feasible, upper - feasible, 16 * epsilon(loss)
+    is_last = np.arange(len(terms))[:, None] == linear.size
+    columns += jnp.where(is_last, market.offset[:, None, None], 0)
+    gram = _gram(columns)  # the Hessian in β, bordered by the gradient and twice the loss at β = 0
+    loss = gram[-1, -1] / 2
+    if linear.size:
+        lower, upper = (picked(bound, linear)[:, None] for bound in box)
+        beta, reduction = minimise_in_box(
+            gram[:-1, :-1], gram[-1, :-1], lower, upper, 16 * epsilon(loss), is_convex=True
         )
-        grid, loss = grid + placed(feasible + step, is_linear).T, loss - reduction
+        grid, loss = grid + placed(beta, is_linear).T, loss - reduction
 
     best, count = _local_minima(jnp.where(jnp.isnan(loss), jnp.inf, loss).reshape(shape))
     return grid[best], count
@@ -113,10 +109,11 @@ def _terms_of_log_discount(
     return jnp.concatenate([table[:-1] - table[-1], table[-1:]])
 
 
-def _dot(
-    a: Float[Array, "quotes points"], b: Float[Array, "quotes points"]
-) -> Float[Array, " points"]:
-    return total(a * b) if len(a) <= _SHORT_SUM else jnp.sum(a * b, axis=0)
+def _gram(columns: Float[Array, "quotes terms points"]) -> Float[Array, "terms terms points"]:
+    """The inner product of each pair of columns, at each point of the grid."""
+    if len(columns) > _SHORT_SUM:
+        return jnp.sum(columns[:, :, None] * columns[:, None], axis=0)
+    return stored(total(row[:, None] * row for row in columns))
 
 
 def _axis(fit: Fit, lower: Array, upper: Array, points: int) -> Float[Array, " points"]:
@@ -141,8 +138,9 @@ def _local_minima(loss: Array) -> tuple[Array, Array]:
     is_minimum = jnp.isfinite(loss)
     for neighbour in itertools.product(range(3), repeat=loss.ndim):
         is_minimum &= loss <= lax.dynamic_slice(padded, neighbour, loss.shape)
-    scores, best = jnp.where(is_minimum, loss, jnp.inf).ravel(), []
+    scores, best = stored(jnp.where(is_minimum, loss, jnp.inf)).ravel(), []
+    count = jnp.sum(scores < jnp.inf)
     for _ in range(_MOST_STARTS[loss.ndim]):  # far cheaper than the sort behind lax.top_k
         best.append(jnp.argmin(scores))
         scores = jnp.where(jnp.arange(scores.size) == best[-1], jnp.inf, scores)
-    return jnp.stack(best), jnp.clip(jnp.sum(is_minimum), 1, len(best))
+    return jnp.stack(best), jnp.clip(count, 1, len(best))

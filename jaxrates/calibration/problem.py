@@ -29,6 +29,7 @@ from jaxrates.calibration.parameters import (
 from jaxrates.calibration.quotes import AbstractQuotes, joined
 from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.core.batching import nan_unless
+from jaxrates.core.memo import memo_of
 from jaxrates.core.value import requirements_of
 from jaxrates.curves.base import AbstractCurve
 from jaxrates.curves.parameters import Fit
@@ -50,6 +51,13 @@ _LEAST_VOLATILITY = 1e-5
 def repriced_curve(model: Source) -> AbstractCurve | None:
     """The curve that a model matches, at least at its pillars, whatever its parameters."""
     return Dynamics(model).repriced_curve if isinstance(model, AbstractModel) else None
+
+
+def reprices_a_curve(model: Source) -> bool:
+    """Whether the model has a `repriced_curve`. The answer is memoised."""
+    if "reprices" not in (memo := memo_of(model)):
+        memo["reprices"] = repriced_curve(model) is not None
+    return memo["reprices"]
 
 
 class Point(NamedTuple):
@@ -177,7 +185,7 @@ class Problem(eqx.Module):
 
     def fits_the_curve(self) -> bool:
         """Whether the parameters move today's curve, and some quotes depend on it alone."""
-        is_curve_given = repriced_curve(self.guess) is not None
+        is_curve_given = reprices_a_curve(self.guess)
         return not is_curve_given and any(q.discount_form() is not None for q in self.quotes)
 
     def market(self) -> tuple[Array, Array]:

@@ -37,6 +37,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxrates.calibration.bounds import Bounds
 from jaxrates.calibration.driver import Outcome, Transformation, minimise
+from jaxrates.calibration.lanes import call_in_lanes
 from jaxrates.calibration.parameters import is_function
 from jaxrates.calibration.problem import Problem
 from jaxrates.calibration.starting_points import starting_points
@@ -64,18 +65,27 @@ class Solution(NamedTuple):
 
 
 def solve(
-    problem: Problem, bounds: Bounds, optimizer: "Transformation | None", max_steps: int
+    problem: Problem,
+    bounds: Bounds,
+    optimizer: "Transformation | None",
+    max_steps: int,
+    lanes: int | None = None,
 ) -> Solution:
-    """The best fit within the user's `bounds`, differentiable in everything that defines it."""
-    frozen = lax.stop_gradient(problem)
-    starts = starting_points(frozen, lax.stop_gradient(bounds))
+    """The best fit within the user's `bounds`, differentiable in everything that defines it.
+
+    A batch searches `lanes` markets at a time, as `lanes.py` explains, or else all of them.
+    """
+    frozen, frozen_bounds = lax.stop_gradient((problem, bounds))
+    starts = call_in_lanes(lambda: starting_points(frozen, frozen_bounds), lanes)
     box = problem.box(bounds, starts.widening)
     frozen_box = lax.stop_gradient(box)
 
     def try_next_start(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         best, tried = state
         start = frozen_box.clip(starts.points[tried])
-        new = minimise(frozen, start, frozen_box, optimizer, max_steps)
+        # A batch comes here if any of its markets needs to. The others are given no lane.
+        steps = max_steps if lanes is None else jnp.where(needs_another_start(state), max_steps, -1)
+        new = minimise(frozen, start, frozen_box, optimizer, steps, lanes)
         better = (tried == 0) | (new.point.loss < best.point.loss * (1 - _TIE * best.converged))
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best), tried + 1
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jaxrates.numerics.linalg.products import gram_matrix
-from jaxrates.numerics.linalg.systems import schur_complement
-from tests.support import assert_close
+from jaxrates.numerics.linalg.systems import is_definite, schur_complement
+from tests.support import assert_close, run_once
 
 
 @pytest.mark.parametrize("size", [4, 20])
@@ -21,3 +21,12 @@ def test_elimination_of_a_gram_matrix_leaves_its_schur_complement(size):
     expected = gram - gram[:, gone] @ np.linalg.solve(gram[np.ix_(gone, gone)], gram[gone])
     found = jax.jit(lambda matrix, free: schur_complement(matrix, pivots, free))(gram, free)
     assert_close(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 4, 7])  # pivots that are written out, and a library's
+def test_a_matrix_is_definite_if_its_least_eigenvalue_is_positive(size):
+    roots = np.random.default_rng(size).normal(size=(size, size))
+    square = roots @ roots.T
+    margins = np.array([-1, -1e-6, 1e-6, 1, np.nan])
+    matrices = square + (margins - np.linalg.eigvalsh(square)[0])[:, None, None] * np.eye(size)
+    np.testing.assert_array_equal(run_once(jax.vmap(is_definite), matrices), margins > 0)

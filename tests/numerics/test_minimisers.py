@@ -1,5 +1,7 @@
 """The minimisers and their parts, against SciPy and optima that are known."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,18 +20,21 @@ from jaxrates.numerics.solvers.trust_region import trust_region
 from tests.support import assert_close, run_once
 
 
-@pytest.mark.parametrize("size", [3, 8])  # an elimination that is written out, and a library's
-def test_the_minimum_in_a_box_is_scipys_bounded_least_squares(size):
+# The active set with a solver that is written out and with a library's, and then elimination.
+@pytest.mark.parametrize(("size", "is_convex"), [(3, False), (8, False), (1, True), (4, True)])
+def test_the_minimum_in_a_box_is_scipys_bounded_least_squares(size, is_convex):
     rng, count = np.random.default_rng(size), 20
     designs, targets = rng.normal(size=(count, 2 * size, size)), rng.normal(size=(count, 2 * size))
     lower, upper = -rng.uniform(0, 0.5, (count, size)), rng.uniform(0, 0.5, (count, size))
-    lower[:, 0], upper[:, 1] = 0, np.inf
+    lower[:, 0], upper[:, 1:2] = 0, np.inf
+    lower[-5:, -1], upper[-5:, -1] = 0.1, 0.4  # boxes that do not contain zero
     problems = zip(designs, targets, zip(lower, upper, strict=True), strict=True)
     fits = [lsq_linear(*problem, method="bvls", tol=1e-14) for problem in problems]
 
     hessians = np.einsum("pki,pkj->ijp", designs, designs)
     gradients = -np.einsum("pki,pk->ip", designs, targets)
-    x, reduction = run_once(minimise_in_box, hessians, gradients, lower.T, upper.T, 0.0)
+    solver = functools.partial(minimise_in_box, is_convex=is_convex)
+    x, reduction = run_once(solver, hessians, gradients, lower.T, upper.T, 0.0)
     assert_close(x.T, [fit.x for fit in fits], atol=1e-12)
     assert_close(reduction, (targets**2).sum(axis=1) / 2 - [fit.cost for fit in fits], atol=1e-12)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxrates.numerics.workarounds import matmul
+from jaxrates.numerics.workarounds import matmul, stored
 
 _SHORT_SUM = 16
 """The most terms that are written out. Each adds to the program, and so to its compile time."""
@@ -25,4 +25,5 @@ def gram_matrix(
     """Σₖ weightsₖ·rows[i, k]·rows[j, k]. A short sum is written out, which suits a batch."""
     if len(weights) > _SHORT_SUM:
         return matmul(rows * weights, rows.T)
-    return total(jnp.unstack((rows * weights)[:, None] * rows, axis=-1))
+    pairs = zip(jnp.unstack(rows, axis=-1), jnp.unstack(weights), strict=True)
+    return stored(total((column * weight)[:, None] * column for column, weight in pairs))

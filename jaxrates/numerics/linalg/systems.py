@@ -17,8 +17,15 @@ _WRITTEN_OUT = 6
 
 
 def is_definite(matrix: Array) -> Array:
-    """Whether one symmetric matrix is positive definite."""
-    return jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
+    """Whether one symmetric matrix is positive definite: whether all its pivots are positive."""
+    n = len(matrix)
+    if n > _WRITTEN_OUT:
+        return jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
+    rows = [{j: matrix[i, j] for j in range(i, n)} for i in range(n)]
+    for i, row in enumerate(rows):
+        for k in range(i + 1, n):
+            rows[k] = {j: entry - row[k] / row[i] * row[j] for j, entry in rows[k].items()}
+    return functools.reduce(jnp.logical_and, (row[i] > 0 for i, row in enumerate(rows)))
 
 
 def solve_definite(

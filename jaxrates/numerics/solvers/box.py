@@ -2,28 +2,39 @@
 
     minimise g·x + ½·xᵀHx    subject to    lower ≤ x ≤ upper
 
-The method is the primal active-set method (J. Nocedal and S. Wright, Numerical Optimization, 2006).
-Each iteration takes Newton's step in the free unknowns. If a bound is in the way, the
-step stops there and that unknown is held. If none is, the held unknown whose gradient points most
-steeply into the box is freed. When neither happens, x is the minimum.
+Both methods here are exact, for a positive definite H.
+
+- A few unknowns are eliminated one at a time, with no loop. With the others at their best, the
+  quadratic is convex in the last unknown. So that one's best value is its unbounded best, clipped.
+  Finding this is a problem in one unknown fewer, and so is finding the others once it is known.
+- More take the primal active-set method (J. Nocedal and S. Wright, Numerical Optimization, 2006).
+  Each iteration takes Newton's step in the free unknowns. If a bound is in the way, the step stops
+  there and that unknown is held. If none is, the held unknown whose gradient points most steeply
+  into the box is freed. When neither happens, x is the minimum.
 """
 
 import functools
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxrates.numerics.linalg.products import total
 from jaxrates.numerics.linalg.systems import solve_definite
 from jaxrates.numerics.special import epsilon
+from jaxrates.numerics.workarounds import stored
 
 _TOUCHING = 1e-9
 """An unknown is on a bound if it is within this share of the bound's size, or of the box's width.
 
 A width above 1 counts as 1.
 """
+
+_FEW_UNKNOWNS = 4
+"""The most unknowns that are eliminated one at a time. The code for it doubles with each."""
 
 
 class Box(NamedTuple):
@@ -45,6 +56,64 @@ class Box(NamedTuple):
         )
 
 
+def minimise_in_box(
+    hessian: Float[Array, "n n *problems"],
+    gradient: Float[Array, "n *problems"],
+    lower: Array,
+    upper: Array,
+    damping: Array | float,
+    *,
+    is_convex: bool = False,
+) -> tuple[Float[Array, "n *problems"], Float[Array, "*problems"]]:
+    """The step x that minimises gradient·x + ½·x·hessian·x, and the predicted reduction.
+
+    The Hessian's diagonal is first scaled by 1 + damping, as Marquardt does. It must then be
+    positive definite in the unknowns that leave their bounds. If it is so in all of them, then
+    `is_convex` allows a quicker method. Any further axes hold separate problems.
+    """
+    n = len(gradient)
+    identity = jnp.expand_dims(jnp.eye(n, dtype=bool), range(2, hessian.ndim))
+    # An unknown that nothing depends on gets 1 on the diagonal, and so stays at zero.
+    matrix = jnp.where(identity, jnp.where(hessian > 0, hessian * (1 + damping), 1), hessian)
+    if is_convex and n <= _FEW_UNKNOWNS:
+        x = _by_elimination(matrix, gradient, lower, upper)
+    else:
+        x = _by_active_set(matrix, gradient, lower, upper)
+    return x, -total(x * (gradient + total(matrix[:, j] * x[j] for j in range(n)) / 2))
+
+
+def _by_elimination(matrix: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """The minimum, by a recursion in which each problem leads to two of one unknown fewer.
+
+    In the first of those the last unknown is unbounded, so their Hessian is its Schur complement.
+    In the second it is held. Neither Hessian depends on a bound, so all of one size are found
+    together: those that come from case k are the cases 2k and 2k + 1 on a last axis.
+    """
+    hessians, last_rows = matrix[..., None], {}
+    for size in range(len(gradient), 0, -1):
+        couplings, pivot = hessians[-1, :-1], hessians[-1, -1]
+        is_pivot = np.expand_dims(np.arange(size) == size - 1, tuple(range(1, pivot.ndim + 1)))
+        ratios = jnp.where(is_pivot, 1, hessians[-1]) / pivot
+        last_rows[size] = couplings, ratios[:-1], ratios[-1]
+        changes = (ratios[:-1, None] * couplings)[..., None] * np.array([1, 0], matrix.dtype)
+        smaller = hessians[:-1, :-1, ..., None] - changes
+        hessians = smaller.reshape(*smaller.shape[:-2], 2 * pivot.shape[-1])
+
+    def minimum(slopes: list[Array], case: int) -> list[Array]:
+        if not slopes:
+            return []
+        *slopes, last_slope = slopes
+        count = len(slopes)
+        couplings, factors, inverse = (each[..., case] for each in last_rows[count + 1])
+        others = minimum([slopes[i] - factors[i] * last_slope for i in range(count)], 2 * case)
+        unbounded = -total([inverse * last_slope, *map(operator.mul, factors, others)])
+        last = jnp.clip(unbounded, lower[count], upper[count])
+        others = minimum([slopes[i] + couplings[i] * last for i in range(count)], 2 * case + 1)
+        return [*others, last]
+
+    return stored(jnp.stack(minimum(list(gradient), 0)))
+
+
 class _ActiveSet(NamedTuple):
     x: Float[Array, "n *problems"]
     slope: Float[Array, "n *problems"]  # g + Hx
@@ -53,22 +122,9 @@ class _ActiveSet(NamedTuple):
     iterations: Array
 
 
-def minimise_in_box(
-    hessian: Float[Array, "n n *problems"],
-    gradient: Float[Array, "n *problems"],
-    lower: Array,
-    upper: Array,
-    damping: Array | float,
-) -> tuple[Float[Array, "n *problems"], Float[Array, "*problems"]]:
-    """The step x that minimises gradient·x + ½·x·hessian·x, and the predicted reduction.
-
-    The box must contain zero. The Hessian's diagonal is first scaled by 1 + damping, as Marquardt
-    does, and it must then be positive definite. Any further axes hold separate problems.
-    """
+def _by_active_set(matrix: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """The minimum, from the point of the box that is nearest to zero."""
     n = len(gradient)
-    identity = jnp.expand_dims(jnp.eye(n, dtype=bool), range(2, hessian.ndim))
-    # An unknown that nothing depends on gets 1 on the diagonal, and so stays at zero.
-    matrix = jnp.where(identity, jnp.where(hessian > 0, hessian * (1 + damping), 1), hessian)
     scale = jnp.stack([lax.rsqrt(matrix[i, i]) for i in range(n)])
 
     def slope_at(x: Array) -> Array:
@@ -98,8 +154,8 @@ def minimise_in_box(
         # There is time to hold and to free each unknown once. Stopping sooner still goes downhill.
         return state.has_changed & (state.iterations < 2 * n + 2)
 
-    zero = jnp.zeros_like(gradient)
-    free = ((lower < 0) & (upper > 0)) | (inward_descent(zero, gradient) > 0)
-    start = _ActiveSet(zero, gradient, free, jnp.asarray(True), jnp.asarray(0))
-    x, slope, *_ = lax.while_loop(is_unfinished, advance, start)
-    return x, -total(x * (gradient + slope)) / 2
+    x = jnp.clip(jnp.zeros_like(gradient), lower, upper)
+    slope = slope_at(x)
+    free = ((lower < x) & (x < upper)) | (inward_descent(x, slope) > 0)
+    start = _ActiveSet(x, slope, free, jnp.asarray(True), jnp.asarray(0))
+    return lax.while_loop(is_unfinished, advance, start).x

@@ -100,6 +100,7 @@ def trust_region(
     import optax  # slow to import, and only a fit needs it
 
     count = len(linear)
+    off_diagonal = ~np.eye(count, dtype=bool)
 
     def profile_of(expansion: _Expansion, params: Array) -> _Expansion:
         """Eliminate the linear unknowns that are off their bounds, by a Schur complement."""
@@ -153,12 +154,19 @@ def trust_region(
 
         # Take the next step, from the best point. The slight damping is against a singular JᵀJ.
         limit = jnp.where(linear, jnp.inf, radius * (jnp.abs(best.params) + knees))
+        hessian = best.expansion.hessian + secant_term
+        if linear.any() and not linear.all():
+            # S is known to leave the model convex only while the linear unknowns on a bound stay
+            # there. So those are uncoupled from the rest, and the caller's solve may free them.
+            is_pinned = linear & ((best.params <= box.lower) | (best.params >= box.upper))
+            hessian = jnp.where((is_pinned[:, None] | is_pinned) & off_diagonal, 0, hessian)
         step, reduction = minimise_in_box(
-            best.expansion.hessian + secant_term,
+            hessian,
             best.expansion.gradient,
             jnp.maximum(box.lower - best.params, -limit),
             jnp.minimum(box.upper - best.params, limit),
             64 * epsilon(params),
+            is_convex=True,
         )
         return best.params + step - params, _State(best, secant_term, radius, reduction)
 
