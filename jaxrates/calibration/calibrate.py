@@ -175,7 +175,7 @@ def _calibrate(
 def _is_searched_fit_to_rates(
     model: Source, quotes: tuple[AbstractQuotes, ...], optimizer: "Transformation | None"
 ) -> bool:
-    """Whether this is the lightest kind of fit: a grid search, and default steps on a few arrays."""
+    """Whether this is the lightest kind of fit: a grid search, and then the default optimiser."""
     are_rates = all(isinstance(each, ZeroRateQuotes | ParYieldQuotes) for each in quotes)
     return are_rates and optimizer is None and allows_grid_search(model)
 
@@ -189,7 +189,7 @@ def _chunk_and_lanes(
     """How many markets to hold at a time, and how many of those to step, if not all."""
     needs_a_grid = isinstance(model, AbstractModel) and Dynamics(model).bonds is None
     if needs_a_grid and not reprices_a_curve(model):
-        return 1, None  # a PDE grid vectorises by itself, so a chunk would only wait for its slowest
+        return 1, None  # a PDE grid vectorises by itself, and a chunk would wait for its slowest
     # An accelerator has room for a whole chunk at once. Heavier fits would need too much memory for
     # the derivatives of a long queue.
     is_queued = markets > _CHUNK and not hardware().is_accelerator
@@ -207,9 +207,9 @@ def _work(
 ) -> Work:
     """How much a call does, which decides whether seconds spent tuning its machine code repay."""
     markets = math.prod(batch_shape_of((model, quotes, rest)))
-    is_few = markets == 1 and sum(each.market().shape[-1] for each in quotes) <= _FEW_RATES
-    if is_few and _is_searched_fit_to_rates(model, quotes, optimizer):
-        return Work.LITTLE
+    if _is_searched_fit_to_rates(model, quotes, optimizer):  # whose arrays are short in any batch
+        is_few = markets == 1 and sum(each.market().shape[-1] for each in quotes) <= _FEW_RATES
+        return Work.LITTLE if is_few else Work.SOME
     return Work.SOME if markets <= _FEW_MARKETS else Work.MUCH
 
 

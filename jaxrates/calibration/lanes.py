@@ -63,12 +63,11 @@ def while_loop_in_lanes(
         def step_row(state: Array, inputs: Array) -> Array:
             return ravel_pytree(step(arrays | as_inputs(inputs), as_state(state)[1]))[0]
 
-        is_waiting = states[:, 0] > 0
-        waiting, queue = jnp.sum(is_waiting), jnp.argsort(~is_waiting)
+        queue = jnp.sort(jnp.where(states[:, 0] > 0, jnp.arange(size), size))
         is_earlier = np.tri(lanes, k=-1, dtype=bool)
 
         def members_at(places: Array) -> Array:
-            return jnp.where(places < waiting, queue.at[places].get(mode="clip"), size)
+            return jnp.where(places < size, queue.at[places].get(mode="clip"), size)
 
         def turn(now: _Lanes) -> _Lanes:
             rows = (table.at[now.members].get(mode="clip") for table in (now.states, inputs))
@@ -116,6 +115,7 @@ def _laid_bare(
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
+    @jax.jit  # so that it is traced and batched only once, however often a rule is run
     def explicit(arrays: _Arrays, *arguments: PyTree) -> PyTree:
         closed_over = [arrays[place] for place in range(len(arrays))]
         results = jax.core.eval_jaxpr(jaxpr, closed_over, *jax.tree.leaves(arguments))

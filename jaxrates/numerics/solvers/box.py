@@ -87,28 +87,28 @@ def _by_elimination(matrix: Array, gradient: Array, lower: Array, upper: Array) 
 
     In the first of those the last unknown is unbounded, so their Hessian is its Schur complement.
     In the second it is held. Neither Hessian depends on a bound, so all of one size are found
-    together: those that come from case k are the cases 2k and 2k + 1 on a last axis.
+    together: those that come from case k are the cases 2k and 2k + 1 on a last axis. Each problem
+    is divided by its last pivot, which does not move its minimum.
     """
-    hessians, last_rows = matrix[..., None], {}
+    hessians, scaled = matrix[..., None], {}
     for size in range(len(gradient), 0, -1):
-        couplings, pivot = hessians[-1, :-1], hessians[-1, -1]
-        is_pivot = np.expand_dims(np.arange(size) == size - 1, tuple(range(1, pivot.ndim + 1)))
-        ratios = jnp.where(is_pivot, 1, hessians[-1]) / pivot
-        last_rows[size] = couplings, ratios[:-1], ratios[-1]
-        changes = (ratios[:-1, None] * couplings)[..., None] * np.array([1, 0], matrix.dtype)
-        smaller = hessians[:-1, :-1, ..., None] - changes
-        hessians = smaller.reshape(*smaller.shape[:-2], 2 * pivot.shape[-1])
+        # The pivot's own place, which would hold 1, holds its reciprocal.
+        is_pivot = np.arange(size * size).reshape(size, size, *[1] * gradient.ndim) == size**2 - 1
+        scaled[size] = stored(jnp.where(is_pivot, 1, hessians) / hessians[-1, -1])
+        block, couplings = scaled[size][:-1, :-1], scaled[size][-1, :-1]
+        change = (couplings[:, None] * couplings)[..., None] * np.array([1, 0], matrix.dtype)
+        hessians = (block[..., None] - change).reshape(*block.shape[:-1], 2 * block.shape[-1])
 
     def minimum(slopes: list[Array], case: int) -> list[Array]:
         if not slopes:
             return []
-        *slopes, last_slope = slopes
-        count = len(slopes)
-        couplings, factors, inverse = (each[..., case] for each in last_rows[count + 1])
-        others = minimum([slopes[i] - factors[i] * last_slope for i in range(count)], 2 * case)
-        unbounded = -total([inverse * last_slope, *map(operator.mul, factors, others)])
-        last = jnp.clip(unbounded, lower[count], upper[count])
-        others = minimum([slopes[i] + couplings[i] * last for i in range(count)], 2 * case + 1)
+        *couplings, inverse = scaled[len(slopes)][-1, ..., case]
+        *slopes, last_slope = (slope * inverse for slope in slopes)
+        pairs = list(zip(slopes, couplings, strict=True))
+        others = minimum([slope - coupling * last_slope for slope, coupling in pairs], 2 * case)
+        unbounded = -total([last_slope, *map(operator.mul, couplings, others)])
+        last = jnp.clip(unbounded, lower[len(pairs)], upper[len(pairs)])
+        others = minimum([slope + coupling * last for slope, coupling in pairs], 2 * case + 1)
         return [*others, last]
 
     return stored(jnp.stack(minimum(list(gradient), 0)))
