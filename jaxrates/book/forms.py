@@ -37,14 +37,21 @@ class Form(NamedTuple):
     parts: list[Group]
 
 
-def by_form(book: Book, source: Source, engine: AbstractEngine | None) -> list[Form]:
-    """The book's groups, with the small ones joined where this source and engine allow it."""
+def by_form(
+    book: Book, source: Source, engine: AbstractEngine | None, skipped: frozenset[int]
+) -> list[Form]:
+    """The book's groups, with the small ones joined where this source and engine allow it.
+
+    Those whose numbers are `skipped` are left out.
+    """
+    groups = [group for number, group in enumerate(groups_of(book)) if number not in skipped]
     if isinstance(engine, MonteCarlo):  # padding would change its paths
-        return [Form(group, []) for group in groups_of(book)]
+        return [Form(group, []) for group in groups]
     exact_bonds = has_exact_bonds(source)
     name = f"forms, with exact bonds: {exact_bonds}, and float64: {setting('jax_enable_x64')}"
+    name += f", without groups {sorted(skipped)}"
     if (forms := recalled(book, name)) is None:
-        remember(book, name, forms := _by_form(groups_of(book), exact_bonds))
+        remember(book, name, forms := _by_form(groups, exact_bonds))
     return list(forms)
 
 

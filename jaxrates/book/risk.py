@@ -12,13 +12,14 @@ from jax.sharding import Mesh
 
 from jaxrates.book.aggregates import (
     AbstractOfABook,
-    Job,
     Progress,
     check_arguments,
+    placed,
     times_notionals,
 )
 from jaxrates.book.book import Book, groups_of
 from jaxrates.book.horizon import warn_of_missing_quotes
+from jaxrates.book.job import Job
 from jaxrates.book.tiles import Market
 from jaxrates.core.display import Readable
 from jaxrates.core.inputs import INCREASING, POSITIVE, ArrayLike, check_choice, checked
@@ -148,12 +149,13 @@ def book_risk(
     total, by_trade, ledger = job.run(book, mesh, progress)
     axis = total["value"].ndim
     scaled = jax.tree.map(lambda leaf: times_notionals(leaf, book.notionals, axis), by_trade)
+    total, prices, scaled = placed((total, by_trade["value"], scaled))
     pillars = curve.maturities if isinstance(curve, Curve) else None
     figures = dict.fromkeys(FIGURES) | scaled
     return BookRisk(
         Totals(**total),
         pillars,
-        by_trade["value"],
+        prices,
         **figures,
         labels=kept_labels(curve),
         _ledger=ledger,

@@ -11,13 +11,14 @@ from jax.typing import DTypeLike
 
 from jaxrates.book.aggregates import (
     AbstractOfABook,
-    Job,
     Progress,
     check_arguments,
+    placed,
     times_notionals,
 )
 from jaxrates.book.book import Book
 from jaxrates.book.horizon import warn_of_missing_quotes
+from jaxrates.book.job import Job
 from jaxrates.book.tiles import Market
 from jaxrates.core.display import data_frame
 from jaxrates.core.inputs import ArrayLike, check_choice, check_type, checked
@@ -95,7 +96,7 @@ def profit_and_loss(
     job = Job(_value, 0, scenario, Market(model, engine, zero_shift), bool(by_trade))
     total, each, ledger = job.run(book, mesh, progress)
     each = None if each is None else times_notionals(each, book.notionals, total.ndim)
-    return ProfitAndLoss(total, each, _ledger=ledger)
+    return ProfitAndLoss(*placed((total, each)), _ledger=ledger)
 
 
 def _as_curve(shifts: Curve | ArrayLike, dtype: DTypeLike) -> Curve:

@@ -97,8 +97,16 @@ def take(tree: PyTree, rows: ArrayLike) -> PyTree:
     """Some rows of a batch. A row number past the end gives the last row."""
 
     def of_leaf(leaf: ArrayLike, rank: int) -> ArrayLike:
+        if leaf.ndim == rank:
+            return leaf
+        if (
+            isinstance(rows, np.ndarray)
+            and isinstance(leaf, np.ndarray)
+            and leaf.flags.c_contiguous
+        ):
+            return leaf.take(rows, axis=0, mode="clip")  # several times as quick as indexing
         xp: ModuleType = jnp if is_traced((leaf, rows)) or is_key(leaf) else np
-        return leaf if leaf.ndim == rank else xp.asarray(leaf)[xp.minimum(rows, len(leaf) - 1)]
+        return xp.asarray(leaf)[xp.minimum(rows, len(leaf) - 1)]
 
     return map_leaves(of_leaf, tree)
 

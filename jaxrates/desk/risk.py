@@ -87,7 +87,6 @@ def market_risk(
         confidence = one_number("confidence", confidence)
         past = historical_changes(history, quotes, confidence, horizon, days)
         shifts = Shift.of(Curve(history.maturities, past.changes), pillars)
-    every = [*named.values(), *shifts]
     further = [
         each.maturities for each in (*named.values(), *shifts[:1]) if isinstance(each, Shift)
     ]
@@ -100,9 +99,10 @@ def market_risk(
         other = Quoted(scenario, quoted.index, speed, maturities)
         return Move(other, other)
 
-    run, moves = Run(quoted, book, progress or (lambda count: None)), list(map(as_move, every))
+    run = Run(quoted, book, progress or (lambda count: None))
+    moves = list(map(as_move, named.values()))
     run.find_sensitivities()
-    by_trade, gains = run.revalue(moves, len(named))
+    by_trade, gains = run.revalue(moves, shifts)
     ledger = run.ledger()
     profit = None
     if previous is not None:

@@ -14,7 +14,8 @@ from jaxrates.core.memory import check_room
 from jaxrates.desk.arguments import some_of
 from jaxrates.desk.baskets import SIGMA_FLOOR, WithBasket
 from jaxrates.desk.marking import floats
-from jaxrates.desk.moves import Move, values_in
+from jaxrates.desk.moves import Move, Shift, values_in
+from jaxrates.desk.netted_history import can_be_netted, netted_gains
 from jaxrates.desk.quoted import Quoted, Sources, in_order
 from jaxrates.desk.revaluation import (
     Batch,
@@ -111,23 +112,40 @@ class Run:
                 is_finite &= np.isfinite(slopes[real]).all(axis=-1)
         self.fail(places[~is_finite], "It has no finite value or risk in this market.")
 
-    def revalue(self, moves: list[Move], kept: int) -> tuple[np.ndarray, np.ndarray]:
-        """The gains `[move, trade]` in the first `kept` moves, and the book's in each other one."""
-        by_trade, totals = np.full((kept, len(self.book)), np.nan), np.zeros(len(moves) - kept)
-        if not moves:
+    def revalue(self, moves: list[Move], past: list[Shift]) -> tuple[np.ndarray, np.ndarray]:
+        """The gains `[move, trade]` in the `moves`, and the book's under each of the `past` shifts.
+
+        Those have the same maturities, and leave the volatilities as they are.
+        """
+        kept = len(moves)
+        by_trade, totals = np.full((kept, len(self.book)), np.nan), np.zeros(len(past))
+        if not (moves or past):
             return by_trade, totals
 
         def on_failure(places: np.ndarray, reason: str) -> None:
             self.fail(places, f"In a scenario: {reason}")
 
-        batches, unmoved = [batch for batch, _ in self.ready], Move(self.quoted, self.quoted)
-        for places, found in values_in([unmoved, *moves], batches, self.spread, on_failure):
-            gains = (found[1:] - found[0]) * self.notionals[places]
-            on_failure(places[~np.isfinite(gains).all(axis=0)], "It has no finite value.")
-            is_sound = ~self.reasons[places].astype(bool)
-            by_trade[:, places[is_sound]] = gains[:kept, is_sound]
-            totals += gains[kept:, is_sound].sum(axis=-1)
-            self.progress(len(places))
+        def one_by_one(batches: list[Batch], moves: list[Move]) -> None:
+            every = [Move(self.quoted, self.quoted), *moves]
+            for places, found in values_in(every, batches, self.spread, on_failure):
+                gains = (found[1:] - found[0]) * self.notionals[places]
+                on_failure(places[~np.isfinite(gains).all(axis=0)], "It has no finite value.")
+                is_sound = ~self.reasons[places].astype(bool)
+                by_trade[:, places[is_sound]] = gains[:kept, is_sound]
+                totals[: len(moves) - kept] += gains[kept:, is_sound].sum(axis=-1)
+                self.progress(len(places))
+
+        linear = [each for each in self.ready if past and can_be_netted(each[0])]
+        others = [batch for batch, _ in self.ready if not (past and can_be_netted(batch))]
+        one_by_one(others, [*moves, *(Move(self.quoted, self.quoted, each) for each in past)])
+        if moves:
+            one_by_one([batch for batch, _ in linear], moves)
+        for batch, sources in linear:
+            sound = batch.rows(np.flatnonzero(~self.reasons[batch.places].astype(bool)))
+            marks = self.quoted.marks(sources)
+            totals += netted_gains(marks, sound, self.notionals, self.spread, past)
+            if not moves:
+                self.progress(len(batch.places))
         return by_trade, totals
 
     def ledger(self) -> Ledger:

@@ -307,3 +307,29 @@ def test_a_bond_that_matures_on_its_settlement_day_takes_no_spread(market):
     risk = jxr.market_risk(market, book_of(market, bond, prices=1.0))
     assert_close(risk.value, 1.02 * jxr.discount(market.curve(), "2024-06-11"), rtol=1e-12)
     assert np.isnan(risk.spread).all()
+
+
+@pytest.mark.slow
+def test_a_history_gains_what_its_changes_do_as_scenarios():
+    """A history nets the linear trades, where a named scenario values each on its own."""
+    curves = {"ESTR": [0.021, 0.023, 0.026], "EURIBOR6M": [0.023, 0.026, 0.028]}
+    quotes = [
+        jxr.Quote("swap", name, tenor, rate)
+        for name, rates in curves.items()
+        for tenor, rate in zip(["1Y", "4Y", "10Y"], rates, strict=True)
+    ]
+    past = dict.fromkeys(np.datetime64("2025-03-12") - DAY * np.arange(1, 400), 0.03)
+    market = jxr.Market("2025-03-12", quotes, fixings=dict.fromkeys(curves, past))
+    leg = jxr.Leg("2024-07-31", "6Y", day_count="ACT/360", calendar="TARGET")
+    trades = [jxr.DatedSwap.standard(name, "2024-08-07", "7Y", 0.025) for name in curves]
+    trades += [jxr.DatedBond(leg, 0.04), jxr.DatedFloater(leg, 0.004, index="EURIBOR6M")]
+    book = book_of(market, trades, [3, -2, 1, 4], prices=[np.nan, np.nan, 1.01, 0.97])
+    maturities, days = np.array([0.5, 3, 30]), market.date - DAY * np.arange(4, -1, -1)
+    yields = 0.03 + np.random.default_rng(0).normal(0, 0.003, (5, 3))
+    scenarios = {str(n): jxr.Curve(maturities, x) for n, x in enumerate(np.diff(yields, axis=0))}
+    options = {"history": jxr.YieldTable(days, maturities, yields), "confidence": 0.75}
+    risk = jxr.market_risk(market, book, scenarios=scenarios, quotes="zero", **options)
+    assert not risk.failed
+    assert abs(risk.spread[2:]).min() > 0.005
+    each = list(risk.total.scenarios.values())
+    assert_close(risk.value_at_risk.profit_and_loss, each, atol=1e-13)

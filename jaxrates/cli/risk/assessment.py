@@ -212,8 +212,10 @@ def _without(book: Book, failed: dict[Any, str]) -> Book:
 
     Its shapes do not change.
     """
+    if not failed:  # and so what has been worked out about the book is kept
+        return book
     (trades, notionals), ledger = book.tree_flatten()
-    out = [each in failed for each in book.ids] if failed else False
+    out = [each in failed for each in book.ids]
     return Book.tree_unflatten(ledger, (trades, np.where(out, np.nan, notionals)))
 
 
