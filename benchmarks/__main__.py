@@ -16,6 +16,7 @@ jax.config.update("jax_enable_x64", True)
 from benchmarks import (  # noqa: E402
     books,
     chart,
+    dated_bermudans,
     engines,
     eur_fits,
     exercise,
@@ -36,6 +37,7 @@ CASES = [
     pricing.zero_bonds,
     pricing.swaptions,
     exercise.bermudans,
+    dated_bermudans.dated_bermudans,
     exercise.differences,
     exercise.trees,
     two_factors.g2_swaptions,
@@ -51,6 +53,7 @@ CASES = [
     fitting.treasury_fits,
     term_premia.acm_bootstrap,
     books.large_books,
+    books.linear_books,
     exposure.cva_against_ore,
     exposure.many_swaps,
     exposure.cva_risk,

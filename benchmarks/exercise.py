@@ -11,15 +11,17 @@ import numpy as np
 import QuantLib as ql
 
 import jaxrates as jxr
-from benchmarks import market
+from benchmarks import bermudan_peers, market
 from benchmarks.limits import Work
 from benchmarks.outside import financepy
 from benchmarks.timing import Row, medians
 from benchmarks.verbs import first_and_single, greeks_row
-from tests.references import grid
+from tests.references import grid, ore_inputs
 
 START, END, SAMPLE, TOLERANCE, TREE_STEPS = 1, 10, 20, 1e-5, 360
 GRID = 48, 24
+ORES_GRID, ORES_SAMPLE = ore_inputs.Grid(3.75, 18, 3.25, 14), 100
+"""The cheapest found that prices so many to 0.1 bp. On fewer, a coarser one can pass by luck."""
 
 
 def draw(count):
@@ -29,16 +31,16 @@ def draw(count):
 
 
 @cache
-def _reference():
+def _reference(count):
     curve, times = grid.curve(market.PILLARS, market.ZERO_RATES), range(START, END + 1)
     return [
         grid.swaption(grid.HullWhite(curve, speed, sigma), times, strike, times[:-1])
-        for speed, sigma, strike in draw(SAMPLE)
+        for speed, sigma, strike in draw(count)
     ]
 
 
 def error(prices):
-    return np.abs(np.asarray(prices)[:SAMPLE] - _reference()).max()
+    return np.abs(np.asarray(prices)[:SAMPLE] - _reference(SAMPLE)).max()
 
 
 def our_trades(count, sigma_step=0.0):
@@ -48,20 +50,18 @@ def our_trades(count, sigma_step=0.0):
     return model, jxr.Swaption(swap, jxr.Bermudan(list(range(START, END))))
 
 
+def _cases(count):
+    """The first trades as the peers take them: in days, with rates that accrue by ACT/360."""
+    edges = bermudan_peers.YEAR * np.arange(START, END + 1)
+    return [
+        bermudan_peers.case(speed, sigma, edges, strike * 360 / bermudan_peers.YEAR)
+        for speed, sigma, strike in draw(count)
+    ]
+
+
 def quantlib_pricer(engine):
     """A function that prices the sample afresh. `engine` takes a curve, a speed and a sigma."""
-    curve, swaptions = market.quantlib_curve(), []
-    index = market.quantlib_index(curve)
-    for speed, sigma, strike in draw(SAMPLE):
-        swaptions.append(market.quantlib_payer_swaption(index, START, END, strike, bermudan=True))
-        swaptions[-1].setPricingEngine(engine(curve, speed, sigma))
-
-    def prices():
-        for swaption in swaptions:
-            swaption.recalculate()
-        return [swaption.NPV() for swaption in swaptions]
-
-    return prices
+    return bermudan_peers.quantlib_pricer(engine, _cases(SAMPLE), "365D")
 
 
 def quantlib_differences(curve, speed, sigma, points=62, steps=72):
@@ -95,8 +95,16 @@ def _compare(name, count, engine, peer_name, pricers, target):
 def bermudans(scale):
     count = 1000 * scale
     quantlib = [quantlib_pricer(engine) for engine in (quantlib_differences, quantlib_gaussian)]
-    row, *errors = _compare("Bermudans to 0.1 bp", count, None, "QuantLib", quantlib, 300)
-    assert max(errors) < TOLERANCE, errors
+    sample = ORES_SAMPLE if scale >= 1 else SAMPLE
+    row = bermudan_peers.against_both(
+        "Bermudans to 0.1 bp",
+        *our_trades(count),
+        _reference(sample),
+        quantlib,
+        bermudan_peers.ore_pricer(ORES_GRID, _cases(sample), "52W1D"),
+        {"QuantLib": 1500, "ORE": 200},
+        rounds=3 if scale >= 1 else 1,
+    )
     # Each date has two products and a damping on 64 points, and a payoff of ten flows.
     work = Work(exponentials=9 * (64 + 10 * 5), flops=9 * (4 * 64**2 + 2 * 10 * 64))
     yield replace(row, work=work)
@@ -117,7 +125,7 @@ def differences(scale):
     """QuantLib has the cheapest grid found that reaches 0.1 bp, and ours is no further out."""
     engine, peer = jxr.FiniteDifference(*GRID), [quantlib_pricer(quantlib_differences)]
     name = "Bermudans by finite differences"
-    row, ours, theirs = _compare(name, 400 * scale, engine, "QuantLib", peer, 10)
+    row, ours, theirs = _compare(name, 400 * scale, engine, "QuantLib", peer, 50)
     assert ours <= theirs < TOLERANCE, (ours, theirs)
     yield row
 
@@ -134,7 +142,7 @@ def trees(scale):
         if peer is None:
             return
         name, engine = f"Bermudans on a {TREE_STEPS}-step tree", jxr.TrinomialTree(steps=TREE_STEPS)
-        row, ours, theirs = _compare(name, 400 * scale, engine, "FinancePy", [peer], 8)
+        row, ours, theirs = _compare(name, 400 * scale, engine, "FinancePy", [peer], 30)
     assert ours <= theirs < 1e-3, (ours, theirs)
     # Each of 160 nodes needs three probabilities, a discount and their mean.
     yield replace(row, work=Work(flops=TREE_STEPS * 160 * 18))

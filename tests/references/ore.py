@@ -1,7 +1,7 @@
-"""Exposure and CVA by the American Monte Carlo of Open Source Risk Engine (ORE).
+"""Open Source Risk Engine (ORE): exposure by its American Monte Carlo, and Bermudans on its grid.
 
 ORE runs in a process and an environment of its own, whose Python is named by JAXRATES_ORE_PYTHON.
-Its figures mean the following.
+Its figures of exposure mean the following.
 
 - It simulates the LGM state z, with dz = σ·exp(a·t)·dW, under the numeraire
   N = exp(H·z + ½H²ζ)/P(0, t), where H = (1 − exp(−a·t))/a and ζ is the variance of z.
@@ -34,9 +34,9 @@ MISSING = "set JAXRATES_ORE_PYTHON to a Python that has open-source-risk-engine"
 
 _SCRIPT = """
 import sys, ORE
-parameters = ORE.Parameters()
-parameters.fromFile("ore.xml")
-for _ in range(int(sys.argv[1])):
+for path in sys.argv[1:]:
+    parameters = ORE.Parameters()
+    parameters.fromFile(path)
     app = ORE.OREApp(parameters)
     app.run()
     app.closeLog()
@@ -79,11 +79,7 @@ def run(market, trades, days, sampling, agreement=None, *, keeps_paths=False, is
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         ore_inputs.write(folder, market, trades, days, sampling, agreement, keeps_paths=keeps_paths)
-        subprocess.run([python(), "-I", "-c", _SCRIPT, str(1 + is_warm)], cwd=folder, check=True)
-        log = (folder / "log.txt").read_text("utf-8").splitlines()
-        # ORE logs a trade that it cannot value, and goes on without it.
-        if faults := [line for line in log if line.startswith(("ALERT", "CRITICAL", "ERROR"))]:
-            raise RuntimeError("\n".join(faults))
+        _run_in([folder] * (1 + is_warm))
         profile = pd.read_csv(folder / "exposure_nettingset_SET.csv").iloc[1:]  # after today
         adjustments = pd.read_csv(folder / "xva.csv").iloc[0]  # the set's, before its trades'
         return Result(
@@ -93,6 +89,33 @@ def run(market, trades, days, sampling, agreement=None, *, keeps_paths=False, is
             _seconds(folder),
             _paths(folder, len(days), sampling.paths) if keeps_paths else None,
         )
+
+
+def on_grid(markets, trades, index, grid, copies=3):
+    """Each Bermudan's price per unit notional in its own market, and the seconds that it took.
+
+    Days are counted 365 to a year. The time is ORE's own report for the quickest of some `copies`
+    of the trade, so it leaves out reading the files and building the market, trade and model.
+    """
+    with tempfile.TemporaryDirectory() as name:
+        folders = [Path(name, str(number)) for number in range(len(trades))]
+        for folder, market, trade in zip(folders, markets, trades, strict=True):
+            folder.mkdir()
+            ore_inputs.write_bermudan(folder, market, trade, index, grid, copies)
+        _run_in(folders)
+        values = [pd.read_csv(folder / "npv.csv")["NPV"][0] for folder in folders]
+        timings = [pd.read_csv(folder / "pricingstats.csv")["AverageTiming"] for folder in folders]
+    return np.divide(values, [trade.notional for trade in trades]), 1e-6 * np.min(timings, axis=1)
+
+
+def _run_in(folders):
+    """Run ORE on each folder's inputs in turn, in one process."""
+    paths = [folder / "ore.xml" for folder in folders]
+    subprocess.run([python(), "-I", "-c", _SCRIPT, *paths], cwd=folders[0], check=True)
+    log = [line for each in folders for line in (each / "log.txt").read_text("utf-8").splitlines()]
+    # ORE logs a trade that it cannot value, and goes on without it.
+    if faults := [line for line in log if line.startswith(("ALERT", "CRITICAL", "ERROR"))]:
+        raise RuntimeError("\n".join(faults))
 
 
 def _seconds(folder):

@@ -17,9 +17,16 @@ PERIOD = 90
 """The days between coupons, on both legs."""
 QUANTILE = 0.95
 
-_INDEX = "EUR-PLAIN-{}W{}D".format(*divmod(PERIOD, 7))  # ORE spells a tenor in weeks and days
+
+def index_of(period):
+    """The name of a term rate for so many days. ORE spells a tenor in weeks and days."""
+    return "EUR-PLAIN-{}W{}D".format(*divmod(period, 7))
+
+
+_INDEX = index_of(PERIOD)
 _OVERNIGHT, _SWAP_INDEX = "EUR-ESTER", "EUR-CMS-1Y"
 _DAYS, _CALENDAR = "A360", "NullCalendar"
+_ENVELOPE = {"Envelope": {"CounterParty": "THEM", "NettingSetId": "SET"}}
 
 
 class Market(NamedTuple):
@@ -35,7 +42,10 @@ class Market(NamedTuple):
 
 
 class Trade(NamedTuple):
-    """A swap between two days. With days of `exercise`, it is an option to enter what is left."""
+    """A swap between two days. With days of `exercise`, it is an option to enter what is left.
+
+    Its periods lie between the days in `edges`, or if there are none each lasts for `PERIOD`.
+    """
 
     start: int
     end: int
@@ -43,6 +53,7 @@ class Trade(NamedTuple):
     payer: bool = True
     notional: float = 1.0  # negative if the trade is sold
     exercise: Sequence[int] = ()
+    edges: Sequence[int] = ()
 
 
 class Agreement(NamedTuple):
@@ -69,6 +80,21 @@ class Sampling(NamedTuple):
     threads: int = 1
 
 
+class Grid(NamedTuple):
+    """The settings of ORE's LGM grid, which rolls back by convolution with a normal density.
+
+    The state's nodes span so many standard `deviations` on each side, with so many `points` in
+    each. The density's nodes are likewise. `shift_horizon` is the share of a trade's life at which
+    the model's H(t) is zero. It changes no exact price, but does change a grid's error.
+    """
+
+    deviations: float
+    points: int
+    density_deviations: float
+    density_points: int
+    shift_horizon: float = 0.5
+
+
 def _fill(element, content):
     """A dict gives children, a list repeats one, and a key "Tag a=b" has an attribute."""
     if not isinstance(content, dict):
@@ -93,9 +119,9 @@ def _day(days):
     return (TODAY + timedelta(int(days))).isoformat()
 
 
-def _legs(trade, notional):
+def _legs(trade, notional, index=_INDEX):
     """The fixed and the floating leg. A negative notional swaps their sides."""
-    days = [_day(each) for each in range(trade.start, trade.end + 1, PERIOD)]
+    days = [_day(each) for each in trade.edges or range(trade.start, trade.end + 1, PERIOD)]
     pays_fixed = bool(trade.payer) == bool(notional > 0)
     terms = {
         "Currency": "EUR",
@@ -106,7 +132,7 @@ def _legs(trade, notional):
         "ScheduleData": {"Dates": {"Calendar": _CALENDAR, "Dates": {"Date": days}}},
     }
     fixed = {"FixedLegData": {"Rates": {"Rate": trade.fixed_rate}}}
-    floating = {"FloatingLegData": {"Index": _INDEX, "FixingDays": 0, "IsInArrears": False}}
+    floating = {"FloatingLegData": {"Index": index, "FixingDays": 0, "IsInArrears": False}}
     return [
         {"LegType": "Fixed", "Payer": pays_fixed} | terms | fixed,
         {"LegType": "Floating", "Payer": not pays_fixed} | terms | floating,
@@ -115,21 +141,24 @@ def _legs(trade, notional):
 
 def _portfolio(trades):
     """The swaps are legs of a single trade, so that ORE trains one regression for them all."""
-    envelope = {"Envelope": {"CounterParty": "THEM", "NettingSetId": "SET"}}
     entries = {}
     if legs := [leg for each in trades if not each.exercise for leg in _legs(each, each.notional)]:
-        entries["Trade id=swaps"] = {"TradeType": "Swap", **envelope, "SwapData": {"LegData": legs}}
+        terms = {"SwapData": {"LegData": legs}}
+        entries["Trade id=swaps"] = {"TradeType": "Swap", **_ENVELOPE, **terms}
     for number, trade in enumerate(each for each in trades if each.exercise):
-        option = {
-            "LongShort": "Long" if trade.notional > 0 else "Short",
-            "Style": "Bermudan",
-            "Settlement": "Physical",
-            "ExerciseDates": {"ExerciseDate": [_day(each) for each in trade.exercise]},
-        }
-        terms = {"OptionData": option, "LegData": _legs(trade, abs(trade.notional))}
-        entry = {"TradeType": "Swaption", **envelope, "SwaptionData": terms}
-        entries[f"Trade id=bermudan{number}"] = entry
+        entries[f"Trade id=bermudan{number}"] = _bermudan(trade)
     return _xml("Portfolio", entries)
+
+
+def _bermudan(trade, index=_INDEX):
+    option = {
+        "LongShort": "Long" if trade.notional > 0 else "Short",
+        "Style": "Bermudan",
+        "Settlement": "Physical",
+        "ExerciseDates": {"ExerciseDate": [_day(each) for each in trade.exercise]},
+    }
+    terms = {"OptionData": option, "LegData": _legs(trade, abs(trade.notional), index)}
+    return {"TradeType": "Swaption", **_ENVELOPE, "SwaptionData": terms}
 
 
 def _netting(days, agreement):
@@ -158,9 +187,10 @@ def _netting(days, agreement):
     return _xml("NettingSetDefinitions", {"NettingSet": terms})
 
 
-def _market_files(market):
+def _market_files(market, index=_INDEX, year=YEAR):
+    """The curve's times are in years of 360 or 365 days."""
     discounts = {
-        f"DISCOUNT/RATE/EUR/CURVE/{_day(YEAR * years)}": math.exp(-rate * years)
+        f"DISCOUNT/RATE/EUR/CURVE/{_day(year * years)}": math.exp(-rate * years)
         for years, rate in zip(market.pillars, market.zero_rates, strict=True)
     }
     curve = {
@@ -171,7 +201,7 @@ def _market_files(market):
         "Segments": {"Direct": {"Type": "Discount", "Quotes": {"Quote": list(discounts)}}},
         "InterpolationVariable": "Discount",
         "InterpolationMethod": "LogLinear",
-        "YieldCurveDayCounter": _DAYS,
+        "YieldCurveDayCounter": {360: "A360", 365: "A365F"}[year],
     }
     quotes, credit = dict(discounts), []
     for name, rate in (("THEM", market.hazard_rate), ("US", market.own_hazard_rate)):
@@ -204,7 +234,7 @@ def _market_files(market):
 
     conventions = {
         "IborIndex": {
-            "Id": _INDEX,
+            "Id": index,
             "FixingCalendar": _CALENDAR,
             "DayCounter": _DAYS,
             "SettlementDays": 0,
@@ -217,7 +247,7 @@ def _market_files(market):
             "FixedFrequency": "Annual",
             "FixedConvention": "Unadjusted",
             "FixedDayCounter": _DAYS,
-            "Index": _INDEX,
+            "Index": index,
         },
         "SwapIndex": {"Id": _SWAP_INDEX, "Conventions": "SWAP"},
         "CDS": {
@@ -235,9 +265,9 @@ def _market_files(market):
     uses = {
         "DiscountingCurves id=default": {"DiscountingCurve currency=EUR": "Yield/EUR/CURVE"},
         "IndexForwardingCurves id=default": {
-            f"Index name={name}": "Yield/EUR/CURVE" for name in (_INDEX, _OVERNIGHT)
+            f"Index name={name}": "Yield/EUR/CURVE" for name in (index, _OVERNIGHT)
         },
-        "SwapIndexCurves id=default": {f"SwapIndex name={_SWAP_INDEX}": {"Discounting": _INDEX}},
+        "SwapIndexCurves id=default": {f"SwapIndex name={_SWAP_INDEX}": {"Discounting": index}},
         "SwaptionVolatilities id=default": {
             "SwaptionVolatility key=EUR": "SwaptionVolatility/EUR/UNUSED"
         },
@@ -330,8 +360,8 @@ def _simulation(market, days, agreement, sampling):
     return _xml("Simulation", {"Parameters": paths, "CrossAssetModel": model, "Market": simulated})
 
 
-def _run(folder, agreement, sampling, keeps_paths):
-    setup = {
+def _setup(folder, threads=1):
+    return {
         "asofDate": TODAY,
         "baseCurrency": "EUR",
         "inputPath": folder,
@@ -348,8 +378,12 @@ def _run(folder, agreement, sampling, keeps_paths):
         "portfolioFile": "portfolio.xml",
         "observationModel": "Disable",
         "buildFailedTrades": False,
-        "nThreads": sampling.threads,
+        "nThreads": threads,
     }
+
+
+def _run(folder, agreement, sampling, keeps_paths):
+    setup = _setup(folder, sampling.threads)
     simulation = {
         "active": True,
         "amc": True,
@@ -390,5 +424,45 @@ def write(folder, market, trades, days, sampling, agreement=None, *, keeps_paths
         "simulation.xml": _simulation(market, days, agreement, sampling),
         "ore.xml": _run(folder, agreement, sampling, keeps_paths),
     }
+    _save(folder, files)
+
+
+def write_bermudan(folder, market, trade, index, grid, copies):
+    """Write the inputs that price some `copies` of one Bermudan on a grid. A year has 365 days."""
+    model = {
+        "Calibration": "None",
+        "CalibrationStrategy": "None",
+        "Reversion": market.speed,
+        "ReversionType": "HullWhite",
+        "Volatility": market.sigma,
+        "VolatilityType": "HullWhite",
+        "ShiftHorizon": grid.shift_horizon,
+        "Tolerance": 1e-4,
+    }
+    product = {
+        "Model": "LGM",
+        "ModelParameters": _parameters(model),
+        "Engine": "Grid",
+        "EngineParameters": _parameters(dict(zip(("sx", "nx", "sy", "ny"), grid, strict=False))),
+    }
+    swap = {
+        "Model": "DiscountedCashflows",
+        "ModelParameters": "",
+        "Engine": "DiscountingSwapEngine",
+        "EngineParameters": "",
+    }
+    products = {"Product type=Swap": swap, "Product type=BermudanSwaption": product}
+    trades = {f"Trade id=copy{number}": _bermudan(trade, index) for number in range(copies)}
+    value = _parameters({"active": True, "baseCurrency": "EUR", "outputFileName": "npv.csv"})
+    run = {"Setup": _parameters(_setup(folder)), "Analytics": {"Analytic type=npv": value}}
+    files = _market_files(market, index, 365) | {
+        "portfolio.xml": _xml("Portfolio", trades),
+        "engines.xml": _xml("PricingEngines", products),
+        "ore.xml": _xml("ORE", run),
+    }
+    _save(folder, files)
+
+
+def _save(folder, files):
     for name, text in files.items():
         (folder / name).write_text(text, "utf-8")
