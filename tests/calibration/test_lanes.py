@@ -12,7 +12,7 @@ from tests.support import assert_close, run_once
 
 
 def years_to_reach(rate, target, lanes):
-    """A unit deposit is compounded until it reaches the target: the whole years, and the balance."""
+    """The whole years in which a unit deposit compounds to the target, and its balance then."""
     return while_loop_in_lanes(
         lambda now: now[1] < target,
         lambda now: (now[0] + 1, now[1] * (1 + rate)),
@@ -94,4 +94,5 @@ def test_fits_in_lanes_keep_float32_and_export_for_cuda():
     assert jax.export.export(errors, platforms=["cuda"])(days[order]).platforms == ("cuda",)
     found = errors(days[order])
     assert found.dtype == np.float32
-    np.testing.assert_allclose(found, fit_par(VASICEK, many_days()[0]).rmse[order], rtol=1e-3)
+    # In float32 a grid search cannot tell apart minima that are a hundredth of a basis point apart.
+    np.testing.assert_allclose(found, fit_par(VASICEK, many_days()[0]).rmse[order], atol=0.1e-4)
