@@ -31,7 +31,7 @@ from jaxrates.numerics.distributions.laws import Normal
 from jaxrates.numerics.fourier import expected_exchange, expected_gain
 from jaxrates.numerics.linalg.small_matrices import applied, dot
 from jaxrates.numerics.special import safe_sqrt
-from jaxrates.numerics.workarounds import matmul
+from jaxrates.numerics.workarounds import matmul, stored
 
 
 def has_options(model: Dynamics, flows: int = 2) -> bool:
@@ -85,8 +85,8 @@ def gaussian_option(
         loadings: −∂ ln P/∂x of each flow's zero bond at expiry, in ascending order.
         variance: the variance of x at expiry.
     """
-    deviation = safe_sqrt(variance)
-    return jamshidian(values, loadings, Normal(0 * deviation, deviation))
+    one = jnp.ones_like(variance)
+    return jamshidian(stored(values), stored(loadings * safe_sqrt(variance)), Normal(0 * one, one))
 
 
 def option_on_spread(valuation: ValuationState, claim: PathClaim) -> Float[Array, ""]:

@@ -22,7 +22,8 @@ from jaxtyping import Float
 
 from jaxrates.numerics.autodiff import derivative
 from jaxrates.numerics.distributions.laws import AbstractStateLaw
-from jaxrates.numerics.solvers.roots import exponential_sum_root
+from jaxrates.numerics.solvers.exponential_sum_root import exponential_sum_root
+from jaxrates.numerics.workarounds import stored
 
 MOST_WIDTHS = 40.0
 """No distribution has any weight this many of its widths from its mean.
@@ -72,18 +73,18 @@ def exercise_boundary(
     The state is in widths from the mean. The side is +1 for below it, and −1 for above.
     """
     slopes, offsets = distribution.tilt(loadings)
-    lowest = -MOST_WIDTHS - jnp.max(lax.stop_gradient(slopes))  # a tilt lowers the mean
+    lowest = -MOST_WIDTHS - jnp.abs(lax.stop_gradient(slopes[-1]))  # a tilt lowers the mean
     root, found, side = exponential_sum_root(
         values, slopes, offsets, lowest, MOST_WIDTHS, _ROOT_ACCURACY
     )
     # With no boundary in reach, exercise is certain or impossible, to every derivative.
-    return jnp.where(found, root, _BEYOND_REACH * root), side
+    return stored(jnp.where(found, root, _BEYOND_REACH * root)), stored(side)
 
 
 def _value_given_boundary(
     values: Array, loadings: Array, distribution: AbstractStateLaw, boundary: Array, side: Array
 ) -> Array:
-    return jnp.sum(values * distribution.tilted_probability(loadings, boundary, side))
+    return jnp.sum(stored(values * distribution.tilted_probability(loadings, boundary, side)))
 
 
 def linear_option(offset: Array, slope: Array, distribution: AbstractStateLaw) -> Float[Array, ""]:

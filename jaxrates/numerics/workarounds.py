@@ -14,13 +14,13 @@ Some workarounds belong with the code that they serve:
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
@@ -60,6 +60,34 @@ def stored(x: Array) -> Array:
     the last bit of a float32 normal from depending on which kernel uses it.
     """
     return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+
+
+def reduced_together(
+    summed: Sequence[Array] = (), maximised: Sequence[Array] = ()
+) -> tuple[Array, ...]:
+    """The sum of each of the first vectors, and then the maximum of each of the others.
+
+    On a CPU, XLA gives each reduction of a batch to a library, and so must first store its
+    operand. Several at once become one loop instead, which also computes the operands. That is many
+    times faster if they are cheap, with JAX 0.10 and 0.12. The results have no derivatives.
+    """
+    operations = (lax.add,) * len(summed) + (lax.max,) * len(maximised)
+    operands = lax.stop_gradient((*summed, *maximised))
+    starts = [0] * len(summed) + [-np.inf] * len(maximised)
+
+    def combined(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(each(a, b) for each, a, b in zip(operations, left, right, strict=True))
+
+    return lax.reduce(operands, tuple(np.array(starts, operands[0].dtype)), combined, [0])
+
+
+def inside_the_loop(constants: PyTree, carried: Array) -> PyTree:
+    """A loop's constants, tied to a value that it carries, so that no work on them is hoisted.
+
+    XLA moves such work in front of the loop, where each of its results is a pass over the batch.
+    If the loop usually runs once, that costs more than it saves, with JAX 0.10 and 0.12.
+    """
+    return lax.optimization_barrier((constants, carried))[0]
 
 
 def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:

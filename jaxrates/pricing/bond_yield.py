@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrates.instruments.schedule import Flows
-from jaxrates.numerics.solvers.roots import exponential_sum_root
+from jaxrates.numerics.solvers.exponential_sum_root import exponential_sum_root
 
 _LARGEST_EXPONENT = 700.0
 """The search keeps yield × life above minus this, since float64 overflows just beyond e⁷⁰⁹."""
