@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from jaxrates.core.arrays import AnyArray
+from jaxrates.core.cores import ProgramOnCores
 from jaxrates.core.inputs import is_key, warn_of_float32
 from jaxrates.core.jacobians import concrete_point, through_jacobian, value_and_jacobian
 from jaxrates.core.programs import Program, Work
@@ -32,6 +33,9 @@ _FEW_NUMBERS = 1024
 
 Unoptimised machine code takes about 0.1 µs more for each number, and a call takes 100 µs anyway.
 """
+
+_PARTS_IN_A_CHUNK = 4
+"""A chunk takes a few milliseconds, so this share of one repays the 0.1 ms that a thread costs."""
 
 _MORE_IF_ALONE = 4
 """Multiplies that limit for a single trade, which is seldom valued often enough to repay more."""
@@ -135,7 +139,8 @@ def batched(
     is known to be valid is not checked again in the program.
 
     Args:
-        chunk: gives the `chunk` of `map_batch`, from the positional arguments.
+        chunk: gives the `chunk` of `map_batch`, from the positional arguments. A bare call on a
+            batch of half a chunk or more is shared among a CPU's cores.
         is_small: says, from the same arguments, whether a call is `Work.LITTLE`.
     """
 
@@ -150,7 +155,11 @@ def batched(
     def work(*arguments: PyTree, **_: object) -> Work:
         return Work.LITTLE if is_small(*arguments) else Work.MUCH
 
-    program = Program(over_batch, work, named_for=kernel)
+    def least_part(*arguments: PyTree) -> int | None:
+        size = chunk(*arguments)
+        return size and max(size // _PARTS_IN_A_CHUNK, 1)
+
+    program = ProgramOnCores(over_batch, least_part, work, named_for=kernel)
     with_jacobian = Program(partial(value_and_jacobian, over_batch), work, named_for=kernel)
 
     def call(*arguments: PyTree, **options: object) -> PyTree:

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.core import Tracer
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
@@ -44,13 +45,19 @@ _MOST_MAPS = 40_000
 A CPU program has about three for each kernel, and Linux allows a process 65,530.
 """
 
+_LARGE_BYTES = 2**16
+"""A smaller array is copied in a few microseconds."""
+
 _PASSES_THAT_ADD_KERNELS = ("tree_reduction_rewriter", "while-loop-invariant-code-motion")
 """XLA's passes that split long sums and hoist work out of loops, which an untuned program skips.
 
 XLA ignores a name that it does not know.
 """
 
-_variants: collections.OrderedDict[Hashable, "_Variant"] = collections.OrderedDict()
+_ON_ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512}
+"""Matrix products start no threads, and loops use the widest vectors that the processor has."""
+
+_variants: collections.OrderedDict[Hashable, "Variant"] = collections.OrderedDict()
 _lock = threading.Lock()
 _listeners: list[Callable[[], None]] = []
 _in_a_hurry: list[bool] = []
@@ -62,6 +69,7 @@ class Work(enum.Enum):
     LITTLE = enum.auto()  # so little that only thousands of calls would repay the tuning
     SOME = enum.auto()  # many steps on short arrays
     MUCH = enum.auto()
+    ONE_CORE = enum.auto()  # much, on one core, since the others have parts of their own
 
 
 @contextlib.contextmanager
@@ -99,6 +107,15 @@ class Program:
                 return self(*arguments, **settings)
         if not is_bare(leaves):
             return variant.jitted(*leaves)
+        return self._bare_call(variant, leaves, arguments, settings)
+
+    def _bare_call(
+        self,
+        variant: "Variant",
+        leaves: list[AnyArray],
+        arguments: tuple[PyTree, ...],
+        settings: dict[str, Hashable],
+    ) -> PyTree:
         variant.calls += 1
         if variant.bare is None or (variant.is_untuned and variant.calls > CALLS_BEFORE_TUNING):
             self._prepare(variant, leaves, arguments, settings)
@@ -119,6 +136,15 @@ class Program:
             return self._prepare(variant, leaves, arguments, settings)
         return None
 
+    def compiled(
+        self, *arguments: PyTree, **settings: Hashable
+    ) -> tuple[list[AnyArray], Callable[[list[AnyArray]], PyTree]]:
+        """The leaves of a bare call, and a function of such leaves that any thread may call."""
+        leaves, variant = self._variant(arguments, settings)
+        if variant.bare is None:
+            self._prepare(variant, leaves, arguments, settings)()
+        return leaves, variant.run
+
     def shapes(self, *arguments: PyTree, **settings: Hashable) -> PyTree:
         """The result, with shapes in place of its arrays. Nothing is compiled."""
         leaves, variant = self._variant(arguments, settings)
@@ -126,7 +152,7 @@ class Program:
 
     def _variant(
         self, arguments: PyTree, settings: dict[str, Hashable]
-    ) -> tuple[list[AnyArray], "_Variant"]:
+    ) -> tuple[list[AnyArray], "Variant"]:
         """The arguments' leaves, and the variant for their shapes, which is made if it is new."""
         leaves: list[AnyArray] = []
         signatures = []
@@ -140,13 +166,13 @@ class Program:
             else:
                 _make_room()
                 structure = jax.tree.structure(arguments)
-                variant = _variants[key] = _Variant(self, structure, settings)
+                variant = _variants[key] = Variant(self, structure, settings)
         return leaves, variant
 
     @_without_garbage_collection()
     def _prepare(
         self,
-        variant: "_Variant",
+        variant: "Variant",
         leaves: list[AnyArray],
         arguments: PyTree,
         settings: dict[str, Hashable],
@@ -183,12 +209,20 @@ def _flattened(argument: PyTree) -> tuple[list[AnyArray], Hashable]:
     if (found := recalled(argument, "flattened")) is None:
         leaves, structure = jax.tree.flatten(argument)
         types = [(each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves)]
+        if recalled(argument, "is_valid") and is_outside_any_transformation():
+            leaves = list(map(_placed_if_large, leaves))
         found = leaves, (structure, *types)
         remember(argument, "flattened", found)
     return found
 
 
-class _Variant:
+def _placed_if_large(leaf: AnyArray) -> AnyArray:
+    """A large table of a lowered contract goes to the device once, and not again in each call."""
+    is_large = isinstance(leaf, np.ndarray) and leaf.nbytes > _LARGE_BYTES
+    return jax.device_put(leaf) if is_large else leaf
+
+
+class Variant:
     """A program for one structure, set of shapes and settings, as a function of the leaves."""
 
     def __init__(
@@ -203,6 +237,7 @@ class _Variant:
         self.result_structure: Any = None  # set if `bare` gives only the result's leaves
         self.trace_context: Hashable = None
         self.calls, self.is_untuned = 0, False
+        self.split: Any = None  # how a batch is shared among cores, once `cores.py` has decided
 
     def run(self, leaves: list[AnyArray]) -> PyTree:
         """Make a bare call."""
@@ -239,15 +274,18 @@ def _memory_maps() -> int:
 
 
 def _compiler_options(work: Work) -> dict[str, int | str | bool]:
-    """XLA's options that shorten a compilation on a CPU, and leave this much work as fast.
+    """XLA's options that shorten a compilation on a CPU, and leave this much work no slower.
 
-    XLA refuses an option that it does not know, and the last two come and go, so each is given
+    XLA refuses an option that it does not know, and those for a CPU come and go, so each is given
     only to the versions that are known to have it.
     """
     version = tuple(map(int, jax.__version__.split(".")[:2]))
     options: dict[str, int | str | bool] = {}
     if work == Work.MUCH or hardware().is_accelerator:
         return options
+    if work == Work.ONE_CORE:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        return options | (_ON_ONE_CORE if version <= (0, 12) else {})
     if work == Work.LITTLE:
         options["xla_backend_optimization_level"] = 0
         options["xla_disable_hlo_passes"] = ",".join(_PASSES_THAT_ADD_KERNELS)

@@ -19,9 +19,17 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
 from jaxrates.numerics.linalg.products import total
+from jaxrates.numerics.workarounds import matmul
 
 MOST_PILLARS = 32
 """Up to this many, comparing every pair costs less than it takes to sort and search them."""
+
+
+_MOST_WEIGHTS = 512
+"""Up to this many times × pillars, a derivative is a product with a matrix of their weights.
+
+Reverse mode then needs no scatter, and a batch on the same dates shares the matrix.
+"""
 
 
 class _Lines(NamedTuple):
@@ -102,6 +110,20 @@ def _value_and_change(
     if d_maturities is None and d_rates is None:
         return lines.value(end, times), changes[0]
 
+    start = _items(lines.start, end)
+    length = _items(maturities, end) - start
+    theta = (times - start) / jnp.where(length > 0, length, 1)
+    known = jnp.where(rates == rates, rates, 0)
+    if times.size * rates.size <= _MOST_WEIGHTS:
+        pillar = np.arange(rates.size, dtype=np.int32)
+        is_a, is_b = pillar == _items(lines.previous, end)[..., None], pillar == end[..., None]
+        shares = jnp.where(is_b, theta[..., None], jnp.where(is_a, 1 - theta[..., None], 0))
+        levers = maturities, known - _items(lines.forward, end)[..., None]
+        for lever, move in zip(levers, (d_rates, d_maturities), strict=True):
+            if move is not None:
+                changes.append(matmul(shares * lever, jnp.where(rates == rates, move, 0)))
+        return lines.value(end, times), total(changes)
+
     # Each line's two pillars lie side by side, and are read in one gather, since reverse mode
     # makes a scatter of each.
     is_b = np.array([False, True])
@@ -114,11 +136,7 @@ def _value_and_change(
 
     lifts = [] if d_rates is None else [at_pillars(maturities * d_rates)]
     if d_maturities is not None:
-        known = jnp.where(rates == rates, rates, 0)
         lifts.append((at_pillars(known) - lines.forward[:, None]) * at_pillars(d_maturities))
-    start = _items(lines.start, end)
-    length = _items(maturities, end) - start
-    theta = (times - start) / jnp.where(length > 0, length, 1)
     at_a, at_b = jnp.unstack(_items(total(lifts), end), axis=-1)
     return lines.value(end, times), total([*changes, at_a + theta * (at_b - at_a)])
 

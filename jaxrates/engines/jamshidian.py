@@ -23,7 +23,7 @@ from jaxtyping import Float
 from jaxrates.numerics.autodiff import derivative
 from jaxrates.numerics.distributions.laws import AbstractStateLaw
 from jaxrates.numerics.solvers.exponential_sum_root import exponential_sum_root
-from jaxrates.numerics.workarounds import stored
+from jaxrates.numerics.workarounds import quick_sum, stored
 
 MOST_WIDTHS = 40.0
 """No distribution has any weight this many of its widths from its mean.
@@ -84,7 +84,7 @@ def exercise_boundary(
 def _value_given_boundary(
     values: Array, loadings: Array, distribution: AbstractStateLaw, boundary: Array, side: Array
 ) -> Array:
-    return jnp.sum(stored(values * distribution.tilted_probability(loadings, boundary, side)))
+    return quick_sum(values * distribution.tilted_probability(loadings, boundary, side))
 
 
 def linear_option(offset: Array, slope: Array, distribution: AbstractStateLaw) -> Float[Array, ""]:

@@ -2,11 +2,13 @@
 
 from typing import Literal, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxrates.models.capabilities import required
 from jaxrates.models.dynamics import Dynamics
 from jaxrates.models.ornstein_uhlenbeck import Moments
+from jaxrates.numerics.workarounds import spread_like
 
 
 class Perturbation(NamedTuple):
@@ -63,10 +65,8 @@ class ValuationState(NamedTuple):
             return self.model.log_bond(self.t, self.x, maturity)
         if self.perturbation is None:
             return self.model.log_discount(maturity)
-        # E[exp(−B·X)] = exp(−B·mean + ½B²·variance)
-        mean, variance = self.perturbation
         loading = required(self.model.affine).rate_loading(self.t, maturity)
-        return self.model.log_discount(maturity) - loading * (mean - loading * variance / 2)
+        return _perturbed(self.model.log_discount(maturity), loading, self.perturbation)
 
     def with_perturbation(self, found: Moments) -> Moments:
         """A Gaussian factor's moments from this state on, with a `perturbation` carried along."""
@@ -77,3 +77,22 @@ class ValuationState(NamedTuple):
             variance=found.variance + found.decay * carried,
             covariance=found.covariance + found.loading * carried,
         )
+
+
+@jax.custom_jvp
+def _perturbed(log_bond: Array, loading: Array, perturbation: Perturbation) -> Array:
+    """ln E[P·exp(−B·X)] = ln P − B·mean + ½B²·variance, where the perturbation X is zero.
+
+    XLA cannot drop a product with zero, so this leaves those out. A curve that a batch shares is
+    then still read once, and B is not differentiated.
+    """
+    return log_bond
+
+
+@_perturbed.defjvp
+def _perturbed_jvp(
+    primals: tuple[Array, Array, Perturbation], tangents: tuple[Array, Array, Perturbation]
+) -> tuple[Array, Array]:
+    (log_bond, loading, _), (d_log_bond, _, (d_mean, d_variance)) = primals, tangents
+    d_mean, d_variance = spread_like(d_mean, loading), spread_like(d_variance, loading)
+    return log_bond, d_log_bond - loading * (d_mean - loading * d_variance / 2)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxrates.numerics.workarounds import stored
+from jaxrates.numerics.workarounds import spread_like, stored
 
 
 def elementwise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -55,13 +55,17 @@ def by_partials(
 
     def jvp(primals: tuple[Array, ...], tangents: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
         changes = [
-            jax.tree.map(functools.partial(jnp.multiply, tangent), partial(*primals))
+            jax.tree.map(functools.partial(_times, tangent), partial(*primals))
             for partial, tangent in zip(partials, tangents, strict=True)
             if not isinstance(tangent, SymbolicZero)
         ]
         return function(*primals), jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *changes)
 
     return jvp
+
+
+def _times(tangent: Array, partial: Array) -> Array:
+    return spread_like(tangent, partial) * partial
 
 
 def derivative(function: Callable[[Array], Array], x: Array) -> Array:

@@ -32,6 +32,25 @@ _LOG_TERMS = 9
 _DECAY_TERMS = 14
 """Terms of Σ (−x)ⁿ/(n + 3)!. For |x| < ln 2 the next, (ln 2)¹⁴/17!, is 2e-17."""
 
+_NORMAL_REACH = 39.0
+"""Beyond this many standard deviations, a normal's tail is below the least float64."""
+
+# fmt: off
+_MILLS_RATIO = (
+    (0.5, 0.7746095354949963, 0.5936563612558198, 0.28904963294446234, 0.09757023210979601,
+     0.023582277887999048, 0.004080617591568557, 0.0004891310871503624, 3.713411588425649e-05,
+     1.380160313594938e-06),
+    (1.0, 2.3471036317928515, 2.5600304729237466, 1.7131177597873726, 0.7812346892901765,
+     0.25461471932253804, 0.06033115567951584, 0.010321672846495456, 0.0012295293621194295,
+     9.30814248267387e-05, 3.459548865591113e-06),
+)
+"""The ascending coefficients of P and Q, where P(a)/Q(a) = Φ(−a)·exp(a²/2) from 0 to that reach.
+
+They are the minimax fit of these degrees, by Lawson's reweighted least squares in 60 digits. Its
+relative error is 5e-17. All are positive, so nothing cancels.
+"""
+# fmt: on
+
 
 def epsilon(x: ArrayLike) -> float:
     """The machine epsilon of `x`'s floating-point type: 2e-16, or 1e-7 in single precision."""
@@ -183,11 +202,24 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return root, tangents[0] * (jnp.where(root == 0, 0, 0.5) / jnp.where(root == 0, 1, root))
 
 
+@jax.custom_jvp
+@jax.jit
 def normal_cdf(x: Array) -> Array:
-    """Φ(x). It is several times faster than `jax.scipy.special.ndtr`, and as accurate."""
-    return 0.5 * lax.erfc(-math.sqrt(0.5) * x)
+    """Φ(x), to a relative error of about (2 + x²)·ε. It takes half the time of XLA's `erfc`.
+
+    The tail is Φ(−a) = exp(−a²/2)·P(a)/Q(a) for a ≥ 0, where P/Q stands for Mills's ratio.
+    """
+    is_below = x < 0
+    distance = jnp.where(is_below, -x, x)
+    distance = jnp.where(distance > _NORMAL_REACH, _NORMAL_REACH, distance)
+    numerator, denominator = (horner(each, distance) for each in _MILLS_RATIO)
+    tail = jnp.exp(-0.5 * distance * distance) * numerator
+    return jnp.where(is_below, tail, denominator - tail) / denominator
 
 
 def normal_pdf(x: Array) -> Array:
     """φ(x), the standard normal density."""
     return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+
+
+normal_cdf.defjvp(by_partials(normal_cdf, normal_pdf), symbolic_zeros=True)

@@ -65,20 +65,54 @@ def stored(x: Array) -> Array:
 def reduced_together(
     summed: Sequence[Array] = (), maximised: Sequence[Array] = ()
 ) -> tuple[Array, ...]:
-    """The sum of each of the first vectors, and then the maximum of each of the others.
+    """The sum of each of the first arrays, and the maximum of each of the others, on the last axis.
 
     On a CPU, XLA gives each reduction of a batch to a library, and so must first store its
     operand. Several at once become one loop instead, which also computes the operands. That is many
-    times faster if they are cheap, with JAX 0.10 and 0.12. The results have no derivatives.
+    times faster if they are cheap, with JAX 0.10 and 0.12.
     """
     operations = (lax.add,) * len(summed) + (lax.max,) * len(maximised)
-    operands = lax.stop_gradient((*summed, *maximised))
+    operands = (*summed, *maximised)
+    last_axis = operands[0].ndim - 1
     starts = [0] * len(summed) + [-np.inf] * len(maximised)
 
     def combined(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(each(a, b) for each, a, b in zip(operations, left, right, strict=True))
 
-    return lax.reduce(operands, tuple(np.array(starts, operands[0].dtype)), combined, [0])
+    return lax.reduce(operands, tuple(np.array(starts, operands[0].dtype)), combined, [last_axis])
+
+
+@jax.custom_jvp
+def summed_together(*arrays: Array) -> tuple[Array, ...]:
+    """Sums by `reduced_together`, whose derivatives are plain sums and so compile quickly."""
+    return reduced_together(arrays)
+
+
+@summed_together.defjvp
+def _summed_together_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> PyTree:
+    return summed_together(*primals), tuple(each.sum(axis=-1) for each in tangents)
+
+
+@jax.custom_jvp
+def quick_sum(terms: Array) -> Array:
+    """The sum on the last axis, with the negative and the positive terms `summed_together`."""
+    terms = stored(terms)
+    parts = summed_together(jnp.where(terms < 0, terms, 0), jnp.where(terms < 0, 0, terms))
+    return parts[0] + parts[1]
+
+
+quick_sum.defjvp(lambda primals, tangents: (quick_sum(*primals), tangents[0].sum(axis=-1)))
+
+
+def spread_like(tangent: Array, like: Array) -> Array:
+    """A tangent broadcast to the shape of `like`, in such a way that its adjoint is a plain sum.
+
+    On a CPU, XLA's library for sums also takes over the arithmetic that leads to them, which it
+    does slowly on a short axis. It stops at a `where`, with JAX 0.10 and 0.12.
+    """
+    if jnp.shape(tangent) == like.shape:
+        return tangent
+    return jnp.where(like < like, 0, tangent)
 
 
 def inside_the_loop(constants: PyTree, carried: Array) -> PyTree:

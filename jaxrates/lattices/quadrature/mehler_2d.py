@@ -38,7 +38,7 @@ from jaxrates.models.capabilities import required
 from jaxrates.models.valuation_state import ValuationState
 from jaxrates.numerics.linalg.small_matrices import applied, dot, inverse, product
 from jaxrates.numerics.special import epsilon, powers
-from jaxrates.numerics.workarounds import larger, matmul, stored
+from jaxrates.numerics.workarounds import larger, matmul, stored, summed_together
 
 # The state's covariance is inverted, but is singular with no volatility or a correlation of ±1.
 _INITIAL_VARIANCE = 1e-14  # of each factor at the valuation time: a deviation of 0.001 bp
@@ -231,8 +231,8 @@ class MehlerGrid2D(AbstractMehlerGrid):
         cos_sums, sin_sums = map(matmul, waves(0, first.nodes[middle:]), (even, odd))
         # Then sum across it.
         cos, sin = waves(1, second.nodes)
-        real = damping * jnp.sum(cos_sums * cos - sin_sums * sin, axis=-1)
-        imaginary = -damping * jnp.sum(sin_sums * cos + cos_sums * sin, axis=-1)
+        sums = summed_together(cos_sums * cos - sin_sums * sin, sin_sums * cos + cos_sums * sin)
+        real, imaginary = damping * sums[0], -damping * sums[1]
         if drift is not None:
             shifted = lax.complex(real, imaginary) * jnp.exp(1j * dot(later_omega, drift))
             real, imaginary = shifted.real, shifted.imag

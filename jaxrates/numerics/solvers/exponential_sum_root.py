@@ -57,14 +57,29 @@ def exponential_sum_root(
 
 def _search(terms: _Terms, lower: Array, upper: Array, accuracy: float) -> tuple[Array, Array]:
     """The root or the limit beyond which it lies, and the sign of the late terms."""
+    weights, slopes, offsets = terms
+    negative, positive = _groups(weights, slopes, offsets)
+    sign = jnp.where(negative.mean > positive.mean, -1, 1).astype(weights.dtype)
+
     # In the first step, each group's mean offset stands for those of its terms.
-    negative, positive = _groups(*terms)
-    sign = jnp.where(negative.mean > positive.mean, -1, 1).astype(terms.weights.dtype)
     value, slope = _log_balance(negative, positive, sign)
     to_a_limit = jnp.where(value > 0, lower, jnp.where(value < 0, upper, 0))
-    guess = jnp.clip(jnp.where(slope > 0, -value / slope, to_a_limit), lower, upper)
-    if len(terms.weights) <= 2:  # for which that step is exact
-        return guess, sign
+    first = jnp.clip(jnp.where(slope > 0, -value / slope, to_a_limit), lower, upper)
+    if len(weights) <= 2:  # for which it is exact
+        return first, sign
+
+    # The second step is not guarded against overflow, and is dropped if it fails.
+    at_first = stored(weights * jnp.exp(-slopes * first - offsets))
+    value, slope = _log_balance(*_groups(at_first, slopes), sign)
+    is_usable = (slope > 0) & jnp.isfinite(value)
+    second = jnp.where(is_usable, jnp.clip(first - value / slope, lower, upper), first)
+    # Halley's error is step³·(g″²/4g′² − g‴/6g′). If the slopes lie within a span s, then g′ ≤ s,
+    # |g″| ≤ s²/4 and |g‴| ≤ s³/5.
+    span = jnp.maximum(jnp.abs(slopes[-1] - slopes[0]), slope)
+    error = jnp.abs(second - first) ** 3 * (span * span / slope) ** 2 / 20
+    # Weights of one sign, or of none, have no root, and the first step has given its limit.
+    has_no_root = (negative.size == 0) | (positive.size == 0)
+    error = jnp.where(has_no_root, 0, jnp.where(is_usable, error, jnp.inf))
 
     def guide(z: Array) -> tuple[Array, Array]:
         held = inside_the_loop(terms, z)
@@ -72,13 +87,7 @@ def _search(terms: _Terms, lower: Array, upper: Array, accuracy: float) -> tuple
         at_z = stored(held.weights * jnp.exp(jnp.minimum(exponents - largest, 0)))
         return _log_balance(*_groups(at_z, held.slopes), sign)
 
-    def error_after(step: Array, slope: Array) -> Array:
-        # Halley's error is step³·(g″²/4g′² − g‴/6g′). If the slopes lie within a span s, then
-        # |g″| ≤ s²/4, |g‴| ≤ s³/5 and g′ ≤ s.
-        span = jnp.maximum(jnp.abs(terms.slopes[-1] - terms.slopes[0]), slope)
-        return step**3 * (span * span / slope) ** 2 / 20
-
-    return safeguarded_newton(guide, guess, lower, upper, accuracy, 0, error_after), sign
+    return safeguarded_newton(guide, second, lower, upper, accuracy, 0, error), sign
 
 
 class _Group(NamedTuple):
@@ -119,7 +128,8 @@ def _exponents(z: Array, terms: _Terms) -> tuple[Array, Array]:
     exponents = -terms.slopes * z - terms.offsets
     has_weight = terms.weights != 0
     count, largest = reduced_together(
-        [has_weight.astype(exponents.dtype)], [jnp.where(has_weight, exponents, -jnp.inf)]
+        [has_weight.astype(exponents.dtype)], 
+        [jnp.where(has_weight, lax.stop_gradient(exponents), -jnp.inf)],
     )
     return exponents, jnp.where(count > 0, largest, 0)  # padding has no weight at all
 

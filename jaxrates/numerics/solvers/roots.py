@@ -84,13 +84,12 @@ def safeguarded_newton(
     upper: ArrayLike,
     accuracy: float = 0.8,
     plain_steps: int = 2,
-    error_after: Callable[[Array, Array], Array] | None = None,
+    error: Array | None = None,
 ) -> Array:
     """The zero of `guide`, or the limit beyond which it lies. It is not to be differentiated.
 
-    Convergence is quadratic, so a step is taken to leave an error of its length squared. If more
-    is known of the guide, `error_after(length, slope)` may bound that of a Newton step more
-    tightly. The other arguments are those of `find_root`, which adds the derivatives.
+    If a bound on the guess's `error` is given, and is small enough, the loop is skipped. The other
+    arguments are those of `find_root`, which adds the derivatives.
     """
     tolerance = epsilon(guess) ** accuracy
 
@@ -105,11 +104,8 @@ def safeguarded_newton(
         midpoint = (jnp.maximum(below, lower) + jnp.minimum(above, upper)) / 2
         is_in_bracket = (newton >= below) & (newton <= above)
         new = jnp.clip(jnp.where(is_in_bracket, newton, midpoint), lower, upper)
-        error = (new - x) ** 2
-        if error_after is not None:
-            bound = error_after(jnp.abs(new - x), slope)
-            error = jnp.where(is_usable & is_in_bracket & (bound < error), bound, error)
-        return _Bracketed(new, below, above, error, count + 1)
+        # Convergence is quadratic, so a step leaves an error of about its square.
+        return _Bracketed(new, below, above, (new - x) ** 2, count + 1)
 
     def is_unfinished(state: _Bracketed) -> Array:
         return (state.error > tolerance) & (state.steps < _MAX_STEPS)
@@ -119,5 +115,5 @@ def safeguarded_newton(
         is_usable = (slope > 0) & jnp.isfinite(value)
         guess = jnp.where(is_usable, jnp.clip(guess - value / slope, lower, upper), guess)
     far = jnp.full_like(guess, jnp.inf)
-    start = _Bracketed(guess, -far, far, far, jnp.asarray(0))
+    start = _Bracketed(guess, -far, far, far if error is None else error, jnp.asarray(0))
     return lax.while_loop(is_unfinished, step, start).x

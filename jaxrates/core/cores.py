@@ -1,0 +1,170 @@
+"""Sharing a large batch among the cores of a CPU.
+
+XLA spreads only single large operations over the cores. A backward induction or a fit is a long
+chain of small ones, and so would keep just one core busy. Here each core takes a part of the batch
+instead, and runs the whole chain on it, from a thread of its own and within its own cache. One
+program serves all the parts, since it is told where its own begins.
+
+This applies to bare calls. Under a JAX transformation the batch stays in one piece, and a mesh of
+CPU devices is the way to spread it.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxrates.core import traces
+from jaxrates.core.arrays import AnyArray
+from jaxrates.core.devices import hardware
+from jaxrates.core.inputs import is_on_host
+from jaxrates.core.placing import placed_together, setting
+from jaxrates.core.programs import Program, Variant, Work
+from jaxrates.core.value import batch_shape_of, leaf_specs
+
+_MOST_CORES = 16
+"""Each part holds Python's lock for some tens of microseconds, so more would mostly queue."""
+
+
+def core_count() -> int:
+    """How many cores a batch may be shared among: those on which this process may run."""
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    return min(len(allowed) if allowed else os.cpu_count() or 1, _MOST_CORES)
+
+
+class _Split(NamedTuple):
+    """Equal parts of one batch axis. The last overlaps its neighbour, if they do not divide it."""
+
+    axis: int
+    length: int  # of the whole axis
+    part_length: int
+
+    @property
+    def starts(self) -> list[int]:
+        last = self.length - self.part_length
+        return [*range(0, last, self.part_length), last]
+
+    def joined(self, *parts: np.ndarray) -> np.ndarray:
+        overlap = len(parts) * self.part_length - self.length
+        rest = parts[-1][(slice(None),) * self.axis + (slice(overlap, None),)]
+        return np.concatenate([*parts[:-1], rest], self.axis)
+
+
+_WHOLE = _Split(0, 1, 1)
+
+
+class ProgramOnCores(Program):
+    """A `Program` of a batch of values, whose bare calls share that batch among a CPU's cores.
+
+    Every leaf of the function's result must have the batch axes first, and no member's result may
+    depend on the others.
+
+    Args:
+        least_part: gives, from the types and shapes of the positional arguments, the fewest members
+            that are worth a core of their own. It gives None if the batch should stay whole.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., PyTree],
+        least_part: Callable[..., int | None],
+        work: Callable[..., Work] = lambda *_, **__: Work.MUCH,
+        *,
+        named_for: Callable[..., PyTree] | None = None,
+    ) -> None:
+        super().__init__(function, work, named_for=named_for)
+        self.least_part = least_part
+        of_a_part = functools.partial(_of_a_part, function)
+        self.part = Program(of_a_part, lambda *_, **__: Work.ONE_CORE, named_for=self.namesake)
+
+    def _bare_call(
+        self,
+        variant: Variant,
+        leaves: list[AnyArray],
+        arguments: tuple[PyTree, ...],
+        settings: dict[str, Hashable],
+    ) -> PyTree:
+        if variant.split is None:
+            variant.split = self._split(arguments, settings)
+        split = variant.split
+        if split is _WHOLE or not (is_on_host(leaves) and _may_use_threads()):
+            return super()._bare_call(variant, leaves, arguments, settings)
+
+        first, *others = map(np.int32, split.starts)
+        leaves, run = self.part.compiled(first, *arguments, split=split, **settings)
+        parts = _on_threads(run, [leaves, *([start, *leaves[1:]] for start in others)])
+        joined, structure = jax.tree.flatten(jax.tree.map(split.joined, *parts))
+        return structure.unflatten(placed_together(joined))
+
+    def _split(self, arguments: tuple[PyTree, ...], settings: dict[str, Hashable]) -> _Split:
+        """How to share the longest batch axis, so that leaves without it are still shared."""
+        shape = batch_shape_of(arguments)
+        most = min(core_count(), length := max(shape, default=1))
+        if most < 2 or hardware().is_accelerator or self.work(*arguments, **settings) != Work.MUCH:
+            return _WHOLE
+        least = self.least_part(*arguments)
+        count = min(most, math.prod(shape) // least) if least else 1
+        return _Split(shape.index(length), length, -(-length // count)) if count > 1 else _WHOLE
+
+
+def _of_a_part(
+    function: Callable[..., PyTree],
+    start: Array,
+    *arguments: PyTree,
+    split: _Split,
+    **settings: Hashable,
+) -> PyTree:
+    """The function of the part of the batch that begins at `start`."""
+    axes_after = len(batch_shape_of(arguments)) - split.axis - 1
+
+    def part(leaf: Array, core_rank: int) -> Array:
+        axis = np.ndim(leaf) - core_rank - axes_after - 1
+        if axis < 0 or leaf.shape[axis] == 1:
+            return leaf
+        return lax.dynamic_slice_in_dim(
+            leaf, start, split.part_length, axis, allow_negative_indices=False
+        )
+
+    leaves, structure = jax.tree.flatten(arguments)
+    ranks = (spec.rank for _, spec in leaf_specs(arguments))
+    return function(*structure.unflatten(map(part, leaves, ranks)), **settings)
+
+
+def _may_use_threads() -> bool:
+    """Whether the caller has no mesh, and none of JAX's debugging aids, which keep to a thread."""
+    is_debugging = any(map(setting, ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")))
+    return not (is_debugging or jax.sharding.get_abstract_mesh().axis_names)
+
+
+@functools.cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """The threads of this process. They start when they are needed, and a fork has its own."""
+    return ThreadPoolExecutor(_MOST_CORES - 1, "jaxrates")
+
+
+def _on_threads(
+    run: Callable[[list[AnyArray]], PyTree], calls: list[list[AnyArray]]
+) -> list[PyTree]:
+    """Run a compiled program on each list of leaves at once, and give the results on the host."""
+    has_x64, device = setting("jax_enable_x64"), setting("jax_default_device")
+    context = traces.context([])
+
+    def here(leaves: list[AnyArray]) -> PyTree:
+        return jax.tree.map(np.asarray, run(leaves))
+
+    def elsewhere(leaves: list[AnyArray]) -> PyTree | None:
+        # What a `with` statement sets in JAX holds for its own thread alone. Under any that is not
+        # copied here, the part is left to the caller.
+        with jax.enable_x64(has_x64), jax.default_device(device):
+            return here(leaves) if traces.context([]) == context else None
+
+    others = [_threads(os.getpid()).submit(elsewhere, leaves) for leaves in calls[1:]]
+    results = [here(calls[0]), *(each.result() for each in others)]
+    return [here(call) if x is None else x for x, call in zip(results, calls, strict=True)]
