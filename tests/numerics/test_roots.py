@@ -5,13 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import brentq
+from scipy.special import logsumexp
 
-from jaxrates.numerics.solvers.roots import (
-    exponential_sum_root,
-    find_root,
-    safeguarded_newton,
-    with_slope,
-)
+from jaxrates.numerics.solvers.exponential_sum_root import exponential_sum_root
+from jaxrates.numerics.solvers.roots import find_root, safeguarded_newton, with_slope
 from jaxrates.numerics.solvers.systems import damped_newton
 from tests.support import assert_close, run_once
 
@@ -50,6 +47,40 @@ def test_the_root_of_a_sum_of_exponentials_is_a_bonds_yield():
     assert_close(root, expected, atol=1e-13)
     assert found
     assert sign == 1  # at a lower yield the bond is worth more than its price
+
+
+@pytest.mark.parametrize("terms", [2, 3, 40])
+@pytest.mark.parametrize("accuracy", [0.6, 0.8])
+def test_a_sum_of_exponentials_has_its_root_found_at_every_scale(terms, accuracy):
+    """Slopes of 1e-4 to 30 cover both the two quick steps and the loop that takes over."""
+    rng, count = np.random.default_rng(terms), 400
+    slopes = np.sort(rng.uniform(0, 1, (count, terms))) * 10 ** rng.uniform(-4, 1.5, (count, 1))
+    is_late = np.arange(terms) >= rng.integers(1, terms, (count, 1))
+    sizes, offsets = 10 ** rng.uniform(-3, 0, (count, terms)), slopes**2 / 2
+    signs, roots = rng.choice([-1.0, 1.0], count), rng.uniform(-6, 6, count)
+    logs = np.log(sizes) - slopes * roots[:, None] - offsets
+    early, late = (logsumexp(logs, 1, each, keepdims=True) for each in (~is_late, is_late))
+    balanced = np.where(is_late, sizes, -sizes * np.exp(late - early)) * signs[:, None]
+
+    def solve(*terms):
+        return exponential_sum_root(*terms, -80.0, 40.0, accuracy)
+
+    root, found, sign = run_once(jax.vmap(solve), balanced, slopes, offsets)
+    gap = np.where(is_late, slopes, np.inf).min(1) - np.where(is_late, 0, slopes).max(1)
+    rounding = 1e-14 * (1 + np.abs(logs).max(1)) / gap
+    assert np.all(np.abs(root - roots) < 3 * np.finfo(float).eps ** accuracy + rounding)
+    assert found.all()
+    assert np.array_equal(sign, signs)
+
+
+def test_a_sum_of_exponentials_with_no_root_keeps_its_sign_up_to_the_limit():
+    weights = np.array([[1.0, 2, 0], [0, -1, -3], [-1, 0, 1e-9], [-1e-9, 1, 1], [0, 0, 0]])
+    slopes = np.array([0, 0.01, 0.02])
+    solve = jax.vmap(lambda row: exponential_sum_root(row, slopes, 0 * slopes, -40.0, 40.0))
+    root, found, sign = run_once(solve, weights)
+    assert not found[:4].any()
+    assert np.array_equal((sign * root / 40)[:4], [1, -1, -1, 1])  # the sum's sign at z = 0
+    assert np.isfinite(root[4])
 
 
 @pytest.mark.parametrize("longest_step", [None, 0.5])

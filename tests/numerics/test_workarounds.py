@@ -114,3 +114,48 @@ def test_a_scan_drops_a_custom_rule_on_just_the_versions_that_guard_it(monkeypat
     unguarded = jax.jacfwd(jax.grad(lambda a: sum_of_squares_by_a_scan(a)))(5.0)
     forward = jax.jacfwd(jax.jacfwd(sum_of_squares_by_a_scan))(5.0)
     assert is_guarded == (abs(unguarded - forward) > 1e-6)
+
+
+ROWS = np.random.default_rng(2).normal(size=(8192, 12))
+
+
+def library_sums(function, *arguments):
+    """The operations of each sum that XLA hands to its library."""
+    text = compiled_text(function, *arguments)
+    names = re.findall(r"%ynn_fusion\S* = .*? calls=(%[\w.]+)", text)
+    return [re.search(rf"(?ms)^{re.escape(name)} .*?^}}", text)[0] for name in names]
+
+
+@on_a_cpu
+def test_a_batch_of_sums_goes_to_a_library_unless_several_are_taken_together():
+    assert library_sums(lambda x: x.sum(-1), ROWS)
+    assert not library_sums(workarounds.quick_sum, ROWS)
+    assert_close(workarounds.quick_sum(ROWS), ROWS.sum(-1), atol=1e-14)
+    sums, largest = workarounds.reduced_together([ROWS**2], [ROWS])
+    assert_close(sums, np.sum(ROWS**2, -1), rtol=1e-14)
+    assert np.array_equal(largest, ROWS.max(-1))
+
+
+@on_a_cpu
+def test_that_library_takes_over_an_adjoints_arithmetic_unless_the_tangent_is_spread():
+    def sums(spread):
+        def gradient(x, rows):
+            return jax.grad(lambda x: jnp.sum(spread(x[:, None], rows) * rows * rows))(x)
+
+        assert_close(gradient(ROWS[:, 0], ROWS), np.sum(ROWS**2, -1), rtol=1e-14)
+        return "".join(library_sums(gradient, ROWS[:, 0], ROWS))
+
+    assert " multiply(" in sums(lambda x, _: x)
+    assert " multiply(" not in sums(workarounds.spread_like)
+
+
+@on_a_cpu
+def test_work_on_a_loops_constants_is_hoisted_unless_they_are_tied_inside_it():
+    def is_hoisted(tied):
+        def loop(x, y):
+            return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: x + jnp.exp(tied(y, x)), x)
+
+        return "exponential" in compiled_text(loop, X, Y).partition("ENTRY")[2]
+
+    assert is_hoisted(lambda y, _: y)
+    assert not is_hoisted(workarounds.inside_the_loop)

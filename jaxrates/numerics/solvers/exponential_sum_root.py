@@ -128,7 +128,7 @@ def _exponents(z: Array, terms: _Terms) -> tuple[Array, Array]:
     exponents = -terms.slopes * z - terms.offsets
     has_weight = terms.weights != 0
     count, largest = reduced_together(
-        [has_weight.astype(exponents.dtype)], 
+        [has_weight.astype(exponents.dtype)],
         [jnp.where(has_weight, lax.stop_gradient(exponents), -jnp.inf)],
     )
     return exponents, jnp.where(count > 0, largest, 0)  # padding has no weight at all
