@@ -65,6 +65,7 @@ _FEWEST_TO_COARSEN = 8
 """The error of a tree with fewer steps is estimated from finer trees, and not from coarser ones."""
 
 _CHUNK_LIMITS = 128, 512  # members of a batch
+_NUMBERS_PER_STEP = 16  # about how many describe a step: its slices, its moments and its event
 
 
 class AbstractTreeEngine(AbstractGridEngine):
@@ -91,7 +92,10 @@ class AbstractTreeEngine(AbstractGridEngine):
         return not is_a_curve(model) and model.factors == 1 and can_roll_back
 
     def chunk(self, model: Dynamics, schedule: Schedule, room: int) -> int:
-        (least, most), numbers_each = _CHUNK_LIMITS, 4 * self._steps(model, schedule)
+        (least, most), numbers_each = (
+            _CHUNK_LIMITS,
+            _NUMBERS_PER_STEP * self._steps(model, schedule),
+        )
         return min(max(room // numbers_each, least), most)
 
     def compounding_for(self, model: Dynamics) -> TreeCompounding:

@@ -30,7 +30,7 @@ from jaxrates.lattices.step_moments import (
     FirstOrderMoments,
     TransformedGaussianMoments,
 )
-from jaxrates.lattices.trees import binomial, trinomial
+from jaxrates.lattices.trees import binomial, gaussian, trinomial
 from jaxrates.lattices.trees.clock import Clock
 from jaxrates.lattices.trees.rooting import fitted_tree
 from jaxrates.lattices.trees.tree import AbstractTree
@@ -177,6 +177,8 @@ class TrinomialTree(AbstractTreeEngine):
             tree = fitted_tree(grow, valuation, from_today)
         else:  # exact one-step bonds follow the curve so closely that an option needs no fit
             tree = dataclasses.replace(grow(valuation.x), signed=self.smoothing)
+        if isinstance(tree.transition, AffineMoments) and not tree.is_bounded:
+            return gaussian.GaussianGrid(tree, clock.step_length)
         return trinomial.TrinomialGrid(tree, clock.step_length)
 
     def _frozen(self, clock: Clock) -> Clock:

@@ -134,10 +134,6 @@ class AffineMoments(AbstractTransitionMoments):
             return mean, terms.variance.intercept
         return mean, terms.variance.intercept + terms.variance.slope * x
 
-    def discount_slope(self, terms: _AffineTerms) -> Array:
-        """∂ ln(discount)/∂x."""
-        return terms.log_discount.slope
-
     def move(self, terms: _AffineTerms, x: Array, level: Array) -> Move:
         intercept, slope = terms.log_discount
         return Move(jnp.exp(intercept - level + slope * x), *self.moments(terms, x))

@@ -62,6 +62,16 @@ def stored(x: Array) -> Array:
     return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
 
 
+def zero_padded(x: Array, width: int) -> Array:
+    """x with so many zeros at each end of its last axis, for a loop that takes shifted slices.
+
+    On a CPU, XLA pads number by number, but it concatenates by copying blocks, in half the time.
+    The barrier keeps it from rewriting the concatenation. JAX 0.10 and 0.12 both need this.
+    """
+    zeros = jnp.zeros_like(x[..., :width])
+    return lax.optimization_barrier(jnp.concatenate([zeros, x, zeros], axis=-1))
+
+
 def reduced_together(
     summed: Sequence[Array] = (), maximised: Sequence[Array] = ()
 ) -> tuple[Array, ...]:

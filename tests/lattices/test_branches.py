@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxrates as jxr
-from jaxrates.lattices.step_moments import FirstOrderMoments
+from jaxrates.lattices.step_moments import AffineMoments, FirstOrderMoments
 from jaxrates.lattices.trees.binomial import Binomial
-from jaxrates.lattices.trees.trinomial import Trinomial
+from jaxrates.lattices.trees.gaussian import GaussianGrid
+from jaxrates.lattices.trees.trinomial import Trinomial, TrinomialGrid
 from jaxrates.models.dynamics import Dynamics
 from tests.support import assert_close, run_once
 
@@ -47,3 +48,34 @@ def test_two_branches_match_the_mean_and_to_first_order_the_variance(name):
     found, expected = one_step(name, lambda *a: Binomial.grow(*a, 0.5, 8))
     assert_close(found[0], expected[0], rtol=1e-12)
     assert_close(found[1], expected[1], rtol=DT)
+
+
+@pytest.mark.parametrize(
+    ("sigma", "half_width"),
+    [(0.02, 48), (jxr.Piecewise([0.02, 0.05, 0.08], [0.0, 0.02, 0.021, 0.008]), 16)],
+    ids=["constant", "stepped"],
+)
+def test_a_gaussian_step_in_five_numbers_is_the_average_over_the_branches(sigma, half_width):
+    """Branches turn inward at the higher speeds, and jump where the volatility does."""
+    times = np.sort(np.r_[DT * np.arange(12), 0.03, 0.064])  # with an empty step, and short ones
+    values = jnp.asarray(np.random.default_rng(0).normal(size=2 * half_width))
+
+    def usual_step(t):
+        return DT + 0 * t
+
+    def both(speed):
+        model = Dynamics(jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=speed, sigma=sigma))
+        root = jnp.asarray(0.01)
+        tree = Trinomial.grow(AffineMoments(model), root, times, usual_step, half_width, sways=True)
+
+        def steps(grid):
+            def step(point):
+                return jnp.stack([grid.step_back(point, values), grid.expectation(point, values)])
+
+            return jax.lax.map(step, grid.points)
+
+        return [steps(kind(tree, usual_step)) for kind in (GaussianGrid, TrinomialGrid)]
+
+    found, expected = run_once(jax.vmap(both), np.array([-0.1, 0.05, 2.3, 9.0]))
+    is_random = times >= (0.02 if isinstance(sigma, jxr.Piecewise) else 0)
+    assert_close(found[:, is_random], expected[:, is_random], atol=1e-12)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from jaxrates.numerics import workarounds
-from jaxrates.numerics.workarounds import larger, matmul, row_times, smaller, stored
+from jaxrates.numerics.workarounds import larger, matmul, row_times, smaller, stored, zero_padded
 from tests.numerics.test_implicit import sum_of_squares_by_a_scan
 from tests.support import assert_close, tuned
 
@@ -159,3 +159,22 @@ def test_work_on_a_loops_constants_is_hoisted_unless_they_are_tied_inside_it():
 
     assert is_hoisted(lambda y, _: y)
     assert not is_hoisted(workarounds.inside_the_loop)
+
+
+@on_a_cpu
+def test_a_concatenation_with_zeros_is_rewritten_unless_it_is_behind_a_barrier():
+    def joined(x, width):
+        return jnp.concatenate([jnp.zeros(width), x, jnp.zeros(width)])
+
+    def difference(pad):
+        def function(x):
+            padded = pad(x, 2)
+            return padded[:-4] + padded[4:] - padded[1:-3] * padded[3:-1]
+
+        return function
+
+    assert_close(zero_padded(jnp.asarray(X), 2), np.pad(X, 2))
+    ours, plain = (compiled_text(difference(pad), X) for pad in (zero_padded, joined))
+    whole = rf"\[{len(X) + 4}\]\S* concatenate\("
+    assert re.search(whole, ours)
+    assert not re.search(whole, plain)

@@ -18,26 +18,21 @@ None is negative if  max(m·d, m·u) ≤ s ≤ m·(d + u) − d·u.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrates.curves.dates import INSTANT
 from jaxrates.lattices.base import AbstractGrid, following
-from jaxrates.lattices.step_moments import (
-    AbstractTransitionMoments,
-    AffineMoments,
-    FirstOrderMoments,
-    Move,
-)
+from jaxrates.lattices.step_moments import AbstractTransitionMoments, FirstOrderMoments, Move
 from jaxrates.lattices.trees.tree import DEVIATIONS, AbstractTree, Branches, Slice, Step, mean_path
-from jaxrates.numerics.special import epsilon, power_series, safe_sqrt
-from jaxrates.numerics.workarounds import clamped, larger, smaller
+from jaxrates.numerics.special import epsilon, safe_sqrt
+from jaxrates.numerics.workarounds import clamped, larger, smaller, zero_padded
 
 # With a variance of h²/3, p_middle = 2/3 − (m/h)². So the mean may lie at most this many spacings
 # from the middle successor.
-_MOST_OFFSET = math.sqrt(2 / 3)
+MOST_OFFSET = math.sqrt(2 / 3)
 # Hull and White's 1 − √(2/3), rounded up. Once reversion pulls a node's mean this many spacings
 # inward, the next node in is near enough to be its middle successor.
 _INWARD_TURN = 0.184
@@ -48,11 +43,6 @@ _SWAY_STEPS = 4
 _NODE_GROUP = 8  # a half-width is a multiple of this, since a processor takes nodes in groups
 _SPARE_NODES = 2  # on either side, for the outermost branches
 
-# A tree with more nodes than this has steps so short that ln(discount) varies little across a
-# slice, and the exponential's Taylor series of degree 8 gives the discount. The threshold is tuned.
-_MANY_NODES = 80
-_EXPONENTIAL_SERIES = tuple(1 / math.factorial(n) for n in range(9))
-
 
 def half_width(steps: int) -> int:
     """How many nodes a slice needs on either side of its centre.
@@ -61,6 +51,11 @@ def half_width(steps: int) -> int:
     """
     needed = DEVIATIONS * math.sqrt(steps / 3) + _SPARE_NODES
     return _NODE_GROUP * math.ceil(needed / _NODE_GROUP)
+
+
+def is_still(spacing: Array, state: Array) -> Array:
+    """Whether nodes with this spacing, around this state, differ by little more than rounding."""
+    return spacing <= epsilon(spacing) ** 0.75 * jnp.abs(state)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,34 +147,22 @@ class Trinomial(AbstractTree):
             middle = jnp.where(turns & (middle == own), own - inward, middle)
         return jnp.clip(middle, 1, self.nodes - 2)
 
-    def branches(self, step: Step) -> Branches:
-        is_gaussian = self._is_banded and isinstance(self.transition, AffineMoments)
-        if not (is_gaussian and self.nodes > _MANY_NODES):
-            return super().branches(step)
-        # A short series in place of an exponential at each node halves the cost of a step.
-        transition = cast(AffineMoments, self.transition)
-        here, x = step.here, self.states(step.here)
-        at_anchor = transition.move(step.terms, here.anchor, step.level).discount
-        slope = transition.discount_slope(step.terms)
-        discount = at_anchor * power_series(_EXPONENTIAL_SERIES, slope * (x - here.anchor))
-        return self.branches_from(x, step.there, Move(discount, *transition.moments(step.terms, x)))
-
     def branches_from(self, x: Array, there: Slice, move: Move) -> Branches:
         """The three branches from each state x, which match the mean and variance of its move."""
         middle = self._middle_successor(there, move)
         centre = self.states(there, middle)
-        # Successors that differ by little more than rounding error count as one: the middle one.
+        # Successors that are as good as one node count as the middle one.
         if self.is_bounded:
             down, up = (self.states(there, middle + side) - centre for side in (-1, 1))
-            is_still = up <= epsilon(up) ** 0.75 * jnp.abs(centre)
+            still = is_still(up, centre)
         else:
             down, up = -there.spacing, there.spacing
-            is_still = up <= epsilon(up) ** 0.75 * jnp.abs(there.anchor)
-        down, up = jnp.where(is_still, -1, down), jnp.where(is_still, 1, up)
+            still = is_still(up, there.anchor)
+        down, up = jnp.where(still, -1, down), jnp.where(still, 1, up)
 
         # At a slice's edge the mean may be out of reach. Beside a floor it may be the floor itself.
-        least_mean = down * (1 if self.is_bounded else _MOST_OFFSET)
-        mean = clamped(move.mean - centre, least_mean, up * _MOST_OFFSET)
+        least_mean = down * (1 if self.is_bounded else MOST_OFFSET)
+        mean = clamped(move.mean - centre, least_mean, up * MOST_OFFSET)
         second_moment = move.variance + mean * mean
         if self.is_bounded:
             least, most = larger(mean * down, mean * up), mean * (down + up) - down * up
@@ -188,7 +171,7 @@ class Trinomial(AbstractTree):
                 is_too_small = second_moment < least - epsilon(up) ** 0.6 * up * up
                 second_moment = jnp.where(is_too_small, least, second_moment)
             second_moment = smaller(second_moment, most)
-        over_width = jnp.where(is_still, 0, 1 / (up - down))
+        over_width = jnp.where(still, 0, 1 / (up - down))
         rise = (second_moment - mean * down) * (over_width / up)
         fall = (mean * up - second_moment) * (over_width / down)
         return Branches(
@@ -199,7 +182,7 @@ class Trinomial(AbstractTree):
         if not self._is_banded:
             return super().reached(branches, values)
         # Every successor is within two nodes of its parent, so five shifted copies hold them all.
-        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(2, 2)])
+        padded = zero_padded(values, 2)
         shifted = [padded[..., start : start + self.nodes] for start in range(5)]
         offset = branches.successors[1] - jnp.arange(self.nodes, dtype=values.dtype)
         return [
