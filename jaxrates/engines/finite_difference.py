@@ -7,7 +7,8 @@ A Bermudan is priced in these steps:
 
 1. The event grid is the solver's time steps and the exercise dates. If the model has no closed-form
    bond, it has the underlying's payment dates too.
-2. A mesh is laid round the state's mean, and a curve-fitted model is fitted to it.
+2. A mesh is laid round the state's mean. A curve-fitted model is fitted to it, unless only options
+   are rolled back and their payoffs come from the model's own bonds.
 3. From the last event to the first, the PDE gives the continuation value. On each exercise date the
    option becomes the larger of that and the payoff (`engines/induction.py`).
 4. Steps 2 and 3 are repeated with half the nodes and half the steps, and Richardson extrapolation,
@@ -85,7 +86,8 @@ _AMERICAN_ERROR = 1e-6  # of notional
 _CONSOL_ERROR = 1e-7  # of the consol's price
 _ROUNDINGS = 64  # rounding errors of the notional
 
-_CHUNK_LIMITS = 32, 512  # members of a batch
+_CHUNK_LIMITS = 32, 160
+"""Members of a batch. Fewer make a row of the elimination too short, and more outgrow the cache."""
 
 
 class FiniteDifference(AbstractGridEngine):
@@ -93,7 +95,7 @@ class FiniteDifference(AbstractGridEngine):
 
     The nodes are uneven, and move with the state's mean and spread. Time has about `steps` steps,
     and more at each event. By default the result is extrapolated from this grid and one that is
-    half as fine. A curve-fitted model is fitted to each grid by forward induction.
+    half as fine. With one factor, known payments have exactly a fitted curve's value on any grid.
 
     Two factors have `points` each, and are stepped by an ADI scheme, with the cross term.
 
@@ -297,5 +299,7 @@ def on_each_grid(
             )
         )
 
+    if not rolls_underlying and claim is None:  # so every payoff comes from the model's own bonds
+        solver = solver._replace(reprices_curve=False)
     spread = 0.0 if stops is None else LEAST_TABLE_SPREAD
     return event_grid, solver.on_each_grid(on_grid, valuation, event_grid.time, earliest, spread)

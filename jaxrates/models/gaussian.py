@@ -22,7 +22,14 @@ from jax import Array
 
 from jaxrates.curves.base import AbstractCurve, instantaneous_forward
 from jaxrates.models.base import AbstractBondModel
-from jaxrates.models.capabilities import AffineBond, Capabilities, Shift, Traits, Transition
+from jaxrates.models.capabilities import (
+    AffineBond,
+    Capabilities,
+    IntegrableShift,
+    Traits,
+    Transition,
+)
+from jaxrates.models.integrated_rate import area_variance
 from jaxrates.models.lamperti import GaussianDiffusion
 from jaxrates.models.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from jaxrates.numerics.distributions.laws import Normal
@@ -130,11 +137,15 @@ class AbstractFittedGaussian(AbstractGaussianModel):
 
 
 @dataclass(frozen=True)
-class _GaussianShift(Shift):
-    """φ(t) = f(0, t) + Cov(x(t), ∫₀ᵗx)."""
+class _GaussianShift(IntegrableShift):
+    """∫₀ᵗφ = ½·Var ∫₀ᵗx − ln P(0, t), so that φ(t) = f(0, t) + Cov(x(t), ∫₀ᵗx)."""
 
     model: AbstractFittedGaussian
 
     def rate(self, t: Array) -> Array:
         convexity = self.model._factor().moments(jnp.zeros_like(t), t).covariance
         return instantaneous_forward(self.model.curve.log_discount, t) + convexity
+
+    def integral(self, t: Array) -> Array:
+        variance = area_variance(self.model._factor(), jnp.zeros_like(t), t)
+        return variance / 2 - self.model.curve.log_discount(t)

@@ -189,3 +189,13 @@ def test_a_derivative_follows_the_moving_nodes_in_tuned_machine_code(mode):
     sigmas = 0.09 + 1e-5 * np.arange(8)
     prices, vegas = tuned(jax.vmap(lambda sigma: (price(sigma), mode(price)(sigma))))(sigmas)
     assert_close(vegas[1:-1], (prices[2:] - prices[:-2]) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_option_is_discounted_by_the_models_own_shift_through_steps_in_its_parameters():
+    """The call is sure to be exercised, so the curve alone gives its value."""
+    speed, sigma = jxr.Piecewise([4.0], [0.2, 0.02]), jxr.Piecewise([2.5, 7.0], [0.02, 0.01, 0.025])
+    model = jxr.HullWhite(curve=HULL_WHITE.curve, speed=speed, sigma=sigma)
+    call = jxr.BondOption(jxr.ZeroBond(12), jxr.European(10), strike=0.1)
+    at_expiry, at_maturity = jxr.discount(model.curve, np.array([10.0, 12.0]))
+    assert_close(jxr.price(model, call, ENGINE), at_maturity - 0.1 * at_expiry, atol=0.001 * BP)

@@ -46,9 +46,9 @@ def test_upwinding_leaves_positive_weights_alone():
 
 
 def heat_stencil(x, variance, interest):
-    zero = jnp.zeros_like(x)
+    zero, gaps = jnp.zeros_like(x), jnp.pad(jnp.diff(x), 1, constant_values=1)
     return Stencil(
-        jnp.stack([x, x]), zero, zero + variance, zero + interest, zero, zero.astype(int), None
+        (gaps, gaps), zero, zero + variance, zero + interest, zero, zero.astype(int), None
     )
 
 

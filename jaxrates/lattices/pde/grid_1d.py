@@ -4,7 +4,7 @@ Each step solves the term-structure PDE by a `Stencil`. How it discounts depends
 
 - With no fitted curve, the short rate is a term of the PDE.
 - If a shift fits the curve, r = x + α(t), the PDE discounts at x. The shift is one factor for all
-  nodes, which `shifted_to` finds.
+  nodes. `shifted_to` fits it to the grid, and `with_own_shift` takes it from the model.
 - In a transformed Gaussian model, such as Black-Karasinski, the rate r(x; α) is not linear in the
   level α. The step is split symmetrically (Strang splitting), which keeps the second order:
 
@@ -16,7 +16,7 @@ Each step solves the term-structure PDE by a `Stencil`. How it discounts depends
 
 import dataclasses
 import functools
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +29,8 @@ from jaxrates.curves.compounding import in_the_limit, rate_of
 from jaxrates.lattices.base import following
 from jaxrates.lattices.drift_fit import first_prices, fit_two_halves
 from jaxrates.lattices.near_bonds import near_flows
-from jaxrates.lattices.pde.mesh import Mesh, upwinding
-from jaxrates.lattices.pde.stencil import Scheme, Stencil
+from jaxrates.lattices.pde.mesh import Mesh
+from jaxrates.lattices.pde.stencil import Nodes, Scheme, Stencil, middle_states
 from jaxrates.lattices.pde.time_stepping import AbstractDifferenceGrid
 from jaxrates.lattices.step_moments import FirstOrderMoments, FitTarget
 from jaxrates.models.capabilities import required
@@ -44,6 +44,9 @@ from jaxrates.numerics.workarounds import matmul
 _SPREADS_PER_SHARE = 12
 # 12h²·V″ to fourth order, from the values at −2h, −h, 0, h and 2h.
 _FIVE_POINT_WEIGHTS = [-1, 16, -30, 16, -1]
+
+_Cuts: TypeAlias = tuple[Float[Array, "*parts"], Float[Array, "*parts"]]
+"""Where a step starts and ends, as shares of the way from one time to the next."""
 
 
 class RefinementLevel(NamedTuple):
@@ -73,7 +76,7 @@ class Point(NamedTuple):
     """
 
     times: Float[Array, "*times 2"]
-    nodes: Float[Array, "*times 2 nodes"]
+    nodes: Nodes
     mesh: Mesh
     level: Float[Array, "*times parts 2"]
     log_scale: Float[Array, "*times"]
@@ -104,10 +107,10 @@ class Grid1D(AbstractDifferenceGrid):
         """
         now, start = times[0], mesh.centre[0]
         at_valuation_time = times <= now
-        from_now, nodes = jnp.where(at_valuation_time, now, times), mesh.states(refinement.shares)
-        both_times, both_nodes = (
-            jnp.stack([each, following(each)], 1) for each in (from_now, nodes)
-        )
+        from_now = jnp.where(at_valuation_time, now, times)
+        nodes = mesh.states(jnp.pad(refinement.shares, 1, "edge"))
+        both_times = jnp.stack([from_now, following(from_now)], 1)
+        both_nodes = nodes, following(nodes)
         levels = jnp.zeros((len(times), len(refinement.cuts) - 1, 2), times.dtype)
         cash = jnp.exp(model.short_rate(now, start) * (from_now - times))
         points = Point(
@@ -133,42 +136,48 @@ class Grid1D(AbstractDifferenceGrid):
 
         They are also the Arrow-Debreu prices at that time, if the state is then x.
         """
-        return lagrange_weights(self.points.nodes[0, 0], x, self.refinement.side)
+        return lagrange_weights(self.points.nodes[0][0, 1:-1], x, self.refinement.side)
 
     def _nodes(self, point: Point) -> Float[Array, " nodes"]:
-        return point.nodes[0]
+        return point.nodes[0][1:-1]
 
     # Backward
 
-    def _steps(self, point: Point) -> tuple[Float[Array, "parts 3"], Float[Array, "parts 2 nodes"]]:
-        """For each step to the next time, its start, middle and end, and its nodes at both ends."""
-        cuts = jnp.stack([self.refinement.cuts[:-1], self.refinement.cuts[1:]], -1)
-        start, end = (point.times[0] + cuts * (point.times[1] - point.times[0])).T
-        nodes = point.nodes[0] + cuts[..., None] * (point.nodes[1] - point.nodes[0])
-        return jnp.stack([start, (start + end) / 2, end], -1), nodes
+    @property
+    def _cuts(self) -> _Cuts:
+        """The start and the end of each step from one time to the next."""
+        return self.refinement.cuts[:-1], self.refinement.cuts[1:]
 
-    def _stencil(self, point: Point, times: Array, nodes: Array, *, discounts: bool) -> Stencil:
-        """The stencil for one of the `_steps`, with whatever discounting is part of the PDE."""
-        model, length, x = self.model, times[2] - times[0], (nodes[0] + nodes[1]) / 2
-        upwind = upwinding(point.mesh, x)
-        stencil = Stencil.over(model, times[1], length, nodes, upwind, self.refinement.side)
+    def _step(self, point: Point, cuts: _Cuts) -> tuple[Float[Array, " 3"], Nodes]:
+        """The times of one step's start, middle and end, and its nodes at both ends."""
+        start, end = (point.times[0] + cut * (point.times[1] - point.times[0]) for cut in cuts)
+        here, there = point.nodes
+        early, late = (here + cut * (there - here) for cut in cuts)
+        return jnp.stack([start, (start + end) / 2, end]), (early, late)
+
+    def _stencil(self, point: Point, times: Array, nodes: Nodes, *, discounts: bool) -> Stencil:
+        """The stencil for one `_step`, with whatever discounting is part of the PDE."""
+        model, length, x = self.model, times[2] - times[0], middle_states(nodes)
+        stencil = Stencil.over(model, times[1], length, nodes, point.mesh, self.refinement.side)
         if self._is_transformed_gaussian or not discounts:
             return stencil
         rate = x if model.fitted_curve is not None else model.rate_on_nodes(times[1], x)
         return stencil._replace(interest=rate * length)
 
     def _roll(self, point: Point, values: Array, *, discounts: bool = True) -> Array:
-        def step(values: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            times, nodes, levels = item
+        def step(values: Array, item: tuple[_Cuts, Array]) -> tuple[Array, None]:
+            cuts, levels = item
+            times, nodes = self._step(point, cuts)
             stencil = self._stencil(point, times, nodes, discounts=discounts)
             if not (self._is_transformed_gaussian and discounts):
                 return stencil.step_back(values, self.scheme), None
             halves = self._transition.terms(times[:2], times[1:])
             halves = jax.tree.map(lambda pair: pair[:, None], halves)
-            early, late = jnp.exp(self._transition.log_discount(halves, nodes, levels[:, None]))
+            x = jnp.stack([row[1:-1] for row in nodes])
+            early, late = jnp.exp(self._transition.log_discount(halves, x, levels[:, None]))
             return early * stencil.step_back(late * values, self.scheme), None
 
-        return lax.scan(step, values, (*self._steps(point), point.level), reverse=True)[0]
+        return lax.scan(step, values, (self._cuts, point.level), reverse=True)[0]
 
     def step_variance(self, point: Point) -> Array:
         """The variance until the next time, in squared spacings, at the centre of the mesh."""
@@ -204,6 +213,11 @@ class Grid1D(AbstractDifferenceGrid):
         excess = log_discount(self.points.times[:, 0]) - self.forward_induction()[0]
         return self._with(log_scale=following(excess) - excess)
 
+    def with_own_shift(self) -> Self:
+        """The grid that discounts each step by the integral of the model's shift over it."""
+        integral = self.model.integrated_shift(self.points.times[:, 0])
+        return self._with(log_scale=integral - following(integral))
+
     def with_levels(self, levels: Float[Array, "times parts 2"]) -> Self:
         """The grid of a transformed Gaussian model, with these levels α."""
         return self._with(level=levels)
@@ -216,16 +230,17 @@ class Grid1D(AbstractDifferenceGrid):
         """
         log_discount, zero = self.model.log_discount, jnp.zeros_like(self.start)
 
-        def step(prices: Array, item: tuple[Array, Array], point: Point) -> tuple[Array, Array]:
-            times, nodes = item
+        def step(prices: Array, cuts: _Cuts, point: Point) -> tuple[Array, Array]:
+            times, nodes = self._step(point, cuts)
             stencil = self._stencil(point, times, nodes, discounts=False)
             halves = self._transition.terms(times[:2], times[1:])
             targets = FitTarget.over(log_discount, times[:2], times[1:])
             expectation = functools.partial(stencil.step_back, scheme=self.scheme)
-            return fit_two_halves(self._transition, expectation, prices, halves, nodes, targets)
+            x = jnp.stack([row[1:-1] for row in nodes])
+            return fit_two_halves(self._transition, expectation, prices, halves, x, targets)
 
         def advance(prices: Array, point: Point) -> tuple[Array, Array]:
-            return lax.scan(functools.partial(step, point=point), prices, self._steps(point))
+            return lax.scan(functools.partial(step, point=point), prices, self._cuts)
 
         prices = self._weights_at(zero)
         if variance is not None:

@@ -5,7 +5,7 @@ level to the next, the leading term of the error cancels in
 
     V ≈ V_fine + (V_fine − V_coarse)/3.
 
-Each level is fitted to the model's curve on its own.
+Where forward induction fits the model to its curve, each level is fitted on its own.
 """
 
 from collections.abc import Callable
@@ -38,12 +38,15 @@ class Solver(NamedTuple):
         coarse_steps: the steps of the coarsest grid, besides those that end on an event.
         scheme: of each step.
         grids: how many refinement levels there are.
+        reprices_curve: whether a model's shift is fitted to each grid, so that known payments have
+            exactly the curve's value. If not, it is the model's own, which halves the work.
     """
 
     cells: int = 128
     coarse_steps: int = 96
     scheme: Scheme = "second_order"
     grids: int = 2
+    reprices_curve: bool = True
 
     @property
     def parts(self) -> int:
@@ -98,7 +101,10 @@ class Solver(NamedTuple):
             if model.fitted_curve is None:
                 return grid_from(root)
             if (transformed := model.transformed_gaussian) is None:
-                return grid_from(root).shifted_to(valuation.log_discount)
+                grid = grid_from(root)
+                if self.reprices_curve:
+                    return grid.shifted_to(valuation.log_discount)
+                return grid.with_own_shift()
             if valuation.when == "today":
                 grid = grid_from(root)
                 return grid.with_levels(grid.fitted_levels(None))

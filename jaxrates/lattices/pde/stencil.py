@@ -27,10 +27,17 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxrates.lattices.pde.difference_weights import Neighbours, difference_weights, solve_implicit
+from jaxrates.lattices.pde.mesh import Mesh, upwinding
 from jaxrates.models.dynamics import Dynamics
 from jaxrates.numerics.workarounds import clamped, larger, smaller
 
 Scheme: TypeAlias = Literal["second_order", "implicit"]
+
+Nodes: TypeAlias = tuple[Float[Array, "*times nodes+2"], Float[Array, "*times nodes+2"]]
+"""The states at a step's start and at its end. The outermost nodes come twice.
+
+Every node's neighbours are then slices of the row, which are quicker than shifted copies of it.
+"""
 
 _GAMMA = 1 - math.sqrt(0.5)  # the root in (0, 1) of γ² − 2γ + ½ = 0, the condition for order 2
 
@@ -41,14 +48,10 @@ _STEEPEST_DECAY = 4
 _LEAST_SQUARED_DIFFUSION = 1e-3  # keeps p finite with no volatility
 
 
-def _node_below(row: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
-    """Each node's lower neighbour's entry. The first node keeps its own."""
-    return jnp.concatenate([row[:1], row[:-1]])
-
-
-def _node_above(row: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
-    """Each node's upper neighbour's entry. The last node keeps its own."""
-    return jnp.concatenate([row[1:], row[-1:]])
+def middle_states(nodes: Nodes) -> Float[Array, " nodes"]:
+    """Each node's state in the middle of a step."""
+    early, late = nodes
+    return (early[1:-1] + late[1:-1]) / 2
 
 
 class _TopBoundary(NamedTuple):
@@ -81,7 +84,8 @@ class Stencil(NamedTuple):
     """The coefficients of the PDE at each node, integrated over one step.
 
     Attributes:
-        nodes: the states at the step's start and at its end.
+        gaps: at the step's start and at its end, the distance below each node and above the last.
+            It is 1 where either of the two nodes is missing or spare.
         drift: (μ − ẋ)·Δt, the drift over the step less the node's own move.
         variance, interest: σ²·Δt and r·Δt.
         upwinding: from 0 where differences must be central, to 1 where they may be upwind.
@@ -90,7 +94,7 @@ class Stencil(NamedTuple):
         top: the condition at the top node, or None if the diffusion is constant.
     """
 
-    nodes: Float[Array, "2 nodes"]
+    gaps: tuple[Float[Array, " nodes+1"], Float[Array, " nodes+1"]]
     drift: Float[Array, " nodes"]
     variance: Float[Array, " nodes"]
     interest: Float[Array, " nodes"]
@@ -100,21 +104,22 @@ class Stencil(NamedTuple):
 
     @classmethod
     def over(
-        cls, model: Dynamics, t: Array, length: Array, nodes: Array, upwinding: Array, side: Array
+        cls, model: Dynamics, t: Array, length: Array, nodes: Nodes, mesh: Mesh, side: Array
     ) -> "Stencil":
         """The stencil, with no discounting, of a step of this `length` whose middle is at t."""
-        x = (nodes[0] + nodes[1]) / 2
-        drift = model.state_drift(t, x) * length - (nodes[1] - nodes[0])
+        x, in_use = middle_states(nodes), jnp.pad(side == 0, 1)
+        early, late = (jnp.where(in_use[:-1] & in_use[1:], jnp.diff(row), 1) for row in nodes)
+        drift = model.state_drift(t, x) * length - (nodes[1][1:-1] - nodes[0][1:-1])
         diffusion = jnp.broadcast_to(model.state_diffusion(t, x), x.shape)
         top = None if model.has_constant_diffusion else _TopBoundary.at(x[-1], diffusion[-1])
-        return cls(nodes, drift, diffusion**2 * length, jnp.zeros_like(x), upwinding, side, top)
+        variance, interest = diffusion**2 * length, jnp.zeros_like(x)
+        return cls((early, late), drift, variance, interest, upwinding(mesh, x), side, top)
 
-    def _weights(self, x: Float[Array, " nodes"]) -> tuple[Array, Array, Array]:
-        """The weights in Δt·L·V = down·(V₋ − V) + up·(V₊ − V) − interest·V, on the nodes x."""
+    def _weights(self, gaps: Float[Array, " nodes+1"]) -> tuple[Array, Array, Array]:
+        """The weights in Δt·L·V = down·(V₋ − V) + up·(V₊ − V) − interest·V, with these gaps."""
         in_use = jnp.pad(self.side == 0, 1)
         has_below, has_above = in_use[1:-1] & in_use[:-2], in_use[1:-1] & in_use[2:]
-        below = jnp.where(has_below, x - _node_below(x), 1)
-        above = jnp.where(has_above, _node_above(x) - x, 1)
+        below, above = gaps[:-1], gaps[1:]
         neighbours = Neighbours(has_below, has_above, below, above)
         down, up = difference_weights(neighbours, self.drift, self.variance, self.upwinding)
         interest = self.interest * (self.side == 0)
@@ -125,19 +130,20 @@ class Stencil(NamedTuple):
         return down, up, interest
 
     def _implicit_change(
-        self, values: Float[Array, " nodes"], x: Float[Array, " nodes"], share: float
+        self, values: Float[Array, " nodes"], gaps: Float[Array, " nodes+1"], share: float
     ) -> Float[Array, " nodes"]:
-        """The change δ in a backward Euler step of a `share` of Δt, with differences on nodes x.
+        """The change δ in a backward Euler step of a `share` of Δt, on nodes with these gaps.
 
         With A = share·Δt·L, it solves (I − A) δ = A·V. Solving for the small change, and not for
         the new value, keeps its digits. A spare node's row says that it equals its neighbour.
         """
-        down, up, interest = (share * weight for weight in self._weights(x))
+        down, up, interest = (share * weight for weight in self._weights(gaps))
         down, up = down + (self.side < 0), up + (self.side > 0)
         diagonal = (self.side == 0) + down + up + interest
 
         def operator(v: Array) -> Array:
-            return down * (_node_below(v) - v) + up * (_node_above(v) - v) - interest * v
+            padded = jnp.pad(v, 1)
+            return down * (padded[:-2] - v) + up * (padded[2:] - v) - interest * v
 
         def left_side(v: Array) -> Array:
             return v * (self.side == 0) - operator(v)
@@ -146,13 +152,13 @@ class Stencil(NamedTuple):
 
     def step_back(self, values: Float[Array, " nodes"], scheme: Scheme) -> Float[Array, " nodes"]:
         """The values at the step's start, from those at its end."""
-        early, late = self.nodes
+        early, late = self.gaps
         if scheme == "implicit":
             return values + self._implicit_change(values, early, 1)
 
         def stage(values: Array, row: Array) -> tuple[Array, None]:
-            x = early + row[0] * (late - early)
-            return values + row[1] * self._implicit_change(values, x, _GAMMA), None
+            gaps = early + row[0] * (late - early)
+            return values + row[1] * self._implicit_change(values, gaps, _GAMMA), None
 
         # A row has the stage's time, as a share of the step, and the weight of its change. The
         # first turn leaves the right side of the second equation. A loop compiles the solve once.

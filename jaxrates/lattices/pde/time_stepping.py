@@ -14,9 +14,10 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, PyTree
 
+from jaxrates.core.batching import any_member
 from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.drift_fit import carried_forward
 from jaxrates.models.dynamics import Dynamics
@@ -66,11 +67,15 @@ class AbstractDifferenceGrid(AbstractGrid):
 
     def on_earlier_nodes(self, point: PyTree, values: Array) -> Array:
         """The values unchanged, or at the valuation time their interpolation at `start`."""
-        # The weights sum to one, but their derivatives are large and sum to zero only roughly.
-        # Applying them to differences from one node keeps that error out of delta.
-        middle = self.at_initial_state(values)
-        at_start = middle + jnp.sum(self._start_weights * (values - middle))
-        return jnp.where(point.at_valuation_time, at_start, values)
+
+        def interpolated(values: Array) -> Array:
+            # The weights sum to one, but their derivatives are large and sum to zero only roughly.
+            # Applying them to differences from one node keeps that error out of delta.
+            middle = self.at_initial_state(values)
+            at_start = middle + jnp.sum(self._start_weights * (values - middle))
+            return jnp.where(point.at_valuation_time, at_start, values)
+
+        return lax.cond(any_member(point.at_valuation_time), interpolated, lambda v: v, values)
 
     def states(self, point: PyTree) -> Array:
         """The state that each node stands for, which at the valuation time is `start` for all."""
