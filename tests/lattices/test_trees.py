@@ -1,5 +1,6 @@
 """The trees of the textbooks, and what every tree must satisfy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -286,3 +287,16 @@ def test_a_tree_that_outgrows_its_rows_asks_for_more_nodes(kind):
         jxr.lattice(model, 5, kind(steps=5))
     tree = jxr.lattice(model, 5, kind(steps=5), nodes=60)
     assert_close(tree.state_prices.sum(axis=-1), np.exp(-0.04 * np.arange(6)), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_volatility_at_the_edge_of_float32_leaves_a_bermudan_its_intrinsic_value():
+    dates = np.arange(1.0, 11)
+    bonds = np.exp(-0.05 * dates)
+    intrinsic = bonds[0] - bonds[-1] - 0.04 * bonds[1:].sum()
+    with jax.enable_x64(False):
+        sigma = np.geomspace(1e-8, 1e-6, 21)
+        model = jxr.HullWhite(curve=jxr.Curve.flat(0.05), speed=0.05, sigma=sigma)
+        bermudan = jxr.Swaption(jxr.Swap(dates, 0.04), jxr.Bermudan(dates[:-1]))
+        prices = jxr.price(model, bermudan, jxr.TrinomialTree(steps=360))
+    assert_close(prices, intrinsic, atol=1e-6)

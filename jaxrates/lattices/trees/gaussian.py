@@ -30,7 +30,7 @@ from jaxrates.core.batching import any_member
 from jaxrates.lattices.trees.tree import Slice
 from jaxrates.lattices.trees.trinomial import MOST_OFFSET, Trinomial, TrinomialGrid, is_still
 from jaxrates.numerics.special import power_series
-from jaxrates.numerics.workarounds import zero_padded
+from jaxrates.numerics.workarounds import smaller, zero_padded
 
 # A tree with more nodes than this has steps so short that ln(discount) varies little across a
 # slice, and the exponential's Taylor series of degree 8 gives the discount. The threshold is tuned.
@@ -39,6 +39,12 @@ _EXPONENTIAL_SERIES = tuple(1 / math.factorial(n) for n in range(9))
 
 _NEAR = 1.5
 """In spacings. A shorter move has its middle successor within one node of its parent."""
+
+_MOST_VARIANCE = 2 / 3
+"""In squared spacings: twice that of a usual step. Much more would make the steps unstable.
+
+It binds only where the volatility is so slight that the spacing underflows, as 1e-7 is in float32.
+"""
 
 _Row: TypeAlias = Float[Array, " nodes"]
 _Successors: TypeAlias = tuple[_Row, list[_Row]]
@@ -72,7 +78,7 @@ class GaussianGrid(TrinomialGrid):
         coefficients = (
             (mean - there.anchor) * per_spacing - moves * (there.first + middle),
             terms.mean.slope * here.spacing * per_spacing - moves,
-            variance * per_spacing * per_spacing,
+            smaller(variance * per_spacing * per_spacing, _MOST_VARIANCE),
             discount,
             terms.log_discount.slope * here.spacing,
         )
