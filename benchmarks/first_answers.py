@@ -33,7 +33,7 @@ JOBS = [
     Job("greeks", "its Greeks", 4),
     Job("lengths", "29 Bermudans of different lengths, one at a time", None),
     Job("cir_fit", "a CIR fit to par yields", 2),
-    Job("readme", "the README's first program", 3),
+    Job("daily_fits", "a CIR fit to each of 520 days in a file, and a swaption's vega", 3),
     Job("demo", "`jaxrates demo`", 3),
     Job("quotes_to_risk", "from quotes to a Bermudan's deltas and vegas, by `jax.grad`", 4),
     Job("quotes_to_risk_under_jit", "the same, inside one `jax.jit`", 4),

@@ -68,7 +68,8 @@ def cir_fit():
     return jxr.calibrate(guess, jxr.ParYieldQuotes(TENORS[2:], yields)).residuals
 
 
-def readme():
+def daily_fits():
+    """A file of two years' yields, a CIR fit and a duration for each day, and one swaption."""
     table = jxr.read_yields(YIELDS_FILE)
     guess = jxr.CIR(r0=0.03, speed=0.3, level=0.04, sigma=0.08)
     fit = jxr.calibrate(guess, jxr.ParYieldQuotes(table.maturities, table.yields))
