@@ -7,7 +7,7 @@ ORE := $(VENV)/ore
 export JAXRATES_ORE_PYTHON ?= $(ORE)/bin/python
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-export test-slow test-books gate compare hunt lint docs bench clean
+.PHONY: demo test test-export test-slow test-books gate compare hunt lint docs tutorials bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxrates demo
@@ -46,6 +46,9 @@ lint: $(VENV)/.installed-lint
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build
+
+tutorials: $(VENV)/.installed-test
+	$(BIN)/python -m docs.site.outputs $(ARGS)
 
 bench: $(VENV)/.installed-test $(FINANCEPY)/.installed $(ORE)/.installed
 	JAXRATES_FINANCEPY_PYTHON=$(FINANCEPY)/bin/python $(BIN)/python -m benchmarks $(ARGS)

@@ -73,14 +73,22 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # as on GitHub
 
 nav:
-  - index.md
+  - Home: index.md
+  - Tutorials:
+      - tutorials/index.md
+      - tutorials/first-price.md
+      - tutorials/optax-fit.md
+      - tutorials/quotes-to-hedge.md
+      - tutorials/book-risk.md
+      - tutorials/term-premia.md
+      - tutorials/your-own-model.md
   - Basics: [concepts.md, curves.md, pricing.md, early-exercise.md, structured-notes.md, greeks.md, notebooks.md]
   - Models: [models.md, several-factors.md, term-premia.md, lower-bound.md, your-own-model.md]
   - Engines: [engines.md, trees.md, simulation.md]
   - The future: [values-along-paths.md, exposure.md]
   - Fits: [calibration.md, training.md, option-market.md, estimation.md, acm.md]
   - Dated trades: [dates.md, swaps.md, caps-and-futures.md]
-  - Books and files: [quotes.md, books.md, trades.md, market-risk.md, quotes-to-hedge.md, netting-sets.md, market-exposure.md, scale.md, files.md, command-line.md]
+  - Books and files: [quotes.md, books.md, trades.md, market-risk.md, netting-sets.md, market-exposure.md, scale.md, files.md, command-line.md]
   - Look-up: [examples.md, from-quantlib.md, literature.md, performance.md]
   - API reference:
       - reference/index.md

@@ -1,4 +1,4 @@
-"""Every example in the README, the docs and examples/ runs."""
+"""Every example in the README, the docs and examples/ runs, and prints what its page shows."""
 
 import re
 import runpy
@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 
 import jaxrates
+from docs.site import outputs
 from jaxrates.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
-ON_THE_SAMPLE = [ROOT / "docs" / name for name in ("market-risk.md", "quotes-to-hedge.md")]
-ON_THE_SAMPLE += [ROOT / "docs" / "market-exposure.md"]
+ON_THE_SAMPLE = [ROOT / "docs" / name for name in ("market-risk.md", "market-exposure.md")]
 SLOW_PAGES = ["exposure.md", "lower-bound.md", "term-premia.md"]
+SLOW_PAGES += [f"tutorials/{page.name}" for page in outputs.TUTORIALS]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 TRAINING = ["bermudan_surrogate.py", "neural_drift.py"]
 LONG = [*TRAINING, "bermudan_hedge.py", "estimate_from_history.py"]  # CI runs them apart
@@ -120,12 +121,48 @@ def test_the_commands_for_a_book_run_in_python_too(page, monkeypatch):
     ids=name_of,
 )
 def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
-    names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), names)
+    if page in outputs.PAGES:
+        for cell, printed, _ in outputs.run(page):
+            assert outputs.agree(cell["output"] or "", printed), f"Run `make tutorials`:\n{printed}"
+    else:
+        names = {}
+        for block in blocks(page, "python"):
+            exec(compile(block, str(page), "exec"), names)
     # CI runs the demo from the installed wheel, and the make and pip commands on its way there.
     run_commands(page, "fit(?!.*--save)|estimate", monkeypatch)
     assert not list(broken_links(page))
+
+
+def test_a_pages_output_and_plots_are_written_into_it(tmp_path):
+    first = "```python\nimport matplotlib.pyplot as plt\nx = 2\n```\n"
+    second = "```python\nprint(x + 1)\nplt.plot([0, x])\nplt.show()\n```\n"
+    stale, rest = "\n```text\nstale\n```\n", "\n![A line](line.png)\n\nProse.\n"
+    page = tmp_path / "page.md"
+    page.write_text(f"{first}{stale}\n{second}{rest}")
+    outputs.rewrite(page)
+    assert page.read_text() == f"{first}\n{second}\n```text\n3\n```\n{rest}"
+    assert (tmp_path / "line.png").read_bytes().startswith(b"\x89PNG")
+
+    page.write_text(f"{first}\n{second}")
+    with pytest.raises(ValueError, match="shows 1 plots, but 0 images"):
+        outputs.rewrite(page)
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_the_same"),
+    [
+        ("vega -0.24 of 1,000,400", True),
+        ("vega  -0.25 of 999,900", True),
+        ("vega -0.27 of 1,000,000", False),
+        ("vega 0.25 of 1,000,000", False),
+        ("vega -0.25 of 1,002,000", False),
+        ("vega nan of 1,000,000", False),
+        ("delta -0.25 of 1,000,000", False),
+        ("", False),
+    ],
+)
+def test_shown_output_may_differ_only_by_rounding(printed, is_the_same):
+    assert outputs.agree("vega -0.25 of 1,000,000", printed) is is_the_same
 
 
 @pytest.fixture
