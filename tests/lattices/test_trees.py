@@ -290,6 +290,7 @@ def test_a_tree_that_outgrows_its_rows_asks_for_more_nodes(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:jaxrates is running in float32")
 def test_a_volatility_at_the_edge_of_float32_leaves_a_bermudan_its_intrinsic_value():
     dates = np.arange(1.0, 11)
     bonds = np.exp(-0.05 * dates)

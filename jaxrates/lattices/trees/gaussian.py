@@ -27,6 +27,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxrates.core.batching import any_member
+from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.trees.tree import Slice
 from jaxrates.lattices.trees.trinomial import MOST_OFFSET, Trinomial, TrinomialGrid, is_still
 from jaxrates.numerics.special import power_series
@@ -64,11 +65,11 @@ class _Point(NamedTuple):
     step_variance: Float[Array, "*steps"]
 
 
-class GaussianGrid(TrinomialGrid):
-    """A `TrinomialGrid` for `AffineMoments` and a constant diffusion. Its values are the same."""
+class GaussianGrid(AbstractGrid):
+    """The values of a `TrinomialGrid`, sooner, for `AffineMoments` and a constant diffusion."""
 
     def __init__(self, tree: Trinomial, usual_step: Callable[[Array], Array]) -> None:
-        super().__init__(tree, usual_step)
+        self.tree, self.shape = tree, (tree.nodes,)
         (here, there, terms, level), middle = tree.steps, tree.nodes // 2
         x = here.anchor + here.spacing * (here.first + middle)
         discount, mean, variance = tree.transition.move(terms, x, level)
@@ -82,13 +83,20 @@ class GaussianGrid(TrinomialGrid):
             discount,
             terms.log_discount.slope * here.spacing,
         )
-        self.points = _Point(here, jnp.stack(coefficients, -1), self.points.step_variance)
+        step_variance = TrinomialGrid(tree, usual_step).points.step_variance
+        self.points = _Point(here, jnp.stack(coefficients, -1), step_variance)
 
     def step_back(self, point: _Point, values: Array) -> Array:
         return self._roll(point.coefficients, values, discounts=True)
 
     def expectation(self, point: _Point, values: Array) -> Array:
         return self._roll(point.coefficients, values, discounts=False)
+
+    def step_variance(self, point: _Point) -> Array:
+        return point.step_variance
+
+    def at_initial_state(self, values: Array) -> Array:
+        return values[..., self.tree.nodes // 2]
 
     def present_value(self, point: _Point, flows: tuple[Array, Array]) -> Array:
         return self.tree.present_value(point.here, *flows)
