@@ -265,7 +265,12 @@ def on_each_grid(
     # The mesh and the steps must resolve the earliest date on which the value may get a kink.
     dates = jnp.concatenate([end[None], *payoff_dates])
     earliest = jnp.min(jnp.where(dates > now + SAME_TIME, dates, end))
-    model_kinks = jnp.minimum(valuation.model.kinks().astype(now.dtype), end)
+    # If every payoff comes from the model's own bonds, the curve enters only through them and the
+    # model's own shift. Both are exact, so the grid needs no fit, and no steps at the curve's kinks.
+    reprices_curve = rolls_underlying or claim is not None
+    solver = solver._replace(reprices_curve=reprices_curve)
+    kinks = valuation.model.kinks(with_curve=reprices_curve)
+    model_kinks = jnp.minimum(kinks.astype(now.dtype), end)
     if stops is not None:
         events.append(EventGrid.of(jnp.where(stops < end, stops, end), TIME_STEP))
 
@@ -299,7 +304,5 @@ def on_each_grid(
             )
         )
 
-    if not rolls_underlying and claim is None:  # so every payoff comes from the model's own bonds
-        solver = solver._replace(reprices_curve=False)
     spread = 0.0 if stops is None else LEAST_TABLE_SPREAD
     return event_grid, solver.on_each_grid(on_grid, valuation, event_grid.time, earliest, spread)

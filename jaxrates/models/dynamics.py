@@ -189,11 +189,11 @@ class Dynamics:
         """The lower boundary of each factor, as plain numbers that can decide a grid's layout."""
         return self._sde.floors()
 
-    def kinks(self) -> Array:
-        """The times at which the curve or a parameter is not smooth."""
+    def kinks(self, *, with_curve: bool = True) -> Array:
+        """The times at which a parameter is not smooth or, `with_curve`, the curve is not."""
         own = self.shadow or self
         fields = (getattr(own.parameters, name) for name in specs(type(own.parameters)))
-        of_curve = None if own.fitted_curve is None else own.fitted_curve.kinks()
+        of_curve = own.fitted_curve.kinks() if with_curve and own.fitted_curve is not None else None
         times = [each for each in (of_curve, knots_of(*fields)) if each is not None]
         if not times:
             return jnp.zeros(0, jnp.float32)
