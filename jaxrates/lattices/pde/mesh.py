@@ -27,7 +27,7 @@ from jaxrates.models.capabilities import required
 from jaxrates.models.dynamics import Dynamics
 from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import epsilon, safe_sqrt
-from jaxrates.numerics.workarounds import clamped, larger, stored
+from jaxrates.numerics.workarounds import clamped, larger
 
 # The constants of this file are tuned, not derived. They move nodes from one region to another, so
 # they set the size of the discretisation error, but not its order.
@@ -233,5 +233,6 @@ def _sinh(x: Array) -> Array:
 
     Near zero its error is that of rounding 1, which x itself has already, as a sum of such numbers.
     """
-    growth = stored(jnp.exp(x))
-    return (growth - 1 / growth) / 2
+    growth = jnp.exp(x)
+    # The tiny term keeps XLA from turning the quotient into a second exponential.
+    return (growth - 1 / (growth + jnp.finfo(x.dtype).tiny)) / 2
