@@ -22,7 +22,10 @@ FIRST, LAST = np.datetime64("1900-01-01"), np.datetime64("2199-12-31")
 
 def as_days(name: str, value: DateLike, *, missing: bool = False) -> Days:
     """Dates as `datetime64[D]`, checked to lie from `FIRST` to `LAST`. `missing` allows NaT."""
-    given = np.asarray(value)
+    try:
+        given = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be dates in rows of one length: {value!r:.60}.") from None
     if given.dtype.kind in "OU":
         days = [_day(name, item) for item in given.flat]
         given = np.array(days, "datetime64[D]").reshape(given.shape)

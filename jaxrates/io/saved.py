@@ -165,10 +165,8 @@ def _record(item: PyTree, place: str) -> _Json:
 
 def _built(record: _Json, place: str) -> PyTree:
     """The model or field that `_record` wrote. Its constructor checks it."""
-    if record is None or isinstance(record, list):
-        return _with_gaps(record)
     if not isinstance(record, dict):
-        return record
+        return _with_gaps(record, place)
     name = record.get("kind")
     if not isinstance(name, str) or (kind := _kinds().get(name)) is None:
         raise ValueError(f"{place} has the kind {name!r:.40}, which is no model or curve.")
@@ -194,13 +192,19 @@ def _with_pillars(curve: Curve, record: _Json, place: str) -> Curve:
         raise ValueError(f"{place} must hold just today, tenors and labels.")
     today = as_days(f"{place}.today", record["today"], missing=True)
     day = np.where(np.isnat(today), 0, today.astype(np.int64) + EPOCH).astype(np.float32)
-    tenors = checked(f"{place}.tenors", record["tenors"]).astype(np.float32)
+    tenors = _with_gaps(record["tenors"], f"{place}.tenors")
+    tenors = checked(f"{place}.tenors", tenors).astype(np.float32)
+    labels = record["labels"] or []
+    if not (isinstance(labels, list) and all(isinstance(each, str) for each in labels)):
+        raise ValueError(f"{place}.labels must be a list of texts, but is {labels!r:.40}.")
     curve = dataclasses.replace(curve, _pillars=Pillars(day, tenors))
     return curve if record["labels"] is None else curve.with_labels(record["labels"])
 
 
-def _with_gaps(numbers: _Json) -> _Json:
+def _with_gaps(numbers: _Json, place: str) -> _Json:
     """Nested lists of numbers, with NaN for each null."""
     if isinstance(numbers, list):
-        return [_with_gaps(each) for each in numbers]
+        return [_with_gaps(each, place) for each in numbers]
+    if isinstance(numbers, bool):  # which NumPy would take as 0 or 1
+        raise ValueError(f"{place} must hold numbers, but has {json.dumps(numbers)}.")
     return np.nan if numbers is None else numbers

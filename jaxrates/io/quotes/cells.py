@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxrates.core.days import one_day
 from jaxrates.desk.quotes import Quote, QuoteError
 from jaxrates.io.tables.date_order import ambiguity, shows_day_first
 from jaxrates.io.tables.dates import both_readings
@@ -55,6 +56,7 @@ class Contents:
 
     def add_fixing(self, index: str, date: np.datetime64, rate: float) -> None:
         """Record a past rate. A day may be repeated, but only with the same rate."""
+        one_day("A fixing's day", date)
         Quote("deposit", index, "ON", rate)  # which refuses a rate in the wrong unit
         if (other := self.fixings[index].setdefault(date, rate)) != rate:
             message = f"{index} was fixed at {other:g} on {date} already, and not at {rate:g}."
@@ -70,7 +72,8 @@ class Contents:
             )
         if wanted is not None and days and wanted not in days:
             raise ValueError(f"it has no quotes of {wanted}, only of {span}.")
-        self.date = None if not days else days[0] if wanted is None else wanted
+        if days:
+            self.date = one_day("the quotes' day", days[0]) if wanted is None else wanted
 
 
 @contextlib.contextmanager

@@ -17,6 +17,7 @@ from jaxrates.desk.quotes import Quote, length_of
 from jaxrates.io.quotes import cells
 from jaxrates.io.quotes.cells import Contents, Request, in_cell
 from jaxrates.io.quotes.titles import PERCENT_BELOW, Title
+from jaxrates.io.tables.body import lone_cell
 from jaxrates.io.tables.dates import is_date
 from jaxrates.io.tables.options import Options
 from jaxrates.io.tables.quoting import quote
@@ -71,7 +72,7 @@ def _grids(rows: Rows, *, strict: bool) -> list[_Grid]:
                 title = grids[-1].title | {grids[-1].line: grids[-1].header} | title
             grids.append(_Grid(title, line, row, first, {}))
             title = {}
-        elif grids and strict and sum(map(cells.is_figure, row)) + row[0][:1].isdigit() > 1:
+        elif grids and strict and _has_figures(row):
             label = " ".join(row[: grids[-1].first]).strip()
             raise ValueError(
                 f"line {line}, column 1: {quote(label)} is not an expiry such as '3M'."
@@ -79,6 +80,12 @@ def _grids(rows: Rows, *, strict: bool) -> list[_Grid]:
         else:
             title[line] = row
     return [grid for grid in grids if grid.rows]
+
+
+def _has_figures(row: list[str]) -> bool:
+    """Whether a row that is no part of a grid is more like a faulty one than like a title."""
+    is_pasted = sum(map(bool, row)) == 1 and not lone_cell(row)
+    return sum(map(cells.is_figure, row)) + row[0][:1].isdigit() + is_pasted > 1
 
 
 def _is_a_header(row: list[str], *, after_one: bool) -> int:

@@ -20,6 +20,7 @@ from jaxrates.desk.netting_terms import OWN, Credit, NettingTerms
 from jaxrates.desk.quotes import length_of
 from jaxrates.io.quotes import cells
 from jaxrates.io.quotes.netting_cells import AMOUNTS, Cell, Figures
+from jaxrates.io.tables.body import doubt_widths, names_nothing
 from jaxrates.io.tables.options import Options
 from jaxrates.io.tables.quoting import quote
 from jaxrates.io.tables.sheet import caption_above, cell_at, head
@@ -93,7 +94,8 @@ def read_terms(path: str | os.PathLike[str], options: Options) -> NettingTerms:
                 f"{VERSION}. Upgrade jaxrates."
             )
         body = _body(rows, first)
-        _doubt_short_rows(rows, first, [row["netting_set"].line for row in body], options)
+        lines = (row["netting_set"].line for row in body)
+        doubt_widths(rows[first], {line: rows[line] for line in lines}, options)
         terms, faults = _Terms(Figures(options, body)), []
         for row in body:
             try:
@@ -152,7 +154,7 @@ def _body(rows: Rows, first: int) -> list[dict[str, Cell]]:
     labels, body = rows[first], []
     places = _places(first, labels)
     for line, row in rows.items():
-        if line <= first or row == labels or _is_a_remark(row):
+        if line <= first or row == labels or names_nothing(row):
             continue
         for place, text in enumerate(row):
             if text and not cell_at(labels, place):
@@ -169,25 +171,6 @@ def _body(rows: Rows, first: int) -> list[dict[str, Cell]]:
     if not body:
         raise ValueError(f"there are no netting sets below the header in line {first}.")
     return body
-
-
-def _doubt_short_rows(rows: Rows, first: int, lines: list[int], options: Options) -> None:
-    """Warn of a row that may have lost a cell, since others keep their empty last ones."""
-    labelled = max(place for place, label in enumerate(rows[first]) if label) + 1
-    short = [line for line in lines if len(rows[line]) < labelled]
-    if short and any(len(rows[line]) >= labelled and not rows[line][-1] for line in lines):
-        options.doubts.append(
-            f"line {short[0]} has {len(rows[short[0]])} cells, and the header {labelled}. Check "
-            "that each is under its own heading."
-        )
-
-
-def _is_a_remark(row: list[str]) -> bool:
-    """Whether a row is a comment, a total, or a lone cell such as "Source: the credit desk"."""
-    first, *others = filter(None, row)
-    is_a_sentence = ":" in first or first.count(" ") > 4
-    is_no_set = first.startswith("# ") or first.lower() in ("total", "totals", "grand total", "sum")
-    return is_no_set or (not others and (is_a_sentence or first[0] in "#`"))
 
 
 class _Terms:

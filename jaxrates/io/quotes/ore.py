@@ -26,6 +26,7 @@ import numpy as np
 from jaxrates.desk.quotes import INDICES, Quote, index_named, length_of
 from jaxrates.io.quotes import cells
 from jaxrates.io.quotes.cells import Contents, Request, in_cell
+from jaxrates.io.tables.body import is_a_comment, is_a_sentence
 from jaxrates.io.tables.dates import is_date
 from jaxrates.io.tables.options import Options
 from jaxrates.io.tables.quoting import quote
@@ -62,7 +63,7 @@ def _parts(row: list[str]) -> list[str]:
     """A line's three parts, or none if it is a comment. ORE lets one file mix its separators."""
     parts = list(filter(None, row))
     parts = parts if len(parts) == 3 else re.split(r"[,;\s]+", " ".join(parts))
-    return [] if parts[0].startswith("#") else parts
+    return [] if is_a_comment(parts[0]) else parts
 
 
 def read_ore(path: str, rows: Rows, request: Request, options: Options) -> Contents:
@@ -95,10 +96,16 @@ def read_ore(path: str, rows: Rows, request: Request, options: Options) -> Conte
 
 
 def _lines(rows: Rows, options: Options) -> dict[int, _Line]:
-    """The lines of data, without comments and any words above them."""
+    """The lines of data, without comments and any words above or below them."""
     parts = {number: each for number, row in rows.items() if (each := _parts(row))}
     first = next(n for n, each in parts.items() if len(each) == 3 and is_a_name(each[1]))
-    parts = {n: each for n, each in parts.items() if n >= first or is_date(each[0])}
+    parts = {
+        n: each
+        for n, each in parts.items()
+        if is_date(each[0])
+        or any("/" in part and is_a_name(part) for part in each)
+        or (n >= first and not is_a_sentence(rows[n]))
+    }
     days = cells.days_in({each[0]: f"line {n}" for n, each in reversed(parts.items())}, options)
     for number, each in parts.items():
         if len(each) != 3:

@@ -20,6 +20,7 @@ from jaxrates.dated.spellings import spelling_of
 from jaxrates.desk.scenarios import Scenario
 from jaxrates.desk.volatilities import years_of
 from jaxrates.io.quotes import cells
+from jaxrates.io.tables.body import doubt_widths, names_nothing
 from jaxrates.io.tables.options import Options
 from jaxrates.io.tables.quoting import quote
 from jaxrates.io.tables.sheet import cell_at, head
@@ -52,7 +53,12 @@ def read_scenarios(path: str | os.PathLike[str], **given: Any) -> dict[str, Scen
         if not (first := _header(rows)):
             raise ValueError("found no header such as 'scenario,2Y,10Y,volatility'.")
         columns = _columns(first, rows[first])
-        body = {line: row for line, row in rows.items() if line > first and any(row)}
+        body = {
+            line: row
+            for line, row in rows.items()
+            if line > first and any(row) and row != rows[first] and not names_nothing(row)
+        }
+        doubt_widths(rows[first], body, options)
         if not 0 < len(body) <= MAX_SCENARIOS:
             raise ValueError(
                 f"it must have 1 to {MAX_SCENARIOS:,} scenarios, but has {len(body):,}."

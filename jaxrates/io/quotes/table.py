@@ -9,6 +9,7 @@ from jaxrates.dated.spellings import named, spelling_of
 from jaxrates.desk.quotes import VOLATILITY_KINDS, Quote, QuoteError, index_named, kind_named
 from jaxrates.io.quotes import cells
 from jaxrates.io.quotes.cells import Contents, Request, in_cell
+from jaxrates.io.tables.body import doubt_widths, is_a_comment, is_a_sentence, lone_cell
 from jaxrates.io.tables.dates import is_date, month_in
 from jaxrates.io.tables.options import Options, ask
 from jaxrates.io.tables.quoting import listed, quote
@@ -81,6 +82,7 @@ def read_table(path: str, rows: Rows, request: Request, options: Options) -> Con
             "Upgrade jaxrates."
         )
     table = _Table(rows, line, request, options)
+    doubt_widths(table.header, table.rows, options)
     faults, dated = [], []
     for number in table.rows:
         try:
@@ -235,9 +237,8 @@ class _Table:
 
 
 def _is_a_remark(row: list[str]) -> bool:
-    """Whether a row is a comment, or a lone cell of several words."""
-    first = next(filter(None, row))
-    return row[0].startswith("#") or (sum(map(bool, row)) == 1 and " " in first)
+    """Whether a row is a comment, a lone cell of several words, or the fence of pasted code."""
+    return is_a_comment(row[0]) or " " in lone_cell(row) or is_a_sentence(row)
 
 
 def _start_and_tenor(cell: str, kind: str) -> dict[str, str]:

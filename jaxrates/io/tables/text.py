@@ -141,9 +141,19 @@ def separator_of(lines: list[str], options: Options, understood: Callable[[str],
         islice((line[:_SAMPLED_CHARACTERS] for line in lines if line.strip()), 2 * SEARCHED_LINES)
     )
 
+    def verdicts(line: str, mark: str) -> list[bool]:
+        cells = split(plain(line), mark)[:_SAMPLED_CELLS]
+        return [understood(cell) for cell in cells if cell]
+
     def score(mark: str) -> int:
-        rows = (split(plain(line), mark) for line in head if mark in line)
-        return sum(understood(cell) for cells in rows for cell in cells[:_SAMPLED_CELLS])
+        """Spaces may only pad cells, so they count where no other mark does as well."""
+        total = 0
+        for line in (line for line in head if mark in line):
+            own = verdicts(line, mark)
+            rivals = [verdicts(line, x) for x in ";\t|," if mark == " " and any(own) and x in line]
+            if not any(any(each) and each.count(False) <= own.count(False) for each in rivals):
+                total += sum(own)
+        return total
 
     separator = options.separator or max(_SEPARATORS, key=score)
     options.assume(separator=_SEPARATORS.get(separator, separator))

@@ -82,18 +82,21 @@ class Workbook:
         formulas = sheets[1].iter_rows() if sheets[1:] else repeat(None)
         pairs = zip(sheets[0].iter_rows(), formulas, strict=False)
         while True:
-            with _explained():
-                block = list(islice(pairs, _ROWS_AT_ONCE))
+            with _explained():  # a cell's style is looked up only when its text is asked for
+                block = [self._texts(*pair) for pair in islice(pairs, _ROWS_AT_ONCE)]
             if not block:
                 return
-            for saved, written in block:
-                cells = [
-                    _text(other if self._is_uncomputed(cell, other) else cell)
-                    for cell, other in zip(saved, written or saved, strict=True)
-                ]
-                while cells and not cells[-1]:
-                    cells.pop()
-                yield cells
+            yield from block
+
+    def _texts(self, saved: Any, written: Any) -> list[str]:
+        """A row's text, given its cells with their saved values, and any with their formulas."""
+        cells = [
+            _text(other if self._is_uncomputed(cell, other) else cell)
+            for cell, other in zip(saved, written or saved, strict=True)
+        ]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
 
     def _is_uncomputed(self, saved: Any, written: Any) -> bool:
         """Whether a cell is a formula without a value. Its text then stands for it."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrates.desk.netting_terms import names_a_counterparty
+from jaxrates.io.tables.body import doubt_widths
 from jaxrates.io.tables.options import NoTableError, Options
 from jaxrates.io.tables.quoting import listed, quote
 from jaxrates.io.tables.text import Rows
@@ -79,6 +80,7 @@ def body_of(rows: Rows, options: Options, *, nets_by_counterparty: bool = False)
     absent = {name: Column([""], [name], nothing) for name in COLUMNS}
     columns = Columns(absent | unread, np.array(list(below)), options)
     _check_widths(columns, header, trades)
+    doubt_widths(header, below, options, set(columns.lines[~columns.sound].tolist()))
     for name, own in places.items():
         for number, place in enumerate(own):
             columns[name] = _merged(columns, name, read[place], line) if number else read[place]

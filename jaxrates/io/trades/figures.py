@@ -159,7 +159,7 @@ def _terms_that_step(
     for kind in CAPS:  # whose strike may be under "Cap Rate" or "Floor Rate"
         rate, strike, rows = terms["rate"], terms[kind], kinds == kind
         is_given = rows & ~np.isnan(strike.first)
-        is_other = (abs(rate.first - strike.first) > 0) | (rate.counts + strike.counts > 0)
+        is_other = (rate.first != strike.first) | (rate.counts + strike.counts > 0)
         message = "It is {}, but the row has another strike as its rate"
         columns.fault(
             is_given & ~np.isnan(rate.first) & is_other & (strike.first != 0), kind, message

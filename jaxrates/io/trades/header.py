@@ -2,6 +2,7 @@
 
 import difflib
 
+from jaxrates.io.tables.body import lone_cell
 from jaxrates.io.tables.quoting import listed, quote
 from jaxrates.io.tables.sheet import head
 from jaxrates.io.tables.text import Rows
@@ -69,7 +70,7 @@ def is_a_remark(cells: list[str], places: dict[str, list[int]]) -> bool:
     """Whether a row is no trade, but a lone cell of several words, a comment, or a total."""
     is_untyped = not any(n < len(cells) and cells[n] for n in places["type"] + places["end"])
     first = next(filter(None, cells))
-    is_lone = cells.count("") == len(cells) - 1 and (" " in first or first[0] in "#`")
+    is_lone = (" " in first or first[0] in "#`") and bool(lone_cell(cells))
     return is_lone or (
         is_untyped and first.lower().startswith(("total", "sum", "#", "source", "note"))
     )

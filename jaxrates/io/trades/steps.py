@@ -153,7 +153,7 @@ def with_schedule(columns: Columns, name: str, term: Steps, schedule: Steps, oth
     label = columns[name].labels[0]
     has_steps = schedule.counts > 0
     columns.fault(has_steps & (term.counts > 0), other, f"It has steps, and so has {label!r}")
-    differs = abs(term.first - schedule.first) > 0
+    differs = (term.first < schedule.first) | (term.first > schedule.first)  # NaN is no value
     columns.fault(differs, other, f"Its first value is not that of {label!r}")
     return replace(term.where(has_steps, schedule), first=np.fmax(term.first, schedule.first))
 
