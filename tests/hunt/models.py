@@ -134,6 +134,62 @@ def _brennan_schwartz(d):
     return jxr.BrennanSchwartz(**rates, **sigmas, speed=d.pull(), long_drift=drift, rho=d.rho())
 
 
+def _loadings(d, factors):
+    """A lower triangle of volatilities, whose rows may be nothing or repeat one another."""
+    sigma = np.tril(d.rng.normal(0, 0.5, (d.size, factors, factors)), -1) + np.eye(factors)
+    sigma[:, -1] = np.where(d.rng.random((d.size, 1)) < 0.1, sigma[:, 0], sigma[:, -1])
+    return sigma * d.several(factors, d.sigma)[..., None] / np.sqrt(factors)
+
+
+def _gaussian_affine(roots, factors=2):
+    """The speed is a block with such `roots`, seen in another basis half of the time."""
+
+    def draw(d):
+        speed = d.several(factors, d.speed)[..., None] * np.eye(factors)
+        if roots != "distinct":
+            speed[:, 1, 1] = speed[:, 0, 0]
+            speed[:, 0, 1] = coupling = d.between(0.02, 1.5, 1e-9) * (speed[:, 0, 0] > 0.02)
+            speed[:, 1, 0] = -coupling * (roots == "complex")
+        shear = np.tril(d.rng.normal(0, 0.5, speed.shape), -1) * d.rng.integers(
+            2, size=(d.size, 1, 1)
+        )
+        basis = np.eye(factors) + shear
+        return jxr.GaussianAffine(
+            x0=d.several(factors, d.between, -0.01, 0.01, 0),
+            speed=basis @ speed @ np.linalg.inv(basis),
+            level=d.several(factors, d.between, -0.01, 0.01, 0),
+            sigma=basis @ _loadings(d, factors) / 2,
+            rate_constant=d.rate(),
+            rate_loadings=d.several(factors, d.between, 0.2, 1, 0, -1),
+        )
+
+    return draw
+
+
+def _afns(d):
+    x0 = np.stack([d.between(0, 0.08), d.between(-0.04, 0.02), d.between(-0.04, 0.04, 0)], -1)
+    scales = np.array([0.3, 1, 2])[:, None]  # the level does not revert, so it moves least
+    return jxr.AFNS(x0=x0, decay=d.between(0.1, 2), sigma=scales * _loadings(d, 3))
+
+
+def _shadow_rate(inner):
+    """Its bound is near the shadow rate, so that it binds, or now and then far below."""
+
+    def draw(d):
+        model = inner(d)
+        near = np.asarray(jxr.zero_rate(model, 2.0)) + d.between(-0.02, 0.01, 0, -0.1)
+        return jxr.ShadowRate(model, lower=near)
+
+    return draw
+
+
+def _two_gaussian_factors(d):
+    factors = {"x0": d.several(2, d.between, -0.02, 0.02), "speed": d.several(2, d.pull)}
+    return jxr.Langetieg(
+        **factors, sigma=d.several(2, d.sigma), level=d.rate(), rho=d.several(1, d.rho)
+    )
+
+
 MODELS = {
     "Vasicek": lambda d: jxr.Vasicek(r0=d.rate(), speed=d.speed(), level=d.rate(), sigma=d.sigma()),
     "CIR": lambda d: jxr.CIR(**d.root()),
@@ -184,4 +240,14 @@ MODELS = {
         **_roots(d, ("r1", "{}1"), ("r2", "{}2")), rho=d.rho()
     ),
     "BrennanSchwartz": _brennan_schwartz,
+    "GaussianAffine": _gaussian_affine("distinct"),
+    "RepeatedRoots": _gaussian_affine("repeated"),
+    "ComplexRoots": _gaussian_affine("complex"),
+    "ThreeComplexRoots": _gaussian_affine("complex", 3),
+    "AFNS": _afns,
+}
+MODELS |= {
+    "ShadowRate": _shadow_rate(MODELS["Vasicek"]),
+    "ShadowSteps": _shadow_rate(MODELS["Steps"]),
+    "ShadowPair": _shadow_rate(_two_gaussian_factors),
 }
