@@ -1,5 +1,7 @@
 """What must hold of a batch of prices. Each check yields a label, an excess and its allowance."""
 
+import contextlib
+
 import jax
 import numpy as np
 
@@ -8,6 +10,8 @@ from jaxrates.models.dynamics import Dynamics
 
 PROMISE = 1e-5
 _FIXED = "times", "maturities", "rho", "gamma", "delta"  # these cannot rise from their edges
+_TIMES, _PATHS = np.array([0, 0.05, 0.8, 3.1]), 512
+_ALONG_PATHS = 10 * PROMISE
 
 
 def _second_opinions(model, early):
@@ -22,22 +26,82 @@ def _second_opinions(model, early):
         yield jxr.MonteCarlo(jax.random.key(0), 2**13), 10 * PROMISE
 
 
-def bounds(model, contract, lesser, price, early):
-    yield "below zero", -price, PROMISE
-    yield "below a lesser contract", jxr.price(model, lesser) - price, 2 * PROMISE
+def bounds(model, case, price):
+    yield "not finite", 0 * price, 1
+    if not case.is_signed:
+        yield "below zero", -price, PROMISE
+    if case.lesser is not None:
+        yield "below a lesser contract", jxr.price(model, case.lesser) - price, 2 * PROMISE
 
 
-def engines(model, contract, lesser, price, early):
-    for engine, bias in _second_opinions(model, early):
-        if isinstance(engine, jxr.MonteCarlo):
-            other = jxr.valuation(model, contract, engine)
-            yield "MonteCarlo", abs(other.price - price), bias + 5 * other.error
-        elif not (isinstance(contract, jxr.YieldSpreadOption) and hasattr(engine, "moments")):
-            yield type(engine).__name__, abs(jxr.price(model, contract, engine) - price), bias
+def parity(model, case, price):
+    total, allowed = 0, 2 * PROMISE
+    for weight, part in case.parts:
+        if isinstance(part, jxr.PathPayoff):
+            found = jxr.valuation(model, part, jxr.MonteCarlo(jax.random.key(0), 2**13))
+            total, allowed = total + weight * found.price, 10 * PROMISE + 5 * found.error
+        else:
+            total = total + weight * np.asarray(jxr.price(model, part))
+    if case.parts:
+        yield "not the sum of its parts", abs(total - price), allowed
 
 
-def gradients(model, contract, lesser, price, early):
+def engines(model, case, price):
+    for engine, bias in _second_opinions(model, case.is_early):
+        with contextlib.suppress(TypeError):  # by which an engine refuses a kind of contract
+            if isinstance(engine, jxr.MonteCarlo):
+                other = jxr.valuation(model, case.contract, engine)
+                yield "MonteCarlo", abs(other.price - price), bias + 5 * other.error
+            else:
+                other = jxr.price(model, case.contract, engine)
+                yield type(engine).__name__, abs(other - price), bias
+
+
+def later(model, case, price):
+    """Values along paths: today's is the price, and until something is paid they are a martingale.
+
+    Where the state alone gives the value, it must be that on the path.
+    """
+    paths = jxr.simulate(model, _TIMES, key=jax.random.key(0), paths=_PATHS, sampling="antithetic")
+    values = np.asarray(jxr.path_values(model, case.contract, paths))
+    is_quiet = np.reshape(case.quiet, (-1, 1)) > _TIMES
+    yield "path values not finite", 0 * values.sum(axis=(1, 2)), 1
+    yield "today's path value", abs(values[:, 0, 0] - price) * is_quiet[:, 0], _ALONG_PATHS
+
+    deflated = np.asarray(paths.discount) * values
+    error = deflated.std(axis=1) * np.sqrt(2 / _PATHS)
+    excess = abs(deflated.mean(axis=1) - price[:, None]) - 5 * error
+    yield "martingale", np.max(excess * is_quiet, axis=1), _ALONG_PATHS
+
+    states = np.moveaxis(np.asarray(paths.state)[:, 0, 1:], 1, 0)
+    times = _TIMES[1:, None]
+    # With a traced time, a value that needs a path's own fixings is NaN, and not an error.
+    there = jax.jit(lambda t, *rest: jxr.price(*rest, t=t, state=states))(
+        times, model, case.contract
+    )
+    is_known = is_quiet[:, 1:] | (np.isfinite(there.T) & (not case.is_early))
+    gaps = np.where(is_known, abs(there.T - values[:, 0, 1:]), 0)
+    yield "later price", gaps.max(axis=1), _ALONG_PATHS
+
+
+def books(model, case, price):
+    """Under one model, a book's values are the prices, and its exposure is that of their sum."""
+    model, book = model[0], jxr.Book(case.contract)
+    prices = np.asarray(jxr.price(model, case.contract))
+    yield "book's value", abs(jxr.book_risk(model, book, order=1).value - prices), PROMISE
+
+    engine = jxr.MonteCarlo(jax.random.key(0), _PATHS)
+    is_quiet = np.broadcast_to(case.quiet, prices.shape) > _TIMES[1]
+    if is_quiet.any():
+        found = jxr.exposure(model, jxr.Book(case.contract, 1.0 * is_quiet), _TIMES, engine)
+        gaps = abs(found.discounted - found.discounted_negative - prices @ is_quiet)
+        gaps = gaps - 5 * (found.error + found.error_of("discounted_negative"))
+        yield "exposure", np.max(gaps[:2], keepdims=True), _ALONG_PATHS * is_quiet.sum()
+
+
+def gradients(model, case, price):
     """Reverse mode against differences, as the parameters fall in proportion."""
+    contract = case.contract
     risk = jxr.greeks(model, contract, order=1)
     rng = np.random.default_rng(0)
 
@@ -59,4 +123,4 @@ def gradients(model, contract, lesser, price, early):
     yield "Greeks not finite", 0 * (by_member(risk.delta) + risk.theta), 1
 
 
-CHECKS = {each.__name__: each for each in (bounds, engines, gradients)}
+CHECKS = {each.__name__: each for each in (bounds, parity, engines, gradients, later, books)}

@@ -1,6 +1,8 @@
 """A random model of each kind. About one parameter in five lies on an edge of its range."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 import jaxrates as jxr
 
@@ -153,14 +155,14 @@ def _gaussian_affine(roots, factors=2):
         shear = np.tril(d.rng.normal(0, 0.5, speed.shape), -1) * d.rng.integers(
             2, size=(d.size, 1, 1)
         )
-        basis = np.eye(factors) + shear
+        basis, loadings = np.eye(factors) + shear, d.several(factors, d.between, 0.2, 1, 0, -1)
         return jxr.GaussianAffine(
             x0=d.several(factors, d.between, -0.01, 0.01, 0),
             speed=basis @ speed @ np.linalg.inv(basis),
             level=d.several(factors, d.between, -0.01, 0.01, 0),
             sigma=basis @ _loadings(d, factors) / 2,
             rate_constant=d.rate(),
-            rate_loadings=d.several(factors, d.between, 0.2, 1, 0, -1),
+            rate_loadings=loadings + ~loadings.any(1)[:, None],
         )
 
     return draw
@@ -172,12 +174,12 @@ def _afns(d):
     return jxr.AFNS(x0=x0, decay=d.between(0.1, 2), sigma=scales * _loadings(d, 3))
 
 
-def _shadow_rate(inner):
-    """Its bound is near the shadow rate, so that it binds, or now and then far below."""
+def _shadow_rate(inner, start):
+    """Its bound is near the rate at the `start`, so that it binds, or now and then far below."""
 
     def draw(d):
         model = inner(d)
-        near = np.asarray(jxr.zero_rate(model, 2.0)) + d.between(-0.02, 0.01, 0, -0.1)
+        near = np.asarray(start(model)) + d.between(-0.02, 0.01, 0, -0.1)
         return jxr.ShadowRate(model, lower=near)
 
     return draw
@@ -186,8 +188,42 @@ def _shadow_rate(inner):
 def _two_gaussian_factors(d):
     factors = {"x0": d.several(2, d.between, -0.02, 0.02), "speed": d.several(2, d.pull)}
     return jxr.Langetieg(
-        **factors, sigma=d.several(2, d.sigma), level=d.rate(), rho=d.several(1, d.rho)
+        **factors,
+        sigma=d.several(2, d.sigma),
+        level=d.several(2, d.rate) / 2,
+        rho=d.several(1, d.rho),
     )
+
+
+def _pull(terms, t, x):
+    return terms["speed"] * (terms["level"] - x)
+
+
+def _bounded_volatility(sigma, t, r):
+    return sigma * (1 + jnp.tanh(20 * r) / 2)
+
+
+def _independent_volatilities(sigma, t, x):
+    return jnp.diag(sigma)
+
+
+def _diffusion(d):
+    drift = Partial(_pull, {"speed": d.pull()[0], "level": d.rate()[0]})
+    diffusion = Partial(_bounded_volatility, d.between(0.002, 0.015)[0])
+    return jxr.Diffusion(r0=d.rate(), drift=drift, diffusion=diffusion)
+
+
+def _two_diffusions(d):
+    """A function's parameters have no batch, so members differ only in where they start."""
+    drift = Partial(_pull, {"speed": d.several(2, d.pull)[0], "level": d.rate()[0] / 2})
+    diffusion = Partial(_independent_volatilities, d.several(2, d.between, 0.002, 0.015)[0])
+    return jxr.MultiFactorDiffusion(
+        x0=d.several(2, d.rate) / 2, drift=drift, diffusion=diffusion, rate=_total
+    )
+
+
+def _total(t, x):
+    return x.sum()
 
 
 MODELS = {
@@ -245,9 +281,11 @@ MODELS = {
     "ComplexRoots": _gaussian_affine("complex"),
     "ThreeComplexRoots": _gaussian_affine("complex", 3),
     "AFNS": _afns,
+    "Diffusion": _diffusion,
+    "MultiFactorDiffusion": _two_diffusions,
 }
 MODELS |= {
-    "ShadowRate": _shadow_rate(MODELS["Vasicek"]),
-    "ShadowSteps": _shadow_rate(MODELS["Steps"]),
-    "ShadowPair": _shadow_rate(_two_gaussian_factors),
+    "ShadowRate": _shadow_rate(MODELS["Vasicek"], lambda model: model.r0),
+    "ShadowSteps": _shadow_rate(MODELS["Steps"], lambda model: model.curve.rates[:, 1]),
+    "ShadowPair": _shadow_rate(_two_gaussian_factors, lambda model: np.sum(model.level, axis=-1)),
 }

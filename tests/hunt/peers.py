@@ -11,6 +11,7 @@ import QuantLib as ql
 
 import jaxrates as jxr
 from tests.hunt.checks import PROMISE
+from tests.hunt.dated_peers import fixed_bonds, floating_trades
 from tests.hunt.models import Dice
 from tests.references import grid, quantlib, samples, two_factors
 
@@ -97,4 +98,25 @@ class _Case(NamedTuple):
         )
 
 
+def draw_consols(size, seed):
+    """Only a model whose long rate is positive has them, so they are not among `CONTRACTS`."""
+    d = Dice(np.random.default_rng(seed), size)
+    return jxr.CIR(**d.root() | {"level": d.between(0.01, 0.12)}), jxr.Consol(d.between(0.01, 0.1))
+
+
+def consols(size, seed):
+    """Against Gauss-Legendre quadrature of the discount factors, on panels out to 8,192 years."""
+    model, consol = draw_consols(size, seed)
+    edges, (nodes, weights) = (
+        np.append(0, 2.0 ** np.arange(14)),
+        np.polynomial.legendre.leggauss(24),
+    )
+    halves = np.diff(edges)[:, None] / 2
+    times = (edges[:-1, None] + halves * (1 + nodes)).reshape(-1, 1)
+    exact = (halves * weights).ravel() @ np.asarray(jxr.discount(model, times)) * consol.coupon
+    gaps = abs(np.asarray(jxr.price(model, consol)) - exact)
+    yield "CIR consol, quadrature", gaps, PROMISE, model.__getitem__
+
+
 PEERS = {"mpmath": mpmath, "QuantLib": quantlib_swaptions}
+PEERS |= {"floating": floating_trades, "bonds": fixed_bonds, "consols": consols}

@@ -33,7 +33,8 @@ def their_index(name, handle, fixings=FIXINGS):
 
 
 def their_schedule(leg):
-    roll, rule = dated.ROLLS[leg.roll], ql.DateGeneration.Backward
+    roll = dated.ROLLS[leg.roll]
+    rule = ql.DateGeneration.Backward if leg.stub == "short_first" else ql.DateGeneration.Forward
     period = ql.Period(12 // leg.frequency, ql.Months)
     return ql.Schedule(
         date(leg.start), date(leg.end), period, their_calendar(leg), roll, roll, rule, False

@@ -55,8 +55,8 @@ def damaged(model, rng, path):
     elif kind == 1:
         holder[key] = new = _NO_FIGURES[rng.integers(len(_NO_FIGURES))]
         # A curve may lack a rate, a day or labels, and a label is any text.
-        is_sound = (
-            (new is None and "Curve" in text) or (isinstance(holder, list) and "labels" in text)
+        is_sound = (new is None and "Curve" in text) or (
+            isinstance(holder, list) and "labels" in text
         )
         content = json.dumps(record)
     elif kind == 2:
