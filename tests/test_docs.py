@@ -1,4 +1,4 @@
-"""Every example in the README, the docs and examples/ runs."""
+"""Every example in the README, the docs and examples/ runs, and prints what its page shows."""
 
 import re
 import runpy
@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxrates
+from docs.site import outputs
 from jaxrates.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-ON_THE_SAMPLE = [ROOT / "docs" / name for name in ("market-risk.md", "quotes-to-hedge.md")]
-ON_THE_SAMPLE += [ROOT / "docs" / "market-exposure.md"]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+ON_THE_SAMPLE = [ROOT / "docs" / name for name in ("market-risk.md", "market-exposure.md")]
 SLOW_PAGES = ["exposure.md", "lower-bound.md", "term-premia.md"]
+SLOW_PAGES += [f"tutorials/{page.name}" for page in outputs.TUTORIALS]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 TRAINING = ["bermudan_surrogate.py", "neural_drift.py"]
 LONG = [*TRAINING, "bermudan_hedge.py", "estimate_from_history.py"]  # CI runs them apart
@@ -26,6 +28,48 @@ def blocks(page, language):
     return re.findall(
         rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
     )
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+def prose(page):
+    return re.sub(r"(?ms)^ *```.*?^ *```|^\$\$.*?\$\$", "", page.read_text("utf-8"))
+
+
+def anchors(page):
+    """Those of its headings, as GitHub and the site spell them, and those that it sets itself."""
+    headings = re.findall(r"(?m)^#+ +(.*)", prose(page))
+    titles = (re.sub(r"\]\(.*?\)", "", heading).strip().lower() for heading in headings)
+    spelt = {re.sub(r"[^\w\- ]", "", title).replace(" ", "-") for title in titles}
+    return spelt | set(re.findall(r'(?m)(?:<a (?:id|name)="|^::: )([^"\s]+)', prose(page)))
+
+
+def broken_links(page):
+    text = re.sub(r"`[^`\n]*`|\$[^$\n]*\$", "", prose(page))
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)", text):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield f"{page.name}: {link}"
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    assert [link for page in PAGES for link in broken_links(page)] == []
+
+
+def test_a_link_to_a_missing_file_or_heading_is_found(tmp_path):
+    page = tmp_path / "page.md"
+    links = "[a](#the-models-law) [b](page.md#law) [c](other.md) [d](#a-comment) $E[x](t)$"
+    page.write_text(f"## The `model`'s law\n\n```python\n# a comment\n```\n\n{links}\n")
+    expected = ["page.md: page.md#law", "page.md: other.md", "page.md: #a-comment"]
+    assert list(broken_links(page)) == expected
+
+
+def test_every_public_name_is_on_exactly_one_page_of_the_reference():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert sorted(re.findall(r"(?m)^::: jaxrates\.(.*)", text)) == sorted(jaxrates.__all__)
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +105,7 @@ def test_the_commands_for_a_book_run(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ON_THE_SAMPLE, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", ON_THE_SAMPLE, ids=name_of)
 def test_the_commands_for_a_book_run_in_python_too(page, monkeypatch):
     run_commands(page, "sample", monkeypatch)
     test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch)
@@ -70,20 +114,55 @@ def test_the_commands_for_a_book_run_in_python_too(page, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
+        pytest.param(page, marks=pytest.mark.slow if name_of(page) in SLOW_PAGES else ())
         for page in PAGES
         if page not in ON_THE_SAMPLE
     ],
-    ids=lambda page: page.name,
+    ids=name_of,
 )
 def test_a_page_runs_and_its_links_lead_somewhere(page, monkeypatch):
-    names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), names)
+    if page in outputs.PAGES:
+        for cell, printed, _ in outputs.run(page):
+            assert outputs.agree(cell["output"] or "", printed), f"Run `make tutorials`:\n{printed}"
+    else:
+        names = {}
+        for block in blocks(page, "python"):
+            exec(compile(block, str(page), "exec"), names)
     # CI runs the demo from the installed wheel, and the make and pip commands on its way there.
     run_commands(page, "fit(?!.*--save)|estimate", monkeypatch)
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    assert not list(broken_links(page))
+
+
+def test_a_pages_output_and_plots_are_written_into_it(tmp_path):
+    first = "```python\nimport matplotlib.pyplot as plt\nx = 2\n```\n"
+    second = "```python\nprint(x + 1)\nplt.plot([0, x])\nplt.show()\n```\n"
+    stale, rest = "\n```text\nstale\n```\n", "\n![A line](line.png)\n\nProse.\n"
+    page = tmp_path / "page.md"
+    page.write_text(f"{first}{stale}\n{second}{rest}")
+    outputs.rewrite(page)
+    assert page.read_text() == f"{first}\n{second}\n```text\n3\n```\n{rest}"
+    assert (tmp_path / "line.png").read_bytes().startswith(b"\x89PNG")
+
+    page.write_text(f"{first}\n{second}")
+    with pytest.raises(ValueError, match="shows 1 plots, but 0 images"):
+        outputs.rewrite(page)
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_the_same"),
+    [
+        ("vega -0.24 of 1,000,400", True),
+        ("vega  -0.25 of 999,900", True),
+        ("vega -0.27 of 1,000,000", False),
+        ("vega 0.25 of 1,000,000", False),
+        ("vega -0.25 of 1,002,000", False),
+        ("vega nan of 1,000,000", False),
+        ("delta -0.25 of 1,000,000", False),
+        ("", False),
+    ],
+)
+def test_shown_output_may_differ_only_by_rounding(printed, is_the_same):
+    assert outputs.agree("vega -0.25 of 1,000,000", printed) is is_the_same
 
 
 @pytest.fixture

@@ -11,13 +11,14 @@ from jax.typing import DTypeLike
 
 from jaxrates.book.aggregates import (
     AbstractOfABook,
-    Job,
     Progress,
     check_arguments,
+    placed,
     times_notionals,
 )
 from jaxrates.book.book import Book
 from jaxrates.book.horizon import warn_of_missing_quotes
+from jaxrates.book.job import Job
 from jaxrates.book.tiles import Market
 from jaxrates.core.display import data_frame
 from jaxrates.core.inputs import ArrayLike, check_choice, check_type, checked
@@ -36,10 +37,11 @@ if TYPE_CHECKING:
 
 
 class ProfitAndLoss(AbstractOfABook):
-    """The gain in each scenario: its `total`, of shape `(*batch,)`, and perhaps `by_trade`.
+    """A book's gain in each scenario. `.failed` says which trades are not in the total.
 
-    `by_trade` has a last axis in the order of `.ids`. `.failed` says which trades are not in the
-    total.
+    Attributes:
+        total: the whole book's, of shape `(*batch,)`.
+        by_trade: if it was asked for, each trade's, on a last axis in the order of `.ids`.
     """
 
     total: Array
@@ -94,7 +96,7 @@ def profit_and_loss(
     job = Job(_value, 0, scenario, Market(model, engine, zero_shift), bool(by_trade))
     total, each, ledger = job.run(book, mesh, progress)
     each = None if each is None else times_notionals(each, book.notionals, total.ndim)
-    return ProfitAndLoss(total, each, _ledger=ledger)
+    return ProfitAndLoss(*placed((total, each)), _ledger=ledger)
 
 
 def _as_curve(shifts: Curve | ArrayLike, dtype: DTypeLike) -> Curve:
