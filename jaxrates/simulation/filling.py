@@ -8,16 +8,25 @@ length Δ misses the known discount factor's integral by some ε. At the share w
 
 which are their regressions on ε if the rate is a Brownian motion. The states are moved so only in a
 Gaussian model, where they are linear in the rate and have no boundary.
+
+If a Gaussian rate's volatility steps, the motion runs on the clock u(t), the share of the gap's
+variance that has accrued. The regressions follow from the bridge's covariance with its integral,
+
+    c(t) = (1 − u(t))·∫ u ds over the gap before t + u(t)·∫ (1 − u) ds over the rest,
+
+so a state is not moved at a time by which it has had no volatility.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxrates.models.capabilities import required
 from jaxrates.models.dynamics import Dynamics
 from jaxrates.models.integrated_rate import is_gaussian
 from jaxrates.numerics.linalg.small_matrices import applied, dot
+from jaxrates.numerics.piecewise import Piecewise
 from jaxrates.numerics.special import safe_sqrt
 from jaxrates.numerics.workarounds import stored
 from jaxrates.simulation.discretisation import AbstractDiscretisation, Sample
@@ -33,6 +42,9 @@ from jaxrates.simulation.trajectories import (
 
 _STATE_NORMALS, _INTEGRAL_NORMALS = 4, 5
 """The purposes of the `stream`s that fill in the states, and the integrals between them."""
+
+_LEAST_VARIANCE = 1e-15
+"""A gap with less counts as having none, since its inverse square would overflow in float32."""
 
 
 def filled_in(
@@ -69,8 +81,12 @@ def filled_in(
     first = jnp.full_like(excess[:1], excess_rate_today(model))
     lengths = (dates - earlier_dates)[:, None]
     areas = lengths * (excess + jnp.concatenate([first, excess[:-1]])) / 2
+    has_steps = model.gaussian is not None and isinstance(model.gaussian.sigma, Piecewise)
     if is_gaussian(model):
         variance, direction = _rate_variance_and_direction(model, dates)
+        if has_steps:
+            by_step = required(model.gaussian).moments(earlier_dates, dates).variance
+            variance = _ratio(by_step, lengths[:, 0])
         within = independent(stream(key, _INTEGRAL_NORMALS), numbers, steps).normals
         areas += safe_sqrt(variance[:, None] * lengths**3 / 12) * stored(within).astype(areas.dtype)
     on_curve = curve_log_discount(model, dates)[:, None]
@@ -80,14 +96,48 @@ def filled_in(
     missed = jnp.pad(trapezium[known_steps] - log_discounts, [(1, 0), (0, 0)])
     edges = jnp.pad(dates[known_steps], (1, 0))
     whole_gap = Interval(edges[gap], dates, edges[gap + 1])
-    w, epsilon = whole_gap.share[:, None], jnp.diff(missed, axis=0)[gap]
-    log_discount = trapezium - missed[gap] - w * w * (3 - 2 * w) * epsilon
+    epsilon = jnp.diff(missed, axis=0)[gap]
+    if has_steps:
+        of_integral, of_rate = _regressions(by_step, lengths[:, 0], known_steps[gap])
+    else:
+        w, length = whole_gap.share, whole_gap.right - whole_gap.left
+        of_integral, of_rate = w * w * (3 - 2 * w), _ratio(6 * w * (1 - w), length)
+    log_discount = trapezium - missed[gap] - of_integral[:, None] * epsilon
     log_discount = log_discount.at[known_steps].set(log_discounts)
     if is_gaussian(model):
-        length = (whole_gap.right - whole_gap.left)[:, None]
-        rise = 6 * w * (1 - w) * epsilon / jnp.where(length > 0, length, 1)
+        rise = of_rate[:, None] * epsilon
         x += rise if model.factors == 1 else rise[..., None] * direction[:, None]
     return Sample(x, log_discount)
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    return part / jnp.where(whole > 0, whole, 1)
+
+
+def _regressions(
+    variances: Float[Array, " steps"], lengths: Float[Array, " steps"], last: Int[Array, " steps"]
+) -> tuple[Array, Array]:
+    """What ∫r dt and r gain per unit of ε at each step's end, given the `last` step of its gap."""
+    starts_a_gap = jnp.diff(last, prepend=-1) > 0
+
+    def so_far(terms: Array) -> Array:
+        """The running sum within each gap. A difference of sums would lose a small gap's digits."""
+
+        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            total = jnp.where(row[0], 0, total) + row[1]
+            return total, total
+
+        return lax.scan(add, jnp.zeros_like(terms[0]), (starts_a_gap, terms))[1]
+
+    weights = jnp.where(so_far(variances)[last] > _LEAST_VARIANCE, variances, lengths)
+    shares = _ratio(weights, so_far(weights)[last])
+    u, elapsed = so_far(shares), so_far(lengths)
+    area = so_far(lengths * (u - shares / 2))
+    covariance = (1 - u) * area + u * ((elapsed - area)[last] - (elapsed - area))
+    # Each step adds its trapezium's covariance with ε, and the variance of its own bridge's area.
+    trapezium = lengths * (covariance + jnp.pad(covariance[:-1], (1, 0))) / 2
+    explained = so_far(trapezium + shares * lengths**2 / 12)
+    return _ratio(explained, explained[last]), _ratio(covariance, explained[last])
 
 
 def _rate_variance_and_direction(model: Dynamics, dates: Array) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """A small case of each kind of failure that the search has found."""
 
+import jax
+import numpy as np
 import pytest
 
 import jaxrates as jxr
@@ -23,3 +25,15 @@ def test_a_notice_period_is_right_on_long_steps_in_a_lognormal_model():
     model = jxr.BlackKarasinski(curve=jxr.Curve.flat(0.05), speed=0.2, sigma=0.4)
     called = jxr.CallableBond(jxr.ZeroBond(13), jxr.European(12.5), 0.2, notice=0.2)
     assert_close(jxr.price(model, called), 0.2 * jxr.discount(model, 12.5), atol=PROMISE / 10)
+
+
+def test_a_state_between_a_paths_times_has_had_only_the_volatility_so_far():
+    """The rate has not moved by the first date, so every path takes the swap, at today's rate."""
+    model = jxr.HullWhite(
+        curve=jxr.Curve.flat(0.04), speed=0.05, sigma=jxr.Piecewise([0.5], [1e-6, 0.01])
+    )
+    swap = jxr.Swap([0.3, 1.3], 0.0407)  # the forward rate is 1.1 bp higher
+    option = jxr.Swaption(swap, jxr.Bermudan([0.3, 1.3]))
+    paths = jxr.simulate(model, [1.0], key=jax.random.key(0), paths=64)
+    owed = (np.exp(0.04) - 1.0407) * jxr.discount(model, 1.3, t=1.0, state=paths.state)
+    assert_close(jxr.path_values(model, option, paths), owed, atol=1e-5)
