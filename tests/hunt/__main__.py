@@ -1,4 +1,4 @@
-"""A wide seeded search for wrong prices and misread files. It prints the worst case of each kind of failure."""
+"""A seeded search for wrong prices and misread files. It prints each failure's worst cases."""
 
 import argparse
 import itertools
