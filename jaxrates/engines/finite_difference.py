@@ -266,7 +266,7 @@ def on_each_grid(
     dates = jnp.concatenate([end[None], *payoff_dates])
     earliest = jnp.min(jnp.where(dates > now + SAME_TIME, dates, end))
     # If every payoff comes from the model's own bonds, the curve enters only through them and the
-    # model's own shift. Both are exact, so the grid needs no fit, and no steps at the curve's kinks.
+    # model's own shift. Both are exact, so the grid needs no fit, nor steps at the curve's kinks.
     reprices_curve = rolls_underlying or claim is not None
     solver = solver._replace(reprices_curve=reprices_curve)
     kinks = valuation.model.kinks(with_curve=reprices_curve)
