@@ -27,11 +27,12 @@ from jaxrates.calibration.result import Calibration, Report, report
 from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.calibration.solve import solve
 from jaxrates.core.batching import map_batch
+from jaxrates.core.cores import ProgramOnCores
 from jaxrates.core.devices import hardware
 from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
 from jaxrates.core.memo import memo_of
 from jaxrates.core.memory import chunk_for_device
-from jaxrates.core.programs import Program, Work
+from jaxrates.core.programs import Work
 from jaxrates.core.sharding import check_mesh
 from jaxrates.core.validity import is_known_valid, is_valid
 from jaxrates.core.value import batch_shape_of
@@ -147,7 +148,7 @@ def _calibrate(
     max_steps: int,
     mesh: Mesh | None,
     trusted: bool,
-) -> Calibration:
+) -> Report:
     """Fit each market of a batch. `trusted` means that the inputs were checked on the host."""
 
     def one_market(
@@ -168,8 +169,19 @@ def _calibrate(
 
     arguments = model, quotes, bounds, engine, penalty, tolerance
     chunk, lanes = _chunk_and_lanes(model, quotes, optimizer, math.prod(batch_shape_of(arguments)))
-    values, *rest = map_batch(one_market, *arguments, chunk=chunk, mesh=mesh)
-    return Calibration(with_values(model, values), *rest)
+    return map_batch(one_market, *arguments, chunk=chunk, mesh=mesh)
+
+
+def _as_calibration(found: Report, guess: Source, *_: object) -> Calibration:
+    """The result, with a model that still holds only once whatever the markets share."""
+    values, *rest = found
+    return Calibration(with_values(guess, values), *rest)
+
+
+def _needs_a_grid(model: Source) -> bool:
+    """Whether even the model's own discounts come from a PDE or from paths."""
+    has_no_bonds = isinstance(model, AbstractModel) and Dynamics(model).bonds is None
+    return has_no_bonds and not reprices_a_curve(model)
 
 
 def _is_searched_fit_to_rates(
@@ -187,8 +199,7 @@ def _chunk_and_lanes(
     markets: int,
 ) -> tuple[int, int | None]:
     """How many markets to hold at a time, and how many of those to step, if not all."""
-    needs_a_grid = isinstance(model, AbstractModel) and Dynamics(model).bonds is None
-    if needs_a_grid and not reprices_a_curve(model):
+    if _needs_a_grid(model):
         return 1, None  # a PDE grid vectorises by itself, and a chunk would wait for its slowest
     # An accelerator has room for a whole chunk at once. Heavier fits would need too much memory for
     # the derivatives of a long queue.
@@ -213,4 +224,9 @@ def _work(
     return Work.SOME if markets <= _FEW_MARKETS else Work.MUCH
 
 
-_CALIBRATE = Program(_calibrate, _work)
+def _least_part(model: Source, *_: object) -> int:
+    """The fewest markets that are worth a core of their own."""
+    return 1 if _needs_a_grid(model) else _CHUNK // 2
+
+
+_CALIBRATE = ProgramOnCores(_calibrate, _least_part, _work, finish=_as_calibration)

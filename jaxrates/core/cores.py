@@ -69,6 +69,8 @@ class ProgramOnCores(Program):
     Args:
         least_part: gives, from the types and shapes of the positional arguments, the fewest members
             that are worth a core of their own. It gives None if the batch should stay whole.
+        finish: makes the program's result from the function's and the positional arguments. It is
+            applied once the parts are joined, so it may add leaves that the batch shares.
     """
 
     def __init__(
@@ -77,12 +79,20 @@ class ProgramOnCores(Program):
         least_part: Callable[..., int | None],
         work: Callable[..., Work] = lambda *_, **__: Work.MUCH,
         *,
+        finish: Callable[..., PyTree] = lambda result, *_: result,
         named_for: Callable[..., PyTree] | None = None,
     ) -> None:
-        super().__init__(function, work, named_for=named_for)
-        self.least_part = least_part
+        def whole(*arguments: PyTree, **settings: Hashable) -> PyTree:
+            return finish(function(*arguments, **settings), *arguments)
+
+        def work_of_a_part(_: Array, *arguments: PyTree, split: _Split, **settings: object) -> Work:
+            is_much = work(*arguments, **settings) == Work.MUCH
+            return Work.ONE_CORE if is_much else Work.SOME_ON_ONE_CORE
+
+        super().__init__(whole, work, named_for=named_for or function)
+        self.least_part, self.finish = least_part, finish
         of_a_part = functools.partial(_of_a_part, function)
-        self.part = Program(of_a_part, lambda *_, **__: Work.ONE_CORE, named_for=self.namesake)
+        self.part = Program(of_a_part, work_of_a_part, named_for=self.namesake)
 
     def _bare_call(
         self,
@@ -101,13 +111,14 @@ class ProgramOnCores(Program):
         leaves, run = self.part.compiled(first, *arguments, split=split, **settings)
         parts = _on_threads(run, [leaves, *([start, *leaves[1:]] for start in others)])
         joined, structure = jax.tree.flatten(jax.tree.map(split.joined, *parts))
-        return structure.unflatten(placed_together(joined))
+        return self.finish(structure.unflatten(placed_together(joined)), *arguments)
 
     def _split(self, arguments: tuple[PyTree, ...], settings: dict[str, Hashable]) -> _Split:
         """How to share the longest batch axis, so that leaves without it are still shared."""
         shape = batch_shape_of(arguments)
         most = min(core_count(), length := max(shape, default=1))
-        if most < 2 or hardware().is_accelerator or self.work(*arguments, **settings) != Work.MUCH:
+        is_spread = hardware().is_accelerator or settings.get("mesh") is not None
+        if most < 2 or is_spread or self.work(*arguments, **settings) == Work.LITTLE:
             return _WHOLE
         least = self.least_part(*arguments)
         count = min(most, math.prod(shape) // least) if least else 1

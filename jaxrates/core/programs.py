@@ -70,6 +70,7 @@ class Work(enum.Enum):
     SOME = enum.auto()  # many steps on short arrays
     MUCH = enum.auto()
     ONE_CORE = enum.auto()  # much, on one core, since the others have parts of their own
+    SOME_ON_ONE_CORE = enum.auto()
 
 
 @contextlib.contextmanager
@@ -283,15 +284,15 @@ def _compiler_options(work: Work) -> dict[str, int | str | bool]:
     options: dict[str, int | str | bool] = {}
     if work == Work.MUCH or hardware().is_accelerator:
         return options
-    if work == Work.ONE_CORE:
+    if work in (Work.ONE_CORE, Work.SOME_ON_ONE_CORE):
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        return options | (_ON_ONE_CORE if version <= (0, 12) else {})
+        options |= _ON_ONE_CORE if version <= (0, 12) else {}
     if work == Work.LITTLE:
         options["xla_backend_optimization_level"] = 0
         options["xla_disable_hlo_passes"] = ",".join(_PASSES_THAT_ADD_KERNELS)
     if work == Work.LITTLE and version <= (0, 12):
         options["xla_cpu_parallel_codegen_split_count"] = 1
-    if version == (0, 10):  # whose older code generator takes half the time
+    if version == (0, 10) and work != Work.ONE_CORE:  # its older code generator is twice as quick
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
