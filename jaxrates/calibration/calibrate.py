@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +21,7 @@ from jaxrates.calibration.checks import (
 )
 from jaxrates.calibration.driver import Transformation
 from jaxrates.calibration.grid_search import allows_grid_search
-from jaxrates.calibration.parameters import held_parameters, with_values
+from jaxrates.calibration.parameters import held_parameters, parameters_of, values_of, with_values
 from jaxrates.calibration.problem import Problem, reprices_a_curve
 from jaxrates.calibration.quotes import AbstractQuotes, ParYieldQuotes, ZeroRateQuotes
 from jaxrates.calibration.result import Calibration, Report, report
@@ -48,6 +49,8 @@ _FEW_MARKETS = 1024
 """So many markets are fitted in less time than their program takes to compile."""
 _FEW_RATES = 32
 """A grid search on one market with so many rates takes milliseconds."""
+_FEW_FLOWS = 4096
+"""With no more flows among all its options, a fit is quicker as one kernel."""
 _CHUNK = 64
 """Markets at a time: enough to vectorise, and few enough not to wait long for the slowest."""
 _QUEUE, _LANES = 1024, 32
@@ -192,6 +195,18 @@ def _is_searched_fit_to_rates(
     return are_rates and optimizer is None and allows_grid_search(model)
 
 
+def _is_small_fit_to_options(
+    model: Source, quotes: tuple[AbstractQuotes, ...], rest: PyTree
+) -> bool:
+    """Whether one Gaussian factor on a given curve is fitted, in constants, to a few flows."""
+    if not isinstance(model, AbstractModel) or not reprices_a_curve(model):
+        return False
+    are_constants = all(values_of(model, name).size == 1 for name in parameters_of(model))
+    has_engine = any(isinstance(each, AbstractEngine) for each in rest)
+    is_small = max(leaf.size for leaf in jax.tree.leaves(quotes)) <= _FEW_FLOWS
+    return Dynamics(model).gaussian is not None and are_constants and is_small and not has_engine
+
+
 def _chunk_and_lanes(
     model: Source,
     quotes: tuple[AbstractQuotes, ...],
@@ -221,6 +236,8 @@ def _work(
     if _is_searched_fit_to_rates(model, quotes, optimizer):  # whose arrays are short in any batch
         is_few = markets == 1 and sum(each.market().shape[-1] for each in quotes) <= _FEW_RATES
         return Work.LITTLE if is_few else Work.SOME
+    if markets == 1 and optimizer is None and _is_small_fit_to_options(model, quotes, rest):
+        return Work.ONE_KERNEL
     return Work.SOME if markets <= _FEW_MARKETS else Work.MUCH
 
 

@@ -28,6 +28,7 @@ from jaxrates.core.arrays import AnyArray
 from jaxrates.core.devices import committed_elsewhere, hardware
 from jaxrates.core.inputs import warn_of_float32
 from jaxrates.core.memo import recalled, remember
+from jaxrates.core.one_kernel import as_one_kernel, fits_in_one_kernel
 from jaxrates.core.placing import is_outside_any_transformation, setting
 
 MOST_PROGRAMS = 128
@@ -57,6 +58,9 @@ XLA ignores a name that it does not know.
 _ON_ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512}
 """Matrix products start no threads, and loops use the widest vectors that the processor has."""
 
+_LIBRARY_CALLS = "xla_cpu_experimental_ynn_fusion_type"
+"""What XLA gives to its library. Unless told to give only products, it gives short sums too."""
+
 _variants: collections.OrderedDict[Hashable, "Variant"] = collections.OrderedDict()
 _lock = threading.Lock()
 _listeners: list[Callable[[], None]] = []
@@ -71,6 +75,7 @@ class Work(enum.Enum):
     MUCH = enum.auto()
     ONE_CORE = enum.auto()  # much, on one core, since the others have parts of their own
     SOME_ON_ONE_CORE = enum.auto()
+    ONE_KERNEL = enum.auto()  # some, on arrays so short that a second thread would slow it
 
 
 @contextlib.contextmanager
@@ -192,8 +197,13 @@ class Program:
             warn_of_float32()  # as tracing would have
         function, result_structure = stored or (variant.function, None)
         options = _compiler_options(work)
-        bare = jax.jit(function, compiler_options=options or None)
+        is_marked = work == Work.ONE_KERNEL and _LIBRARY_CALLS in options
+        whole = as_one_kernel(function) if is_marked else function
+        bare = jax.jit(whole, compiler_options=options or None)
         lowered = bare.lower(*leaves)
+        if is_marked and not fits_in_one_kernel(lowered):
+            bare = jax.jit(function, compiler_options=_compiler_options(Work.SOME) or None)
+            lowered = bare.lower(*leaves)
         variant.trace_context = None if stored is None else traces.context(leaves)
         variant.result_structure, variant.bare = result_structure, bare
         variant.is_untuned = work == Work.LITTLE and bool(options)
@@ -284,9 +294,14 @@ def _compiler_options(work: Work) -> dict[str, int | str | bool]:
     options: dict[str, int | str | bool] = {}
     if work == Work.MUCH or hardware().is_accelerator:
         return options
-    if work in (Work.ONE_CORE, Work.SOME_ON_ONE_CORE):
+    if work in (Work.ONE_CORE, Work.SOME_ON_ONE_CORE, Work.ONE_KERNEL):
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        options |= _ON_ONE_CORE if version <= (0, 12) else {}
+    if work in (Work.ONE_CORE, Work.SOME_ON_ONE_CORE) and version <= (0, 12):
+        options |= _ON_ONE_CORE
+    if work in (Work.SOME_ON_ONE_CORE, Work.ONE_KERNEL) and (0, 10) <= version <= (0, 12):
+        options[_LIBRARY_CALLS] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    if work == Work.ONE_KERNEL:  # the highest level takes longer over it, and gains nothing
+        options["xla_backend_optimization_level"] = 2
     if work == Work.LITTLE:
         options["xla_backend_optimization_level"] = 0
         options["xla_disable_hlo_passes"] = ",".join(_PASSES_THAT_ADD_KERNELS)

@@ -10,6 +10,7 @@ Some workarounds belong with the code that they serve:
 - `numerics.linalg.tridiagonal` replaces JAX's tridiagonal solver, which can hang.
 - `core.batching.any_member` keeps a `lax.cond` from running both branches under `jax.vmap`.
 - `instruments.schedule.Flows.padded` pads a short axis to a length that XLA vectorises.
+- `core.one_kernel` has a small program compiled whole, so that it stays on one thread.
 - `core.programs` chooses the compiler's options.
 """
 

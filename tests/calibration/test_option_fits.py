@@ -9,6 +9,7 @@ from jax import export
 
 import jaxrates as jxr
 from benchmarks import market
+from jaxrates.core import cores
 
 CURVE = market.our_curve()
 
@@ -212,3 +213,20 @@ def test_a_black_volatility_at_a_negative_forward_asks_for_a_shift():
     guess = jxr.HoLee(curve=jxr.Curve.flat(-0.01, compounding="annual"), sigma=0.01)
     with pytest.raises(ValueError, match=r"-0\.01 .*shift="):
         jxr.calibrate(guess, jxr.BlackVolQuotes(jxr.Cap([1, 2], 0.01), 0.2))
+
+
+@pytest.mark.slow
+def test_a_batch_that_is_shared_among_cores_recovers_each_model_on_one_curve(monkeypatch):
+    monkeypatch.setattr(cores, "core_count", lambda: 2)
+    curve, ends = jxr.Curve.from_zero_rates([1, 10], [0.03, 0.04]), np.array([3, 5, 8, 12])
+    swaps = jxr.Swap.regular(start=ends // 2, end=ends, fixed_rate=0.04)
+    swaptions = jxr.Swaption(swaps, jxr.European(ends // 2))
+    true = jxr.HullWhite(
+        curve=curve, speed=np.linspace(0.01, 0.2, 67), sigma=np.linspace(0.012, 0.006, 67)
+    )
+    quotes = jxr.PriceQuotes(swaptions, jxr.price(true[:, None], swaptions))
+    fit = jxr.calibrate(jxr.HullWhite(curve=curve, speed=0.1, sigma=0.01), quotes)
+    assert fit.converged.all()
+    assert fit.model.curve.batch_shape == ()
+    np.testing.assert_allclose(fit.model.speed, true.speed, rtol=1e-6)
+    np.testing.assert_allclose(fit.model.sigma, true.sigma, rtol=1e-6)

@@ -30,3 +30,10 @@ def test_a_matrix_is_definite_if_its_least_eigenvalue_is_positive(size):
     margins = np.array([-1, -1e-6, 1e-6, 1, np.nan])
     matrices = square + (margins - np.linalg.eigvalsh(square)[0])[:, None, None] * np.eye(size)
     np.testing.assert_array_equal(run_once(jax.vmap(is_definite), matrices), margins > 0)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (3, 40), (5, 40)])  # written out, a loop and a product
+def test_a_gram_matrix_is_the_weighted_product_of_its_rows(shape):
+    rng = np.random.default_rng(0)
+    rows, weights = rng.normal(size=shape), rng.uniform(size=shape[1])
+    assert_close(run_once(gram_matrix, rows, weights), rows * weights @ rows.T, atol=1e-13)
