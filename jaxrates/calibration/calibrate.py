@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,18 +21,19 @@ from jaxrates.calibration.checks import (
 )
 from jaxrates.calibration.driver import Transformation
 from jaxrates.calibration.grid_search import allows_grid_search
-from jaxrates.calibration.parameters import held_parameters, with_values
+from jaxrates.calibration.parameters import held_parameters, parameters_of, values_of, with_values
 from jaxrates.calibration.problem import Problem, reprices_a_curve
 from jaxrates.calibration.quotes import AbstractQuotes, ParYieldQuotes, ZeroRateQuotes
 from jaxrates.calibration.result import Calibration, Report, report
 from jaxrates.calibration.smoothness import Smoothness
 from jaxrates.calibration.solve import solve
 from jaxrates.core.batching import map_batch
+from jaxrates.core.cores import ProgramOnCores
 from jaxrates.core.devices import hardware
 from jaxrates.core.inputs import NON_NEGATIVE, ArrayLike, check_type, checked
 from jaxrates.core.memo import memo_of
 from jaxrates.core.memory import chunk_for_device
-from jaxrates.core.programs import Program, Work
+from jaxrates.core.programs import Work
 from jaxrates.core.sharding import check_mesh
 from jaxrates.core.validity import is_known_valid, is_valid
 from jaxrates.core.value import batch_shape_of
@@ -47,6 +49,8 @@ _FEW_MARKETS = 1024
 """So many markets are fitted in less time than their program takes to compile."""
 _FEW_RATES = 32
 """A grid search on one market with so many rates takes milliseconds."""
+_FEW_FLOWS = 4096
+"""With no more flows among all its options, a fit is quicker as one kernel."""
 _CHUNK = 64
 """Markets at a time: enough to vectorise, and few enough not to wait long for the slowest."""
 _QUEUE, _LANES = 1024, 32
@@ -147,7 +151,7 @@ def _calibrate(
     max_steps: int,
     mesh: Mesh | None,
     trusted: bool,
-) -> Calibration:
+) -> Report:
     """Fit each market of a batch. `trusted` means that the inputs were checked on the host."""
 
     def one_market(
@@ -168,8 +172,19 @@ def _calibrate(
 
     arguments = model, quotes, bounds, engine, penalty, tolerance
     chunk, lanes = _chunk_and_lanes(model, quotes, optimizer, math.prod(batch_shape_of(arguments)))
-    values, *rest = map_batch(one_market, *arguments, chunk=chunk, mesh=mesh)
-    return Calibration(with_values(model, values), *rest)
+    return map_batch(one_market, *arguments, chunk=chunk, mesh=mesh)
+
+
+def _as_calibration(found: Report, guess: Source, *_: object) -> Calibration:
+    """The result, with a model that still holds only once whatever the markets share."""
+    values, *rest = found
+    return Calibration(with_values(guess, values), *rest)
+
+
+def _needs_a_grid(model: Source) -> bool:
+    """Whether even the model's own discounts come from a PDE or from paths."""
+    has_no_bonds = isinstance(model, AbstractModel) and Dynamics(model).bonds is None
+    return has_no_bonds and not reprices_a_curve(model)
 
 
 def _is_searched_fit_to_rates(
@@ -180,6 +195,18 @@ def _is_searched_fit_to_rates(
     return are_rates and optimizer is None and allows_grid_search(model)
 
 
+def _is_small_fit_to_options(
+    model: Source, quotes: tuple[AbstractQuotes, ...], rest: PyTree
+) -> bool:
+    """Whether one Gaussian factor on a given curve is fitted, in constants, to a few flows."""
+    if not isinstance(model, AbstractModel) or not reprices_a_curve(model):
+        return False
+    are_constants = all(values_of(model, name).size == 1 for name in parameters_of(model))
+    has_engine = any(isinstance(each, AbstractEngine) for each in rest)
+    is_small = max(leaf.size for leaf in jax.tree.leaves(quotes)) <= _FEW_FLOWS
+    return Dynamics(model).gaussian is not None and are_constants and is_small and not has_engine
+
+
 def _chunk_and_lanes(
     model: Source,
     quotes: tuple[AbstractQuotes, ...],
@@ -187,8 +214,7 @@ def _chunk_and_lanes(
     markets: int,
 ) -> tuple[int, int | None]:
     """How many markets to hold at a time, and how many of those to step, if not all."""
-    needs_a_grid = isinstance(model, AbstractModel) and Dynamics(model).bonds is None
-    if needs_a_grid and not reprices_a_curve(model):
+    if _needs_a_grid(model):
         return 1, None  # a PDE grid vectorises by itself, and a chunk would wait for its slowest
     # An accelerator has room for a whole chunk at once. Heavier fits would need too much memory for
     # the derivatives of a long queue.
@@ -210,7 +236,14 @@ def _work(
     if _is_searched_fit_to_rates(model, quotes, optimizer):  # whose arrays are short in any batch
         is_few = markets == 1 and sum(each.market().shape[-1] for each in quotes) <= _FEW_RATES
         return Work.LITTLE if is_few else Work.SOME
+    if markets == 1 and optimizer is None and _is_small_fit_to_options(model, quotes, rest):
+        return Work.ONE_KERNEL
     return Work.SOME if markets <= _FEW_MARKETS else Work.MUCH
 
 
-_CALIBRATE = Program(_calibrate, _work)
+def _least_part(model: Source, *_: object) -> int:
+    """The fewest markets that are worth a core of their own."""
+    return 1 if _needs_a_grid(model) else _CHUNK // 2
+
+
+_CALIBRATE = ProgramOnCores(_calibrate, _least_part, _work, finish=_as_calibration)
