@@ -296,10 +296,8 @@ def _compiler_options(work: Work) -> dict[str, int | str | bool]:
         return options
     if work in (Work.ONE_CORE, Work.SOME_ON_ONE_CORE, Work.ONE_KERNEL):
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    if work in (Work.ONE_CORE, Work.SOME_ON_ONE_CORE) and version <= (0, 12):
+    if work == Work.ONE_CORE and version <= (0, 12):  # both would slow work on short arrays
         options |= _ON_ONE_CORE
-    if work == Work.SOME_ON_ONE_CORE:  # whose axes are too short to fill the widest vectors
-        options.pop("xla_cpu_prefer_vector_width", None)
     if work in (Work.SOME_ON_ONE_CORE, Work.ONE_KERNEL) and (0, 10) <= version <= (0, 12):
         options[_LIBRARY_CALLS] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if work == Work.ONE_KERNEL:  # the highest level takes longer over it, and gains nothing
