@@ -92,10 +92,9 @@ def as_floats(name: str, value: ArrayLike) -> AnyArray:
             raise TypeError
         floats = array.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
     except (TypeError, ValueError):
-        advice = f" {value._advice}" if hasattr(type(value), "_advice") else ""
         raise TypeError(
             f"{name} must be a real number or a rectangular array of them, not {_brief(value)}."
-            + advice
+            + _advice_for(value)
         ) from None
     return np.where(value.mask, np.nan, floats) if np.ma.is_masked(value) else floats
 
@@ -115,10 +114,16 @@ def _brief(value: object) -> str:
     if isinstance(value, type):
         return f"the class {value.__name__}"
     if isinstance(value, str | int | float | list | tuple | None):
-        text = repr(value)
+        text = " ".join(line.strip() for line in repr(value).splitlines())
         return text if len(text) <= 60 else text[:57] + "..."
     dtype = getattr(value, "dtype", None)
     return type(value).__name__ + (f" of {dtype}" if dtype is not None else "")
+
+
+def _advice_for(value: object) -> str:
+    """A further sentence for a message, if this is of a class that is often passed by mistake."""
+    advice = getattr(type(value), "_advice", None)
+    return f" {advice}" if advice else ""
 
 
 class Requirement(NamedTuple):
@@ -239,7 +244,7 @@ def check_broadcast(**arrays: ArrayLike) -> None:
 def check_type(name: str, value: object, kinds: Any, expected: str) -> None:
     """Refuse a value that is none of the `kinds`, which `expected` describes in words."""
     if not isinstance(value, kinds):
-        raise TypeError(f"{name} must be {expected}, not {_brief(value)}.")
+        raise TypeError(f"{name} must be {expected}, not {_brief(value)}.{_advice_for(value)}")
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

@@ -13,6 +13,8 @@ from jaxrates.instruments.base import AbstractInstrument
 class AbstractDated(abc.ABC):
     """A trade's terms, on the host. Dates are concrete, and rates may be traced."""
 
+    _advice = "A dated trade's .resolve(today) gives the instrument to price."
+
     @abc.abstractmethod
     def resolve(self, today: DateLike) -> AbstractInstrument:
         """The trade's remainder after `today`, as an instrument whose times are ACT/365F years."""

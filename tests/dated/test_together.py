@@ -183,3 +183,15 @@ def test_an_ex_coupon_bond_keeps_its_spread_beside_a_longer_plain_one():
     assert_close(
         jxr.option_adjusted_spread(curve, jxr.stack(bonds), 1.0, clean=True), alone, atol=1e-13
     )
+
+
+@pytest.mark.parametrize("function", [jxr.price, jxr.greeks, jxr.swap_rate, jxr.effective_duration])
+def test_a_trade_that_was_not_resolved_is_refused_with_the_remedy(function):
+    swap = jxr.DatedSwap.standard("SOFR", "2025-03-12", "2Y", 0.04)
+    with pytest.raises(TypeError, match=r"not DatedSwap\. .*\.resolve\(today\)"):
+        function(jxr.Curve.flat(0.04), swap)
+
+
+def test_a_list_in_place_of_a_book_is_refused_in_one_line():
+    with pytest.raises(TypeError, match=r"^book must be a Book, not \[Swap\(.*\.$"):
+        jxr.book_risk(jxr.Curve.flat(0.04), [jxr.Swap.regular(end=3, fixed_rate=0.04)])
