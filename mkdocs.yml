@@ -38,7 +38,8 @@ theme:
       toggle: {icon: material/weather-sunny, name: Switch to light}
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,.:;=()\[\]"/]+'  # with the dot, so that "Swap" finds jaxrates.Swap
   - autorefs
   - mkdocstrings:
       handlers:

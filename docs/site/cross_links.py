@@ -17,7 +17,7 @@ def _unambiguous_names():
 
 NAMES = _unambiguous_names()
 # The first alternative steps over whatever must not hold a link.
-CODE = re.compile(r"<(pre|a|b|autoref|h\d)\b.*?</\1>|<code>(jxr\.)?(\w+)</code>", re.DOTALL)
+CODE = re.compile(r"<(pre|a|b|autoref|h\d)\b.*?</\1>|<code>(jxr\.)?(\w+)(?:\(\))?</code>", re.S)
 
 
 def on_page_content(content, **_):

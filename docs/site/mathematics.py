@@ -13,8 +13,9 @@ from mkdocs.plugins import get_plugin_logger
 LOG = get_plugin_logger("mathematics")
 # Wide accents count as unreliable, since some browsers draw them narrow.
 CONVERTER = LatexToMathML(allow_unreliable_rendering=True, fancy_error=False)
-# What pymdownx.arithmatex leaves: \(…\) in a span, or \[…\] in a div.
-FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# What pymdownx.arithmatex leaves: \(…\) in a span, or \[…\] in a div. Any punctuation that follows
+# is taken inside, so that it cannot start a line.
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>([.,;:]?)', re.S)
 CODE = re.compile(r"<code.*?</code>", re.DOTALL)
 
 
@@ -26,7 +27,7 @@ def on_page_content(content, page, **_):
         except LatexError as error:
             LOG.warning(f"{page.file.src_uri}: {error}, in {latex.strip()}")
             return match[0]
-        return f'<{tag} class="arithmatex">{mathml}</{tag}>'
+        return f'<{tag} class="arithmatex">{mathml}{match[3]}</{tag}>'
 
     content = FORMULA.sub(typeset, content)
     for stray in re.findall(r".*(?:\$\$|\$<span|\$[^$\n]*\\[a-zA-Z]).*", CODE.sub("", content)):

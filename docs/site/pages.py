@@ -45,4 +45,5 @@ def on_page_markdown(markdown, page, **_):
 def _examples():
     scripts = sorted(ROOT.glob("examples/*.py"))
     parts = (f"## {path.stem}\n\n```python\n{path.read_text('utf-8')}```\n" for path in scripts)
-    return "\n".join(["# Examples\n", *parts])
+    last_in_searches = "---\nsearch: {boost: 0.01}\n---\n"
+    return "\n".join([last_in_searches, "# Examples\n", *parts])
