@@ -9,7 +9,7 @@ so under a transformation a trade's NaN reaches the total.
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import NamedTuple
@@ -181,16 +181,19 @@ class Job(NamedTuple):
         valuers, errors = self._valuers(markets, [Form(x, []) for x in netting.terms], mesh, np)
         if errors:
             return None
-        blocks, counts = [], []
-        for (terms, places), (size, figures_of, _) in valuers:
-            for first in range(0, len(places), size):
-                blocks.append(figures_of(take(terms, first + np.arange(size))))
-                counts.append(min(size, len(places) - first))
+        blocks = [
+            (valuer, terms, np.arange(first, first + valuer.trades), len(places))
+            for (terms, places), valuer in valuers
+            for first in range(0, len(places), valuer.trades)
+        ]
 
-        def joined(*leaves: np.ndarray) -> np.ndarray:
-            return np.concatenate([x[:, :n] for x, n in zip(leaves, counts, strict=True)], axis=1)
+        def of_block(block: tuple[Valuer, PyTree, np.ndarray, int]) -> PyTree:
+            valuer, terms, rows, count = block
+            found = valuer.figures(take(terms, rows))
+            return jax.tree.map(lambda leaf: leaf[:, : count - rows[0]], found)
 
-        figures = jax.tree.map(joined, *blocks)
+        parts = blocks[0][0].each(of_block, blocks)
+        figures = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
         is_finite = all(np.isfinite(leaf[valid]).all() for leaf in jax.tree.leaves(figures))
         return figures if is_finite else None
 
@@ -267,14 +270,14 @@ class Job(NamedTuple):
         `valid` says which markets are valid. A trade counts if its notional is finite, and so are
         its figures in all of those markets.
         """
-        count, (size, figures_of, _) = len(notionals), valuer
+        count = len(notionals)
 
+        @np.errstate(invalid="ignore")
         def block(rows: ArrayLike) -> tuple[PyTree, PyTree, ArrayLike]:
             trades, amounts = take((group, notionals), rows)
-            figures = figures_of(trades)
+            figures = valuer.figures(trades)
             is_counted = rows < count
             if xp is np:
-                progress(int(is_counted.sum()))
                 is_counted = is_counted & np.isfinite(amounts)
                 for leaf in jax.tree.leaves(figures):
                     is_counted &= np.isfinite(leaf[valid]).all(axis=(0, *range(2, leaf.ndim)))
@@ -289,8 +292,12 @@ class Job(NamedTuple):
             """From axes of (blocks, markets, trades) to (markets, trades), less the padding."""
             return leaf.swapaxes(0, 1).reshape(len(valid), -1, *leaf.shape[3:])[:, :count]
 
-        with np.errstate(invalid="ignore"):
-            totals, figures, is_counted = in_turn(block, count, size, xp)
+        def each(function: Callable[..., PyTree], blocks: np.ndarray) -> Iterator[PyTree]:
+            for result, rows in zip(valuer.each(function, blocks), blocks, strict=True):
+                progress(int(np.sum(rows < count)))
+                yield result
+
+        totals, figures, is_counted = in_turn(block, count, valuer.trades, xp, each)
         totals = jax.tree.map(lambda leaf: leaf.sum(axis=0), totals)
         return _Part(totals, jax.tree.map(joined, figures), is_counted.ravel()[:count])
 

@@ -1,11 +1,11 @@
 """Running a kernel over markets × trades, one tile of bounded size at a time.
 
-In a plain call the loop over tiles runs on the host, so no device holds the whole book. Under a JAX
-transformation the loop is part of the program.
+In a plain call the loop over tiles runs on the host, so no device holds the whole book. With no
+mesh, a CPU's cores each take a tile. Under a JAX transformation the loop is part of the program.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from jaxrates.core.batching import map_batch, nan_unless
 from jaxrates.core.blocks import in_turn
+from jaxrates.core.cores import on_cores
 from jaxrates.core.inputs import ArrayLike, is_key, is_traced
 from jaxrates.core.memory import chunk_for_device
 from jaxrates.core.programs import Program, Work, is_bare
@@ -173,14 +174,16 @@ class Tiling(NamedTuple):
 
             return finer_where_needed(run, source, contracts, markets.market.engine)
 
+        each = on_cores if self.mesh is None else map
+
         def figures(trades: PyTree) -> PyTree:
             count = len(markets.numbers)
             blocks = in_turn(
-                lambda rows: tile(take(markets, rows), trades), count, self.markets, xp
+                lambda rows: tile(take(markets, rows), trades), count, self.markets, xp, each
             )
             return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
 
-        return Valuer(self.trades, figures, compile_it)
+        return Valuer(self.trades, figures, compile_it, each)
 
 
 class Valuer(NamedTuple):
@@ -190,11 +193,13 @@ class Valuer(NamedTuple):
         trades: how many trades a block has.
         figures: maps a block to its figures, whose first axes are (markets, trades).
         compile: compiles the program ahead of use, on any thread. None if there is no need.
+        each: the `map` with which to go through blocks in a plain call.
     """
 
     trades: int
     figures: Callable[[PyTree], PyTree]
     compile: Callable[[], object] | None
+    each: Callable[..., Iterable[PyTree]]
 
 
 def _tile(markets: Markets, trades: PyTree, *, tiling: Tiling) -> PyTree:

@@ -4,7 +4,7 @@ Each new shape would compile again, so the last block is filled up to the size o
 loops run around a program. `map_batch` has the one that runs inside a program.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 
 import jax
@@ -15,16 +15,22 @@ from jaxtyping import PyTree
 
 
 def in_turn(
-    function: Callable[[np.ndarray], PyTree], count: int, size: int, xp: ModuleType
+    function: Callable[[np.ndarray], PyTree],
+    count: int,
+    size: int,
+    xp: ModuleType,
+    each: Callable[..., Iterable[PyTree]] = map,
 ) -> PyTree:
     """Stack the function's results for each block of row numbers. The last runs past `count`.
 
     `xp` is NumPy on the host. It is `jax.numpy` inside a transformation, where the loop is a scan.
+    On the host, `each` stands for `map`, as `on_cores` can.
     """
     blocks = np.arange(count + -count % size).reshape(-1, size)
     if xp is jnp and len(blocks) > 1:
         return lax.map(jax.checkpoint(function), blocks)
-    return jax.tree.map(lambda *parts: xp.stack(parts), *map(function, blocks))
+    results = (each if xp is np else map)(function, blocks)
+    return jax.tree.map(lambda *parts: xp.stack(parts), *results)
 
 
 def in_blocks(

@@ -12,9 +12,10 @@ CPU devices is the way to spread it.
 import functools
 import math
 import os
-from collections.abc import Callable, Hashable
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,6 +32,9 @@ from jaxrates.core.value import batch_shape_of, leaf_specs
 
 _MOST_CORES = 16
 """Each part holds Python's lock for some tens of microseconds, so more would mostly queue."""
+
+_in_a_part = threading.local()
+"""Has `is_so` set while a thread does its share of `on_cores`, which leaves no core to ask for."""
 
 
 def core_count() -> int:
@@ -137,10 +141,32 @@ def _of_a_part(
     return function(*structure.unflatten(map(part, leaves, ranks)), **settings)
 
 
+def on_cores(function: Callable[[Any], PyTree], items: Sequence[Any]) -> Iterator[PyTree]:
+    """`map` for bare calls on the tiles of a book, with one tile on each core at a time.
+
+    The function gives a pytree of arrays, which come back on the host.
+    """
+
+    def as_a_part(item: Any) -> PyTree:
+        _in_a_part.is_so = True
+        try:
+            return function(item)
+        finally:
+            _in_a_part.is_so = False
+
+    cores = core_count() if _may_use_threads() and not hardware().is_accelerator else 1
+    for first in range(0, len(items), cores):
+        if len(some := list(items[first : first + cores])) > 1:
+            yield from _on_threads(as_a_part, some)
+        else:
+            yield jax.tree.map(np.asarray, function(*some))
+
+
 def _may_use_threads() -> bool:
     """Whether the caller has no mesh, and none of JAX's debugging aids, which keep to a thread."""
     is_debugging = any(map(setting, ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")))
-    return not (is_debugging or jax.sharding.get_abstract_mesh().axis_names)
+    is_busy = getattr(_in_a_part, "is_so", False)
+    return not (is_busy or is_debugging or jax.sharding.get_abstract_mesh().axis_names)
 
 
 @functools.cache

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from jaxrates.book.book import Book, groups_of, particulars_of
 from jaxrates.core.arrays import AnyArray
+from jaxrates.core.cores import on_cores
 from jaxrates.core.programs import Program, Work
 from jaxrates.desk.baskets import WithBasket, with_basket
 from jaxrates.desk.marking import Grid, Levels, Marks, is_calibrated, marked_value
@@ -203,5 +204,8 @@ def values(
     program = _program_for(batch, len(markets))
     for tile in batch.tiles():
         own = np.nan_to_num(spreads[tile.places]) if batch.is_of_bonds else None
-        found = [jax.tree.leaves(_on_either_grid(program, each, tile, own))[0] for each in markets]
+        in_market = functools.partial(_on_either_grid, program, tile=tile, spreads=own)
+        # A small tile takes less time than handing it to another thread does.
+        each = map if len(tile.places) <= _FEW else on_cores
+        found = [jax.tree.leaves(figures)[0] for figures in each(in_market, markets)]
         yield tile.places[: tile.real], np.stack(found)[:, : tile.real]
