@@ -77,7 +77,7 @@ def placed(figures: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(figures)
     if not all(isinstance(leaf, np.ndarray) for leaf in leaves):
         return figures
-    return structure.unflatten(placed_together(leaves))
+    return jax.tree.unflatten(structure, placed_together(leaves))
 
 
 def ledger_of(book: Book, reasons: np.ndarray) -> Ledger:

@@ -160,7 +160,7 @@ class Job(NamedTuple):
             totals = jax.tree.map(lambda leaf: _weighted(leaf, notionals), by_trade)
             return netting, _Part(totals, by_trade, is_counted)
 
-        amounts = notionals @ netting.amounts
+        amounts = netting.netted(notionals)
         if (gains := self._gains_of_terms(netting, amounts, markets)) is not None:
             return netting, _Part(gains, None, is_counted)
         if not netting.saves_work:
@@ -212,10 +212,11 @@ class Job(NamedTuple):
         job, one = Job(self.kernel, 0, unshifted), Markets.of(unshifted, np)
         if (found := job._of_terms(netting, one, np.ones(1, bool), None)) is None:
             return None
-        changes = np.broadcast_to(shift.rates, (len(markets.numbers), len(shift.maturities)))
+        maturities = np.asarray(shift.maturities)
+        changes = np.broadcast_to(shift.rates, (len(markets.numbers), len(maturities)))
         with np.errstate(all="ignore"):
             values = amounts * found[0]
-            gains = gains_under_shifts(values, netting.dates, shift.maturities, changes)
+            gains = gains_under_shifts(values, netting.dates, maturities, changes)
         return gains.astype(found.dtype) if np.isfinite(gains).all() else None
 
     def _valuers(

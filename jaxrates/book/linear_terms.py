@@ -47,9 +47,10 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, count: int, amounts: AnyArray, *dates: AnyArray) -> "Terms":
         """Those that have an amount, from tables `[trade, term]` for `count` trades."""
-        rows, amounts, *dates = np.broadcast_arrays(np.arange(count)[:, None], amounts, *dates)
-        is_due = amounts != 0
-        return cls(rows[is_due], amounts[is_due], Dates(*(each[is_due] for each in dates)))
+        tables = np.broadcast_arrays(np.arange(count)[:, None], amounts, *dates)
+        is_due = tables[1] != 0
+        trades, due, *own_dates = (table[is_due] for table in tables)
+        return cls(trades, due, Dates(*own_dates))
 
     @classmethod
     def joined(cls, parts: Iterable["Terms"]) -> "Terms":

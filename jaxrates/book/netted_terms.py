@@ -11,7 +11,7 @@ that is exact, since a grid's error depends on all of a trade's dates.
 
 import math
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -21,7 +21,9 @@ from jaxrates.book.book import Book, groups_of
 from jaxrates.book.grouping import Group
 from jaxrates.book.linear_terms import Dates, Terms, distinct, linear_contract, terms_of
 from jaxrates.book.tiles import Market, take
+from jaxrates.core.arrays import AnyArray, joined
 from jaxrates.core.batching import precision_of
+from jaxrates.core.cores import on_cores
 from jaxrates.core.memo import recalled, remember
 from jaxrates.core.placing import setting
 from jaxrates.core.validity import is_known_valid
@@ -61,36 +63,45 @@ class Netting(NamedTuple):
         terms: batches of contracts for one unit of each term, with the terms' numbers. Known flows
             are one batch, and the coupons on each projection curve another.
         dates: those of all the terms.
-        amounts: W, of shape `[trade, term]`.
+        amounts: W, of shape `[trade, term]`, in blocks of trades.
     """
 
     groups: frozenset[int]
     places: np.ndarray
     terms: list[Group]
     dates: Dates
-    amounts: "csr_array"
+    amounts: list["csr_array"]
 
     @property
     def saves_work(self) -> bool:
         """Whether the terms are quicker to value than the trades are."""
-        return bool(_FLOWS_FOR_A_TERM * len(self.dates.paid) <= self.amounts.nnz)
+        flows: int = sum(block.nnz for block in self.amounts)
+        return _FLOWS_FOR_A_TERM * len(self.dates.paid) <= flows
 
     def fits_in_memory(self, markets: int) -> bool:
         """Whether all the terms' figures take little room, or no more than the trades' own."""
         return len(self.dates.paid) <= max(len(self.places), _MOST_FIGURES // markets)
+
+    def netted(self, notionals: np.ndarray) -> np.ndarray:
+        """The net amount of each term, given a notional for each of the `places`."""
+        edges = np.cumsum([block.shape[0] for block in self.amounts])[:-1]
+        pairs = zip(np.split(notionals, edges), self.amounts, strict=True)
+        return np.asarray(sum(own @ block for own, block in pairs))
 
     def by_trade(self, figures: PyTree) -> PyTree:
         """From figures of shape `(markets, terms, ...)` to those of `(markets, trades, ...)`."""
         leaves, structure = jax.tree.flatten(figures)
         columns = [leaf.swapaxes(0, 1).reshape(leaf.shape[1], -1) for leaf in leaves]
         edges = np.cumsum([each.shape[1] for each in columns])[:-1]
-        parts = np.split(self.amounts @ np.hstack(columns), edges, axis=1)
+        table = np.hstack(columns)
+        products = on_cores(lambda block: block @ table, self.amounts)
+        parts = np.split(np.concatenate(list(products)), edges, axis=1)
 
         def shaped_as(leaf: np.ndarray, part: np.ndarray) -> np.ndarray:
             by_market = part.reshape(-1, len(leaf), *leaf.shape[2:]).swapaxes(0, 1)
             return by_market.astype(leaf.dtype, copy=False)
 
-        return structure.unflatten(map(shaped_as, leaves, parts))
+        return jax.tree.unflatten(structure, map(shaped_as, leaves, parts))
 
 
 def is_linear_in_terms(source: Source, engine: AbstractEngine | None, order: int) -> bool:
@@ -111,11 +122,11 @@ def _discounting(source: Source, engine: AbstractEngine | None) -> Source:
 def one_market_for_linear_trades(*markets: Market) -> Market | None:
     """What all these are to a linear trade before any shift, or None if that is not one market."""
     first, *others = (_discounting(market.source, market.engine) for market in markets)
-    leaves, structure = jax.tree.flatten(first)
+    leaves, structure = jax.tree.leaves(first), cast(Hashable, jax.tree.structure(first))
 
     def is_the_same(other: Source) -> bool:
         pairs = zip(leaves, jax.tree.leaves(other), strict=True)
-        is_alike = jax.tree.structure(other) == structure
+        is_alike = structure == jax.tree.structure(other)
         return is_alike and all(a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
     is_one = math.prod(first.batch_shape) == 1 and all(map(is_the_same, others))
@@ -167,23 +178,30 @@ def _distinct_dates(kind: Hashable, dates: Dates) -> tuple[Dates, np.ndarray]:
 
 
 def _netting_of(book: Book) -> Netting | None:
-    from scipy import sparse  # slow to import
-
     groups = groups_of(book)
     netted = {n: found for n, group in enumerate(groups) if (found := _blocks(group))}
     blocks = [block for found in netted.values() for block in found]
-    kinds: dict[Hashable, list[_Part]] = {}
-    for part in (part for _, parts in blocks for part in parts):
-        kinds.setdefault(part.kind, []).append(part)
-    if not kinds:
+    if not any(parts for _, parts in blocks):
         return None
-
-    # Each part's terms are numbered again, among all the book's.
     dtype = precision_of([take(groups[number].trades, np.zeros(1, int)) for number in netted])
+    terms, dates = _numbered_as_one([part for _, parts in blocks for part in parts], dtype)
+    return Netting(
+        frozenset(netted),
+        np.concatenate([groups[number].places for number in netted]),
+        terms,
+        dates,
+        [_as_matrix(parts, (size, len(dates.paid))) for size, parts in blocks],
+    )
+
+
+def _numbered_as_one(every_part: list[_Part], dtype: np.dtype) -> tuple[list[Group], Dates]:
+    """The book's distinct terms and their dates. Each part's `numbers` become those among them."""
+    kinds: dict[Hashable, list[_Part]] = {}
+    for part in every_part:
+        kinds.setdefault(part.kind, []).append(part)
     terms, every_date, count = [], [], 0
     for kind, parts in kinds.items():
-        joined = Dates(*map(np.concatenate, zip(*(part.dates for part in parts), strict=True)))
-        dates, numbers = _distinct_dates(kind, joined)
+        dates, numbers = _distinct_dates(kind, _all_dates([part.dates for part in parts]))
         edges = np.cumsum([len(part.dates.paid) for part in parts])[:-1]
         for part, own in zip(parts, np.split(count + numbers, edges), strict=True):
             part.numbers[:] = own[part.numbers]
@@ -192,22 +210,23 @@ def _netting_of(book: Book) -> Netting | None:
         terms.append(Group(contract.replace(blank=blank), count + np.arange(len(blank))))
         every_date.append(dates)
         count += len(blank)
+    return terms, _all_dates(every_date)
 
-    def as_matrix(size: int, parts: list[_Part]) -> "csr_array":
-        entries = [(part.amounts, part.trades, part.numbers) for part in parts]
-        amounts, *indices = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((amounts, indices), (size, count))
 
-    matrices = [
-        as_matrix(*each) if each[1] else sparse.csr_array((each[0], count)) for each in blocks
-    ]
-    return Netting(
-        frozenset(netted),
-        np.concatenate([groups[number].places for number in netted]),
-        terms,
-        Dates(*map(np.concatenate, zip(*every_date, strict=True))),
-        sparse.vstack(matrices, format="csr"),
-    )
+def _all_dates(dates: list[Dates]) -> Dates:
+    return Dates(*map(np.concatenate, zip(*dates, strict=True)))
+
+
+def _as_matrix(parts: list[_Part], shape: tuple[int, int]) -> "csr_array":
+    """A block's rows of W. `parts` is emptied, so that a book's amounts are not held twice."""
+    from scipy.sparse import csr_array  # slow to import
+
+    if not parts:
+        return csr_array(shape)
+    entries = [(part.amounts, part.trades, part.numbers) for part in parts]
+    parts.clear()
+    amounts, *indices = map(np.concatenate, zip(*entries, strict=True))
+    return csr_array((amounts, indices), shape)
 
 
 def _blocks(group: Group) -> list[tuple[int, list[_Part]]] | None:
@@ -246,26 +265,30 @@ def _parts(contract: Contract, count: int) -> Iterator[_Part]:
             yield _Part.of((structure, table[row].tobytes()), curve, own)
 
 
+def _as_columns(*rows: np.ndarray) -> list[AnyArray]:
+    return [row[:, None] for row in rows]
+
+
 def _zero_bonds(dates: Dates) -> Contract:
     """A contract for each term, which pays 1."""
-    times = dates.paid[:, None]
-    return Contract(Payments(times, np.ones_like(times)), np.ones(len(times)))
+    times, one = _as_columns(dates.paid, np.ones_like(dates.paid))
+    return Contract(Payments(times, one), one[:, 0])
 
 
 def _coupons(dates: Dates, projection: AbstractCurve | None) -> Contract:
     """A contract for each term, which pays 1 with the interest of its period."""
-    start, end, paid = (each[:, None] for each in dates)
-    one, zero = np.ones_like(paid), np.zeros_like(paid)
+    start, end, paid, one = _as_columns(*dates, np.ones_like(dates.paid))
+    zero = 0 * one
     leg = ReplicatedLeg(
         starts=start,
         ends=end,
         lags=paid - end,
         notionals=one,
         cash=one,
-        opens=np.hstack([one, zero]),
-        closes=np.hstack([zero, one]),
+        opens=joined(one, zero),
+        closes=joined(zero, one),
         observations=Observations.of_term_rates(start, end, one),
     )
-    payments = Payments(np.hstack([start, end]), np.hstack([zero, zero]), legs=(leg,))
+    payments = Payments(joined(start, end), joined(zero, zero), legs=(leg,))
     curves = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(paid), *leaf.shape)), projection)
     return Contract(payments, one[:, 0], projection=curves)

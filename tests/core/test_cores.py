@@ -95,3 +95,16 @@ def test_bermudans_on_three_cores_are_those_under_jit(threads):
     whole = jax.jit(jxr.greeks)(model, bermudan)
     for ours, expected in zip(*map(jax.tree.leaves, (shared, whole)), strict=True):
         assert_close(ours, expected, atol=1e-12, rtol=1e-10)
+
+
+def test_tiles_keep_their_order_and_ask_for_no_further_cores(monkeypatch):
+    monkeypatch.setattr(cores, "core_count", lambda: 3)
+
+    def of_tile(number):
+        inner = cores.on_cores(lambda _: threading.get_ident(), range(2))
+        return number, threading.get_ident(), set(map(int, inner)) == {threading.get_ident()}
+
+    numbers, owners, kept_to_its_thread = zip(*cores.on_cores(of_tile, range(7)), strict=True)
+    assert list(numbers) == list(range(7))
+    assert len(set(map(int, owners))) > 1
+    assert list(kept_to_its_thread) == [True] * 6 + [False]  # the last has the cores to itself
