@@ -27,10 +27,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxrates.core.batching import any_member
+from jaxrates.lattices.base import AbstractGrid
 from jaxrates.lattices.trees.tree import Slice
 from jaxrates.lattices.trees.trinomial import MOST_OFFSET, Trinomial, TrinomialGrid, is_still
 from jaxrates.numerics.special import power_series
-from jaxrates.numerics.workarounds import zero_padded
+from jaxrates.numerics.workarounds import smaller, zero_padded
 
 # A tree with more nodes than this has steps so short that ln(discount) varies little across a
 # slice, and the exponential's Taylor series of degree 8 gives the discount. The threshold is tuned.
@@ -39,6 +40,12 @@ _EXPONENTIAL_SERIES = tuple(1 / math.factorial(n) for n in range(9))
 
 _NEAR = 1.5
 """In spacings. A shorter move has its middle successor within one node of its parent."""
+
+_MOST_VARIANCE = 2 / 3
+"""In squared spacings: twice that of a usual step. Much more would make the steps unstable.
+
+It binds only where the volatility is so slight that the spacing underflows, as 1e-7 is in float32.
+"""
 
 _Row: TypeAlias = Float[Array, " nodes"]
 _Successors: TypeAlias = tuple[_Row, list[_Row]]
@@ -58,11 +65,11 @@ class _Point(NamedTuple):
     step_variance: Float[Array, "*steps"]
 
 
-class GaussianGrid(TrinomialGrid):
-    """A `TrinomialGrid` for `AffineMoments` and a constant diffusion. Its values are the same."""
+class GaussianGrid(AbstractGrid):
+    """The values of a `TrinomialGrid`, sooner, for `AffineMoments` and a constant diffusion."""
 
     def __init__(self, tree: Trinomial, usual_step: Callable[[Array], Array]) -> None:
-        super().__init__(tree, usual_step)
+        self.tree, self.shape = tree, (tree.nodes,)
         (here, there, terms, level), middle = tree.steps, tree.nodes // 2
         x = here.anchor + here.spacing * (here.first + middle)
         discount, mean, variance = tree.transition.move(terms, x, level)
@@ -72,17 +79,24 @@ class GaussianGrid(TrinomialGrid):
         coefficients = (
             (mean - there.anchor) * per_spacing - moves * (there.first + middle),
             terms.mean.slope * here.spacing * per_spacing - moves,
-            variance * per_spacing * per_spacing,
+            smaller(variance * per_spacing * per_spacing, _MOST_VARIANCE),
             discount,
             terms.log_discount.slope * here.spacing,
         )
-        self.points = _Point(here, jnp.stack(coefficients, -1), self.points.step_variance)
+        step_variance = TrinomialGrid(tree, usual_step).points.step_variance
+        self.points = _Point(here, jnp.stack(coefficients, -1), step_variance)
 
     def step_back(self, point: _Point, values: Array) -> Array:
         return self._roll(point.coefficients, values, discounts=True)
 
     def expectation(self, point: _Point, values: Array) -> Array:
         return self._roll(point.coefficients, values, discounts=False)
+
+    def step_variance(self, point: _Point) -> Array:
+        return point.step_variance
+
+    def at_initial_state(self, values: Array) -> Array:
+        return values[..., self.tree.nodes // 2]
 
     def present_value(self, point: _Point, flows: tuple[Array, Array]) -> Array:
         return self.tree.present_value(point.here, *flows)
