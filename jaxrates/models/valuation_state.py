@@ -22,6 +22,10 @@ class Perturbation(NamedTuple):
     variance: Array
 
 
+class FinitePerturbation(Perturbation):
+    """A `Perturbation` that is not zero, and so changes values as well as their derivatives."""
+
+
 class ValuationState(NamedTuple):
     """A model, at time t in state x.
 
@@ -66,6 +70,9 @@ class ValuationState(NamedTuple):
         if self.perturbation is None:
             return self.model.log_discount(maturity)
         loading = required(self.model.affine).rate_loading(self.t, maturity)
+        if isinstance(self.perturbation, FinitePerturbation):
+            mean, variance = self.perturbation
+            return self.model.log_discount(maturity) - loading * (mean - loading * variance / 2)
         return _perturbed(self.model.log_discount(maturity), loading, self.perturbation)
 
     def with_perturbation(self, found: Moments) -> Moments:

@@ -38,7 +38,7 @@ from jaxrates.lattices.quadrature.mehler import EDGE, MehlerGrid
 from jaxrates.models.capabilities import required
 from jaxrates.models.integrated_rate import area_variance
 from jaxrates.models.ornstein_uhlenbeck import Moments
-from jaxrates.models.valuation_state import Perturbation, ValuationState
+from jaxrates.models.valuation_state import FinitePerturbation, ValuationState
 from jaxrates.numerics.hermite_cubic import hermite_cubic
 from jaxrates.numerics.workarounds import matmul
 
@@ -102,7 +102,7 @@ def by_quadrature(
     count = _FINE_NODES if fine else _node_count(schedule)
     # No value in a given state depends on how today's is spread, but the span of the nodes does.
     spread = _HEAD_START * today.model.state_diffusion(today.t, today.x) ** 2
-    valuation = today._replace(perturbation=Perturbation(jnp.zeros_like(spread), spread))
+    valuation = today._replace(perturbation=FinitePerturbation(jnp.zeros_like(spread), spread))
     if schedule.is_in_arrears:
         induction = _strips_in_arrears(schedule, valuation, count)
     else:
