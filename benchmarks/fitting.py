@@ -60,7 +60,8 @@ def hull_white_fit(scale):
     assert error < 1e-4, error
     case, agreement = "one Hull-White fit to 30 swaptions", f"parameters within {error:.0e}"
     flows = int(np.sum(np.add(market.TENORS, 1)))
-    work = Work(exponentials=(int(fit.steps) + 1) * flows * 6)  # as for a swaption's Greeks
+    # For each flow in each step: its loading, a step to the boundary, a chance and its density.
+    work = Work(exponentials=(int(fit.steps) + 1) * flows * 4)
     yield Row(case, ours, "QuantLib", peer, 20, first, ours, agreement, work=work)
 
     # Each market has its own level and noise. QuantLib's time hardly depends on those.
@@ -116,10 +117,10 @@ def _treasury_row(name, guess, maturities, days, sampled):
     assert our_share >= 0.99, our_share
     case = f"{type(guess).__name__} fits to {len(days):,} Treasury days"
     agreement = f"best fit on {our_share:.0%} of days; SciPy {their_share:.0%}"
-    # Each step values 64 dates twice, and takes them and four slopes to each quote. The scan takes
-    # four columns there from each point of its grid.
+    # Each step finds the bonds' terms on 64 dates, and twice takes their discounts and four slopes
+    # to each quote. The grid search takes four columns there from each of its points.
     steps, scanned = float(fits.steps.mean()) + 1, 96 if name == "vasicek" else 640
     products = 2 * 64 * len(maturities) * (10 * steps + 4 * scanned)
-    work = Work(exponentials=4 * 64 * steps, flops=products)
+    work = Work(exponentials=3 * 64 * steps, flops=products)
     ours, peer = ours / len(days), peer / sampled
     return Row(case, ours, "SciPy", peer, TARGETS[name], first, single, agreement, work=work)

@@ -177,8 +177,7 @@ def _calibrate(
 
 def _as_calibration(found: Report, guess: Source, *_: object) -> Calibration:
     """The result, with a model that still holds only once whatever the markets share."""
-    values, *rest = found
-    return Calibration(with_values(guess, values), *rest)
+    return Calibration(with_values(guess, found.parameters), *found[1:])
 
 
 def _needs_a_grid(model: Source) -> bool:

@@ -119,7 +119,7 @@ def _laid_bare(
     def explicit(arrays: _Arrays, *arguments: PyTree) -> PyTree:
         closed_over = [arrays[place] for place in range(len(arrays))]
         results = jax.core.eval_jaxpr(jaxpr, closed_over, *jax.tree.leaves(arguments))
-        return structure.unflatten(results)
+        return jax.tree.unflatten(structure, results)
 
     return explicit, dict(enumerate(traced.consts))
 
