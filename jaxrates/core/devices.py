@@ -1,14 +1,15 @@
 """Whether work will run on a CPU or on an accelerator. No other module asks JAX.
 
 `jax.default_backend()` cannot say, since it ignores `jax.default_device` and arrays that are
-committed to another device. An accelerator differs from a CPU here in four ways:
+committed to another device. An accelerator differs from a CPU here in these ways:
 
 - It takes more members of a batch, and more paths, at a time (`memory.py`).
 - A few kernels have a second form, with fewer and wider steps (`by_platform`).
+- A batch is not shared among threads (`cores.py`), and no fit waits in a queue for others.
 - No result is read back just to choose the next program (`inputs.is_on_host`).
 - Its programs get none of the options that shorten a CPU's compilations (`programs.py`).
 
-Under `posing_as_accelerator` a CPU does all four, so that they can be checked without one.
+Under `posing_as_accelerator` a CPU does all that, so that they can be checked without one.
 """
 
 import functools

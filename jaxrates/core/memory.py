@@ -1,8 +1,8 @@
 """How much work a device takes at a time, and refusing a result that it could not hold.
 
 Chunks of a batch, tiles of a book and blocks of paths are each tuned, where they are defined, to a
-CPU's cache. An accelerator needs far more to keep it busy, so it takes `widening()` times as much.
-No figure depends on that, except by rounding.
+CPU's cache. An accelerator needs far more to keep it busy, so it takes a multiple of each, which
+follows from its memory. No figure depends on that multiple, except by rounding.
 """
 
 import contextlib
@@ -20,8 +20,8 @@ from jaxrates.core.devices import committed_elsewhere, hardware, hardware_of
 _BYTES_FOR_A_CPU_CHUNK = 2**29
 """The accelerator's memory that is set aside for each CPU's chunk that it takes, which is 512 MiB.
 
-That is several times what an engine's chunk needs at its default settings, and leaves the rest for
-the batch and its results. `test_a_widened_chunk_leaves_most_of_the_memory_free` holds that.
+The largest chunk at default settings, that of finite differences, needs about a quarter of it. The
+rest is for the batch and its results. See `test_a_widened_chunk_leaves_most_of_the_memory_free`.
 """
 
 _MOST_WIDENING = 64
@@ -34,10 +34,11 @@ _FEW_CASES, _CAUTION = 32, 8
 """A chunk of fewer cases than the first is widened less, by a factor of the second.
 
 Its cases are large, such as grids of two factors, and a user's settings can make them far larger.
+So is a chunk whose cases keep every step for their derivatives.
 """
 
 
-def widening() -> int:
+def device_widening() -> int:
     """How many times as much as a CPU the default device takes at once. It is a power of two."""
     if not (device := hardware()).is_accelerator:
         return 1
@@ -45,9 +46,10 @@ def widening() -> int:
     return min(2 ** (max(chunks, 1).bit_length() - 1), _MOST_WIDENING)
 
 
-def chunk_for_device(chunk: int) -> int:
+def chunk_for_device(chunk: int, *, with_derivatives: bool = False) -> int:
     """How many cases the default device takes at a time, where a CPU takes `chunk`."""
-    return chunk * (widening() if chunk >= _FEW_CASES else max(widening() // _CAUTION, 1))
+    caution = _CAUTION if with_derivatives or chunk < _FEW_CASES else 1
+    return chunk * max(device_widening() // caution, 1)
 
 
 def blocks_for_device(blocks: int, fullness: float) -> int:
@@ -56,7 +58,7 @@ def blocks_for_device(blocks: int, fullness: float) -> int:
     `fullness` is a block's size over that which suits a CPU's cache, and is above 1 if paths have
     very many steps. The blocks are shared evenly among the fewest turns, so few are spare.
     """
-    most = max(int(widening() / max(fullness, 1)), 1)
+    most = max(int(device_widening() / max(fullness, 1)), 1)
     return math.ceil(blocks / math.ceil(blocks / most))
 
 

@@ -276,7 +276,7 @@ def _chunks(arguments: tuple[PyTree, ...], *, prepare: _Prepare, room: int) -> _
         size = engine.chunk(model, schedule, room)
         if isinstance(engine, MonteCarlo):  # on an accelerator it takes more paths instead
             return _Chunk(size)
-        return _Chunk(size and chunk_for_device(size))
+        return _Chunk(size and chunk_for_device(size, with_derivatives=room < _ROOM))
 
     return map_batch(of_one, *arguments)
 
