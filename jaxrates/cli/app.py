@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 import jaxrates
 from jaxrates.cli import files, pictures, reading, terminal
+from jaxrates.cli.check.command import check
 from jaxrates.cli.demo.tour import run_demo
 from jaxrates.cli.estimate import acm, choices, estimating, premia
 from jaxrates.cli.estimate import report as estimate_report
@@ -247,6 +248,7 @@ def estimate(
 app.command()(risk_command.risk)
 app.command()(exposure_command.exposure)
 app.command()(sample)
+app.command()(check)
 
 
 @app.command()

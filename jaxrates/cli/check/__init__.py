@@ -1,0 +1,1 @@
+"""`jaxrates check`: every engine on the default device, against the CPU, and its throughput."""
