@@ -28,7 +28,7 @@ def figures(case: Case, target: Target) -> Figures:
 
 def _prices_and_gradients(inputs: Float[Array, "3 members"], *, case: Case) -> tuple[Array, Array]:
     prices, back = jax.vjp(lambda inputs: case.pricer(inputs)(), inputs)
-    return prices, *back(jnp.ones_like(prices))
+    return prices, back(jnp.ones_like(prices))[0]
 
 
 _PRICES_AND_GRADIENTS = Program(_prices_and_gradients, lambda *_, **__: Work.LITTLE)
