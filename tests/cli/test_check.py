@@ -214,19 +214,14 @@ def test_a_platform_that_cannot_start_is_one_line_of_error():
 
 @pytest.mark.slow
 def test_a_fault_in_the_solver_that_only_an_accelerator_uses_is_caught(run, monkeypatch):
-    """It diffuses a millionth too much. A fault in discounting would vanish in the curve's fit."""
-    sound, excess = tridiagonal.by_reduction, 1e-6
-
-    def faulty(before, diagonal, after, right):
-        diagonal -= excess * (before + after)
-        return sound(before * (1 + excess), diagonal, after * (1 + excess), right)
-
-    monkeypatch.setattr(tridiagonal, "by_reduction", faulty)
+    """Each time step's change in value is a millionth too large."""
+    sound = tridiagonal.by_reduction
+    monkeypatch.setattr(tridiagonal, "by_reduction", lambda *rows: sound(*rows) * (1 + 1e-6))
     monkeypatch.setattr(targets, "_POSED_MEMORY", 2**33 + 1)  # which no other test has traced for
     monkeypatch.setattr(throughput, "SIZES", ())
     monkeypatch.setattr(cases, "FURTHER", ())
     result = run("check", "--engine", "FiniteDifference")
-    assert result.code == 1
+    assert result.code == 1, result.out
     assert "FiniteDifference, Bermudan, in float64: a price differs" in result.out
 
 
