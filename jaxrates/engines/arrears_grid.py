@@ -32,6 +32,7 @@ from jaxrates.lattices.pde.bond_tables import LEAST_TABLE_SPREAD
 from jaxrates.lattices.pde.mesh_table import MeshTable
 from jaxrates.lattices.pde.solver import Solver
 from jaxrates.lattices.pde.time_stepping import AbstractDifferenceGrid
+from jaxrates.models.ornstein_uhlenbeck import Moments
 from jaxrates.models.valuation_state import ValuationState
 from jaxrates.numerics.scan import checkpointed_scan
 from jaxrates.numerics.special import normal_cdf
@@ -45,6 +46,14 @@ _LARGEST_SCALE = 8
 
 Black's formula loses as many roundings. The skewness that it lets in, 3·√u/c, is negligible.
 """
+
+_SECANT = 0.01
+"""The move in the state over which the drift's slope is taken, since a tangent may be infinite."""
+
+_MOST_REVERSION = 8.0
+"""The limit on speed × period in the continuity correction. A step then reverts by 63% at most."""
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 class _Carried(NamedTuple):
@@ -72,7 +81,7 @@ def _option_on_grids(
     period = PeriodGrid.of(solver, valuation, *payoff.times)
 
     def on_grid(grid: AbstractDifferenceGrid) -> Array:
-        return grid.at_initial_state(_rolled_back(grid, period, payoff))
+        return grid.at_initial_state(_rolled_back(grid, valuation, period, payoff))
 
     return solver.on_each_grid(on_grid, valuation, period.times, payoff.times[1])
 
@@ -83,7 +92,8 @@ def option_as_period_begins(solver: Solver, valuation: ValuationState, payoff: F
 
     def on_grid(grid: AbstractDifferenceGrid) -> MeshTable:
         mesh = jax.tree.map(lambda column: column[period.first], grid.points.mesh)
-        return MeshTable(mesh, _rolled_back(grid.in_every_state(), period, payoff, stops=True))
+        values = _rolled_back(grid.in_every_state(), valuation, period, payoff, stops=True)
+        return MeshTable(mesh, values)
 
     layout = valuation, period.times, payoff.times[1], LEAST_TABLE_SPREAD
     meshes, values = solver.on_each_grid(on_grid, *layout)
@@ -92,10 +102,15 @@ def option_as_period_begins(solver: Solver, valuation: ValuationState, payoff: F
 
 
 def _rolled_back(
-    grid: AbstractDifferenceGrid, period: PeriodGrid, payoff: Flows, *, stops: bool = False
+    grid: AbstractDifferenceGrid,
+    valuation: ValuationState,
+    period: PeriodGrid,
+    payoff: Flows,
+    *,
+    stops: bool = False,
 ) -> Float[Array, " nodes"]:
     """One option's value at the grid's first time or, if it `stops`, at its period's start."""
-    variance_scale, third_scale = (_continuity_correction(period, power) for power in (2, 4))
+    variance_scale, third_scale = _continuity_corrections(valuation, period)
 
     def step(later: _Carried, item: tuple[PyTree, Array, Array]) -> tuple[_Carried, None]:
         point, index, least_discount = item
@@ -136,19 +151,32 @@ def _step_back(
     )
 
 
-def _continuity_correction(period: PeriodGrid, power: int) -> Array:
-    """What turns a cumulant of the interest that is set as each step starts into that of ∫r dt.
+def _continuity_corrections(valuation: ValuationState, period: PeriodGrid) -> list[Array]:
+    """What turns each cumulant of the interest that is set as each step starts into that of ∫r dt.
 
-    A shock at time t moves the integral in proportion to the time that is left, end − t. Over the
-    steps it counts only from the step's end. The second cumulant has the square of that time, and
-    the third has its fourth power.
+    A shock at time t moves the integral by B = (1 − exp(−speed·(end − t)))/speed, where the speed
+    is the drift's slope near today's state. Over the steps it counts only from the step's end. The
+    second cumulant has the square of B, and the third has its fourth power.
     """
     start, end = period.times[period.first], period.times[period.last]
     now = period.times[0]
     length = end - jnp.where(start <= now, now, start)
     shares_left = clamped((end - period.times) / jnp.where(length > 0, length, 1), 0, 1)
-    by_steps = -jnp.sum(jnp.diff(shares_left) * shares_left[1:] ** power)
-    return 1 / ((power + 1) * jnp.where(by_steps > 0, by_steps, 1))
+    states = valuation.x + np.array([0, _SECANT], end.dtype)
+    drifts, _ = valuation.model.drift_and_diffusion(end - length / 2, states)
+    reversion = clamped(length * (drifts[0] - drifts[1]) / _SECANT, 0, _MOST_REVERSION)
+
+    nodes, weights = ((_GAUSS_NODES + 1) / 2).astype(end.dtype), _GAUSS_WEIGHTS.astype(end.dtype)
+    spans = jnp.concatenate([nodes, shares_left[1:], -jnp.diff(shares_left)])
+    moments = Moments.constant(reversion, jnp.ones_like(reversion), spans)
+    steps = len(shares_left) - 1
+    at_nodes, at_ends = moments.loading[: len(nodes)], moments.loading[len(nodes) : -steps]
+
+    def correction(power: int) -> Array:
+        by_steps = jnp.sum(moments.variance[-steps:] * at_ends**power)
+        return jnp.sum(weights / 2 * at_nodes**power) / jnp.where(by_steps > 0, by_steps, 1)
+
+    return [correction(2), correction(4)]
 
 
 def skewed_black(first: Array, second: Array, variance: Array, third: Array) -> Array:

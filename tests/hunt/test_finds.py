@@ -37,3 +37,13 @@ def test_a_state_between_a_paths_times_has_had_only_the_volatility_so_far():
     paths = jxr.simulate(model, [1.0], key=jax.random.key(0), paths=64)
     owed = (np.exp(0.04) - 1.0407) * jxr.discount(model, 1.3, t=1.0, state=paths.state)
     assert_close(jxr.path_values(model, option, paths), owed, atol=1e-5)
+
+
+def test_a_compounded_caplet_on_a_grid_allows_for_reversion_within_its_period():
+    lengths = np.array([0.25, 0.5, 1, 2])
+    speeds = np.array([0.03, 0.1, 0.3, 0.8, 1.5])[:, None]
+    model = jxr.HullWhite(curve=jxr.Curve.flat(0.04), speed=speeds, sigma=0.01)
+    edges = np.stack([np.full(4, 2.0), 2 + lengths], axis=-1)
+    caplets = jxr.Cap(edges, np.expm1(0.04 * lengths) / lengths, compounded=True)
+    on_a_grid = jxr.price(model, caplets, jxr.FiniteDifference())
+    assert_close(on_a_grid, jxr.price(model, caplets), atol=PROMISE / 10)

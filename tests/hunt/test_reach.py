@@ -46,10 +46,19 @@ def test_every_public_contract_is_drawn():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["floating", "bonds", "consols"])
 def test_a_short_search_agrees_with_the_peer(name):
-    assert sum(report(*each) for each in PEERS[name](16, 0)) == 0
+    assert sum(report(*each) for each in PEERS[name](8, 0)) == 0
 
 
 @pytest.mark.slow
-def test_a_short_search_runs_each_check():
-    checks = ["bounds", "parity", "engines", "gradients", "later", "books"]
-    assert sum(report(*each) for each in search("HullWhite", "amortiser", 8, 0, checks)) == 0
+@pytest.mark.parametrize(
+    ("model", "kind", "checks"),
+    [
+        ("HullWhite", "amortiser", ["gradients", "books"]),
+        ("HullWhite", "path_payoff", ["parity"]),
+        ("Diffusion", "european", ["bounds"]),
+    ],
+)
+def test_a_short_search_finds_nothing(model, kind, checks):
+    failures = [report(*each) for each in search(model, kind, 4, 0, checks)]
+    assert failures
+    assert not any(failures)

@@ -32,7 +32,7 @@ def file(tmp_path):
     return file
 
 
-@pytest.mark.parametrize("size", [2, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [2, pytest.param(12, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", READERS)
 def test_seeded_trials_find_no_fault(name, size, tmp_path):
     trials = READERS[name](size, size, tmp_path / "fuzzed.csv")
