@@ -33,7 +33,7 @@ _TOUCHING = 1e-9
 A width above 1 counts as 1.
 """
 
-_FEW_UNKNOWNS = 4
+FEW_UNKNOWNS = 4
 """The most unknowns that are eliminated one at a time. The code for it doubles with each."""
 
 
@@ -75,7 +75,7 @@ def minimise_in_box(
     identity = jnp.expand_dims(jnp.eye(n, dtype=bool), range(2, hessian.ndim))
     # An unknown that nothing depends on gets 1 on the diagonal, and so stays at zero.
     matrix = jnp.where(identity, jnp.where(hessian > 0, hessian * (1 + damping), 1), hessian)
-    if is_convex and n <= _FEW_UNKNOWNS:
+    if is_convex and n <= FEW_UNKNOWNS:
         x = _by_elimination(matrix, gradient, lower, upper)
     else:
         x = _by_active_set(matrix, gradient, lower, upper)

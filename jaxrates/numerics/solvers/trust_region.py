@@ -28,7 +28,7 @@ from jaxtyping import Float
 from jaxrates.numerics.linalg.small_matrices import diagonal_of
 from jaxrates.numerics.linalg.systems import is_definite, schur_complement
 from jaxrates.numerics.solvers.bfgs import bfgs_change
-from jaxrates.numerics.solvers.box import Box, minimise_in_box
+from jaxrates.numerics.solvers.box import FEW_UNKNOWNS, Box, minimise_in_box
 from jaxrates.numerics.special import epsilon
 
 if TYPE_CHECKING:
@@ -155,10 +155,13 @@ def trust_region(
         # Take the next step, from the best point. The slight damping is against a singular JᵀJ.
         limit = jnp.where(linear, jnp.inf, radius * (jnp.abs(best.params) + knees))
         hessian = best.expansion.hessian + secant_term
-        if linear.any() and not linear.all():
+        is_convex = count <= FEW_UNKNOWNS  # which is arranged only where it saves time
+        if is_convex and linear.any() and not linear.all():
             # S is known to leave the model convex only while the linear unknowns on a bound stay
-            # there. So those are uncoupled from the rest, and the caller's solve may free them.
-            is_pinned = linear & ((best.params <= box.lower) | (best.params >= box.upper))
+            # there. So those that the gradient holds there are uncoupled from the rest.
+            is_pinned = linear & jnp.where(
+                best.expansion.gradient > 0, best.params <= box.lower, best.params >= box.upper
+            )
             hessian = jnp.where((is_pinned[:, None] | is_pinned) & off_diagonal, 0, hessian)
         step, reduction = minimise_in_box(
             hessian,
@@ -166,7 +169,7 @@ def trust_region(
             jnp.maximum(box.lower - best.params, -limit),
             jnp.minimum(box.upper - best.params, limit),
             64 * epsilon(params),
-            is_convex=True,
+            is_convex=is_convex,
         )
         return best.params + step - params, _State(best, secant_term, radius, reduction)
 
