@@ -166,7 +166,7 @@ from jaxrates.risk.yields import accrued_interest, classical_duration, yield_to_
 from jaxrates.simulation.paths import Paths, simulate
 from jaxrates.simulation.yields import yield_curves
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AFNS",
