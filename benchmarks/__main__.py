@@ -3,10 +3,8 @@
 import argparse
 import os
 import platform
-import re
 import sys
 from importlib.metadata import version
-from pathlib import Path
 
 import jax
 
@@ -25,6 +23,7 @@ from benchmarks import (  # noqa: E402
     fitting,
     limits,
     overtaking,
+    pages,
     pricing,
     simulation,
     sofr_book,
@@ -63,21 +62,6 @@ SECTIONS = {"first_answers": first_answers.report, "overtaking": overtaking.repo
 """Tables of their own, each of which starts new processes."""
 OLDEST_JAX = "0.10."
 """With any other version, `--write` replaces only the tables that the page has for the newest."""
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-
-
-def place_of(name):
-    return re.compile(f"(?<=<!-- {name} -->\n).*?(?=\n<!-- end -->)", re.DOTALL)
-
-
-def written(name):
-    """The page's table of this name, with the lines under it."""
-    return place_of(name).search(PAGE.read_text("utf-8"))[0]
-
-
-def write(name, report):
-    page = place_of(name).sub(lambda _: report, PAGE.read_text("utf-8"), count=1)
-    PAGE.write_text(page, "utf-8")
 
 
 def main():
@@ -90,17 +74,21 @@ def main():
     )
     names = [*(case.__name__ for case in CASES), *SECTIONS]
     parser.add_argument("--only", nargs="+", choices=names, help="run just these cases")
+    parser.add_argument("--headline", action="store_true", help="run the README's cases")
     parser.add_argument(
         "--plot",
         nargs="?",
-        const=PAGE.with_name("engines.png"),
+        const=pages.PAGE.with_name("engines.png"),
         metavar="FILE",
         help="instead of the table, draw each engine's error against time (docs/engines.png)",
     )
     options = parser.parse_args()
-    cases = [case for case in CASES if case.__name__ in (options.only or names)]
+    chosen = [*(options.only or ()), *pages.HEADLINE_CASES * options.headline] or names
+    cases = [case for case in CASES if case.__name__ in chosen]
     if options.write and options.plot:
         parser.error("--write is for the tables, so it cannot go with --plot")
+    if options.write and options.scale != 1:
+        parser.error("--write is for the full batches, so it cannot go with --scale")
     if options.plot:
         engines.plot(options.plot, options.scale)
         return
@@ -111,9 +99,11 @@ def main():
     machine = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}"
     setting = f"Device: {machine}. Python {platform.python_version()}, {packages}."
 
-    writes_table = options.write and cases and jax.__version__.startswith(OLDEST_JAX)
-    is_partial = len(cases) < len(CASES)
-    if writes_table and is_partial and setting not in written("table"):
+    is_oldest = jax.__version__.startswith(OLDEST_JAX)
+    suffix = "" if is_oldest else "_newest"
+    rewritten = {case.__name__ for case in CASES} if is_oldest else set(pages.HEADLINE_CASES)
+    is_partial = not rewritten <= {case.__name__ for case in cases}
+    if options.write and cases and is_partial and setting not in pages.written(f"table{suffix}"):
         parser.error(f"the table's other rows are from another setting, so run them all. {setting}")
 
     groups = []
@@ -124,14 +114,16 @@ def main():
         rows = [row for group in groups for row in group]
         report = f"{timing.markdown(rows)}\n\n{setting}\n{limits.summary()}"
         print(report, end="\n\n", flush=True)
-    if writes_table:
-        write("table", timing.merged(written("table"), groups) if is_partial else report)
-        chart.draw(written("table"), PAGE.with_suffix(".png"))
+    if cases and options.write:
+        name = f"table{suffix}"
+        pages.write(name, timing.merged(pages.written(name), groups) if is_partial else report)
+        chart.draw(pages.written("table"), pages.PAGE.with_suffix(".png"))
+        pages.write("headline", pages.headline(), pages.README)
     for name, section in SECTIONS.items():
-        if name in (options.only or names) and (report := section(options.scale)):
+        if name in chosen and (report := section(options.scale)):
             print(report := f"{report}\n\n{setting}", end="\n\n", flush=True)
             if options.write:
-                write(name + "_newest" * (not jax.__version__.startswith(OLDEST_JAX)), report)
+                pages.write(name + suffix, report)
 
 
 main()

@@ -7,7 +7,7 @@ from jaxrates.plot.canvas import BLUE, INK, ORANGE, panels
 
 def draw(table, path):
     rows = [line.strip("| ").split(" | ") for line in table.splitlines() if "×**" in line]
-    ratios, targets = ([float(re.search(r"[\d.]+", r[n])[0]) for r in rows] for n in (3, 4))
+    ratios, targets = ([float(re.sub(r"[^\d.]", "", r[n])) for r in rows] for n in (3, 4))
     subtitle = "On the same machine, at equal or better accuracy"
     figure, (axes,) = panels([0.27 * len(rows)], "Times faster than its peer", subtitle)
     places = range(len(rows))

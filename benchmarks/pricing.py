@@ -32,7 +32,8 @@ def zero_bonds(scale):
     case, agreement = f"{count:,} Vasicek zero bonds", f"{error:.0e} relative"
     work = Work(exponentials=2, reads=5)
     yield Row(case, ours / count, "NumPy", peer / count, 2, first, single, agreement, work=work)
-    yield greeks_row("their first-order Greeks", model, bonds, vasicek, 8, work._replace(writes=9))
+    work = work._replace(writes=9)
+    yield greeks_row("their first-order Greeks", model, bonds, vasicek, 8, work, target=5)
 
 
 def swaptions(scale):
@@ -60,13 +61,15 @@ def swaptions(scale):
     error = np.abs(jxr.price(model, batch) - np.array([each.NPV() for each in theirs])).max()
     assert error < 1e-7, error  # QuantLib stops its root search at 1e-8
     case, agreement = f"{count:,} Hull-White swaptions", f"{error:.0e} of notional"
-    work = Work(exponentials=11 * 5)  # for each flow: its loading, three Newton steps and a chance
-    yield Row(case, ours / count, "QuantLib", peer / count, 25, first, single, agreement, work=work)
+    work = Work(exponentials=11 * 3)  # for each flow: its loading, a Halley step, a probability
+    yield Row(
+        case, ours / count, "QuantLib", peer / count, 150, first, single, agreement, work=work
+    )
     yield greeks_row(
         "their first-order Greeks, with 9 key rates",
         model,
         batch,
         hull_white,
         10,
-        work._replace(exponentials=11 * 6),
+        work._replace(exponentials=11 * 5),
     )

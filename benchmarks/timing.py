@@ -61,8 +61,8 @@ class Row:
         return self.ratio <= self.target if self.is_cost else self.ratio >= self.target
 
     def cells(self):
-        ratio = f"{self.ratio:.1f}" if self.ratio < 10 else f"{self.ratio:.0f}"
-        target = f"≤ {self.target}" if self.is_cost else f"≥ {self.target}×"
+        ratio = f"{self.ratio:.1f}" if self.ratio < 10 else f"{self.ratio:,.0f}"
+        target = f"≤ {self.target}" if self.is_cost else f"≥ {self.target:,}×"
         return [
             self.case,
             duration(self.ours),

@@ -102,7 +102,7 @@ def g2_bermudans(scale):
     case, each = f"{len(rows):,} G2 Bermudans to 0.2 bp", ours / len(rows)
     # Each date takes 81 × 21 nodes to 41 × 21 frequencies: the waves, and two products with them.
     work = Work(exponentials=9 * (81 + 41) * 21, flops=9 * 41 * 21 * (6 * 62 + 4 * 41 * 21))
-    yield Row(case, each, "QuantLib", peer / SAMPLE, 50, first, single, agreement, work=work)
+    yield Row(case, each, "QuantLib", peer / SAMPLE, 250, first, single, agreement, work=work)
 
 
 def g2_fits(scale):

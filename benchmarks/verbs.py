@@ -12,7 +12,7 @@ def first_and_single(verb, model, instrument, **options):
     return first, medians(lambda: verb(*one, **options), rounds=40)[0]
 
 
-def greeks_row(case, model, instrument, bumped, rounds, work):
+def greeks_row(case, model, instrument, bumped, rounds, work, target=3):
     """`bumped` maps a step in sigma to the moved model, as an independent check of vega."""
     first, single = first_and_single(jxr.greeks, model, instrument, order=1)
     ours, price = medians(
@@ -26,4 +26,4 @@ def greeks_row(case, model, instrument, bumped, rounds, work):
     assert error < 1e-6, error
     count, agreement = len(model), f"vega within {error:.0e} of a bump"
     ours, price = ours / count, price / count
-    return Row(case, ours, "one price", price, 5, first, single, agreement, True, work=work)
+    return Row(case, ours, "one price", price, target, first, single, agreement, True, work=work)
