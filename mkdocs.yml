@@ -73,15 +73,27 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # as on GitHub
 
 nav:
-  - index.md
-  - Basics: [concepts.md, curves.md, pricing.md, early-exercise.md, structured-notes.md, greeks.md, notebooks.md]
+  - Home: index.md
+  - Tutorials:
+      - tutorials/index.md
+      - tutorials/first-price.md
+      - tutorials/optax-fit.md
+      - tutorials/quotes-to-hedge.md
+      - tutorials/book-risk.md
+      - tutorials/term-premia.md
+      - tutorials/your-own-model.md
+  - Pricing:
+      - Basics: [concepts.md, curves.md, pricing.md, early-exercise.md, structured-notes.md, greeks.md, notebooks.md]
+      - Dated trades: [dates.md, dated-bonds.md, swaps.md, caps-and-futures.md]
   - Models: [models.md, several-factors.md, term-premia.md, lower-bound.md, your-own-model.md]
   - Engines: [engines.md, closed-forms.md, backward-induction.md, quadrature.md, finite-differences.md, trees.md, simulation.md, monte-carlo.md]
-  - The future: [values-along-paths.md, exposure.md]
-  - Fits: [calibration.md, training.md, option-market.md, estimation.md, panels.md, acm.md]
-  - Dated trades: [dates.md, dated-bonds.md, swaps.md, caps-and-futures.md]
-  - Books and files: [quotes.md, books.md, trades.md, market-risk.md, quotes-to-hedge.md, netting-sets.md, market-exposure.md, scale.md, files.md, saved-models.md, command-line.md, output-files.md]
-  - Look-up: [questions.md, glossary.md, examples.md, from-quantlib.md, limits.md, literature.md, bibliography.md, performance.md]
+  - Fits:
+      - To today's market: [calibration.md, option-market.md, training.md]
+      - To history: [estimation.md, panels.md, acm.md]
+  - Books and files:
+      - Risk: [books.md, quotes.md, market-risk.md, scale.md]
+      - Exposure: [values-along-paths.md, exposure.md, market-exposure.md]
+      - Files: [command-line.md, files.md, trades.md, netting-sets.md, saved-models.md, output-files.md]
   - API reference:
       - reference/index.md
       - reference/curves.md
@@ -100,4 +112,5 @@ nav:
       - reference/markets.md
       - reference/files.md
       - reference/utilities.md
-  - Inside: [architecture.md, contributing.md]
+  - Help: [questions.md, limits.md, glossary.md, examples.md, from-quantlib.md, literature.md, bibliography.md]
+  - About: [performance.md, architecture.md, contributing.md]  # and CHANGELOG.md, by docs/site/pages.py
