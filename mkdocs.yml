@@ -113,4 +113,4 @@ nav:
       - reference/files.md
       - reference/utilities.md
   - Help: [questions.md, limits.md, glossary.md, examples.md, from-quantlib.md, literature.md, bibliography.md]
-  - About: [performance.md, architecture.md, contributing.md]  # and CHANGELOG.md, by docs/site/pages.py
+  - About: [performance.md, benchmark.md, architecture.md, contributing.md]  # and CHANGELOG.md, by docs/site/pages.py

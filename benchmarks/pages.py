@@ -55,6 +55,10 @@ def _rows(name):
     return [dict(zip(HEADER, line[2:-2].split(" | "), strict=True)) for line in lines]
 
 
+def _ratio(row):
+    return f"{row['Ratio'].strip('*')} {row['Peer'].split(',')[0]}"
+
+
 def headline():
     """The README's table: each row's warm time beside its first call, and its ratio on each JAX."""
     names = "table", "table_newest"
@@ -65,9 +69,6 @@ def headline():
             next(row for row in _rows(name) if re.fullmatch(pattern, row["Case"])) for name in names
         )
         case = re.sub(pattern, new_name, row["Case"]) if new_name else row["Case"]
-        ratios = [
-            f"{each['Ratio'].strip('*')} {each['Peer'].split(',')[0]}" for each in (row, newest)
-        ]
-        lines.append([case, row["First call"], row["Each"], *ratios])
+        lines.append([case, row["First call"], row["Each"], _ratio(row), _ratio(newest)])
     header = ["Batch", "First call", "Warm, each", *(f"Faster, JAX {each}" for each in versions)]
     return f"\n{table(header, lines)}\n"
