@@ -6,6 +6,7 @@ A case is a market and a trade of `tests/references/ore_inputs.py`. Its dates ar
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import QuantLib as ql
@@ -17,6 +18,8 @@ from benchmarks.verbs import first_and_single
 from tests.references import ore, ore_inputs
 
 YEAR, TOLERANCE = 365, 1e-5
+OUR_POINTS = 32
+"""Like each peer, we have the cheapest grid found that prices the trades to 0.1 bp."""
 # ORE reports to the cent.
 _NOTIONAL = 1e6
 
@@ -62,7 +65,9 @@ def ore_pricer(grid, cases, tenor):
 
 
 def against_both(name, model, batch, reference, quantlib, on_ores_grid, targets, rounds):
-    """The row against the faster peer, whose last cell names the ratio to the other.
+    """Two rows against the faster peer: on our cheapest grid that is as good, and by default.
+
+    Their last cells name the ratio to the other peer.
 
     Args:
         reference: the true prices of the batch's first members. Each peer prices some of those.
@@ -70,36 +75,42 @@ def against_both(name, model, batch, reference, quantlib, on_ores_grid, targets,
         targets: the ratio that is wanted, by peer. One that is not there has none.
     """
 
-    def ours():
-        return jxr.price(model, batch)
+    engines = {f"{len(model):,} {name}": jxr.Quadrature(OUR_POINTS)}
+    engines["the same, on the default grid"] = None
+    ours = [partial(jxr.price, model, batch, engine) for engine in engines.values()]
 
     def error(prices):
         count = min(len(prices), len(reference))
         return np.abs(np.asarray(prices)[:count] - reference[:count]).max()
 
-    first, single = first_and_single(jxr.price, model, batch)
-    turns, of_ore = [], []
+    starts = [first_and_single(jxr.price, model, batch, engine=each) for each in engines.values()]
+    turns, of_theirs, of_ore = [], [], []
     for _ in range(rounds):
-        turns.append([*medians(ours, rounds=1, burst=9), *medians(*quantlib, rounds=1, burst=1)])
+        turns.append(medians(*ours, rounds=1, burst=9))
+        of_theirs.append(medians(*quantlib, rounds=1, burst=1))
         of_ore += [on_ores_grid()] if on_ores_grid else []
-    whole, *theirs = np.median(turns, axis=0)
-    prices, each = quantlib[np.argmin(theirs)](), whole / len(model)
+    theirs = np.median(of_theirs, axis=0)
+    prices = quantlib[np.argmin(theirs)]()
     peers = {"QuantLib": (min(theirs) / len(prices), error(prices))}
     if of_ore:
         peers["ORE"] = np.median([times.mean() for _, times in of_ore]), error(of_ore[0][0])
-    our_error = error(ours())
-    assert max(our_error, *(out for _, out in peers.values())) < TOLERANCE, (our_error, peers)
+    errors = [error(pricer()) for pricer in ours]
+    assert max(*errors, *(out for _, out in peers.values())) < TOLERANCE, (errors, peers)
+    assert np.abs(ours[0]() - ours[1]()).max() < TOLERANCE  # on every trade, and not just those
+    fastest, *others = sorted(peers, key=peers.get)
 
-    def remark(peer):
+    def remark(peer, each, has_target):
         time, out = peers[peer]
         if peer == fastest:
             return f"{peer} {1e4 * out:.2g} bp"
-        target = targets.get(peer)
+        target = targets.get(peer) if has_target else None
         wanted = f" (target {target:,}×{', missed' * bool(time / each < target)})" if target else ""
         return f"{time / each:,.0f}× {peer}{wanted}, which is {1e4 * out:.2g} bp out"
 
-    fastest, *others = sorted(peers, key=peers.get)
-    agreement = "; ".join([f"{1e4 * our_error:.2g} bp out", *map(remark, [fastest, *others])])
-    target = targets.get(fastest, min(targets.values()))
-    case = f"{len(model):,} {name}"
-    return Row(case, each, fastest, peers[fastest][0], target, first, single, agreement)
+    target, times = targets.get(fastest, min(targets.values())), np.median(turns, 0) / len(model)
+    for (case, engine), each, out, start in zip(
+        engines.items(), times, errors, starts, strict=True
+    ):
+        remarks = [remark(peer, each, engine is not None) for peer in (fastest, *others)]
+        agreement = "; ".join([f"{1e4 * out:.2g} bp out", *remarks])
+        yield Row(case, each, fastest, peers[fastest][0], target, *start, agreement)

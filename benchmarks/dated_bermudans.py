@@ -86,7 +86,7 @@ def dated_bermudans(scale):
         for x in Terms.drawn(sample).rows()
     ]
     engine = partial(exercise.quantlib_differences, **QUANTLIBS_GRID)
-    yield bermudan_peers.against_both(
+    yield from bermudan_peers.against_both(
         "Bermudans to 0.1 bp, each with its own dates",
         *our_trades(Terms.drawn(max(int(1000 * scale), sample))),
         reference(sample),

@@ -27,7 +27,7 @@ class GridFit:
         self.curve, dates = euro.curve(), {"start": expiries, "end": expiries + tenors}
         strikes = jxr.swap_rate(self.curve, jxr.Swap.regular(**dates, fixed_rate=0))
         grid = jxr.Swaption(jxr.Swap.regular(**dates, fixed_rate=strikes), jxr.European(expiries))
-        factors = np.array([eur_market.time_factor(expiry) for expiry in expiries])
+        factors = np.array([market.DAYS.time_factor(expiry) for expiry in expiries])
         if errors == "price":
             prices = jxr.price_from_volatility(self.curve, grid, values, kind="normal")
             self.quotes = jxr.PriceQuotes(grid, prices, weights=prices**-2)
@@ -35,13 +35,11 @@ class GridFit:
             self.quotes = jxr.NormalVolQuotes(grid, values, weights=factors**2)
         self.guess = jxr.HullWhite(curve=self.curve, speed=0.1, sigma=0.01)
 
-        curve, _ = eur_market.quantlib_curve(euro.swaps, euro.deposits)
+        curve = eur_market.quantlib_fixed_curve(euro.swaps, euro.deposits)
         self.model, index, self.helpers = ql.HullWhite(curve), market.quantlib_index(curve), []
         for key, vol in zip(vols, values * factors, strict=True):
             quote = ql.SimpleQuote(vol)
-            self.helpers.append(
-                eur_market.quantlib_helper(*key, quote, index, curve, _ERRORS[errors])
-            )
+            self.helpers.append(market.quantlib_helper(*key, quote, index, curve, _ERRORS[errors]))
             self.helpers[-1].setPricingEngine(ql.JamshidianSwaptionEngine(self.model))
 
     def ours(self, lowest_speed=0):
@@ -97,20 +95,24 @@ class BermudanRisk:
 
         discount, first = eur_market.quantlib_curve(overnight, {})
         projection, second = eur_market.quantlib_curve(swaps, euro.deposits, discount)
-        index, factors = market.quantlib_index(projection), map(eur_market.time_factor, self.dates)
+        clock, error = market.MONTHS, _ERRORS["price"]
+        index, factors = (
+            market.quantlib_index(projection, clock),
+            map(clock.time_factor, self.dates),
+        )
         self.units = [1.0] * len(first + second) + list(factors)
         third = list(map(ql.SimpleQuote, vols * self.units[-len(vols) :]))
         self.quotes = first + second + third
         sigmas = [ql.QuoteHandle(ql.SimpleQuote(0.007)) for _ in self.dates]
-        knots = [market.quantlib_date(years) for years in self.dates[:-1]]
+        knots = [clock.date(years) for years in self.dates[:-1]]
         speeds = [ql.QuoteHandle(ql.SimpleQuote(self.SPEED))]
         self.model = ql.Gsr(discount, knots, sigmas, speeds, self.END)
         engine = ql.Gaussian1dSwaptionEngine(self.model, points, 6.0, True, False, discount)
         self.helpers = [
-            eur_market.quantlib_helper(t, self.END - t, quote, index, discount, _ERRORS["price"])
+            market.quantlib_helper(t, self.END - t, quote, index, discount, error, clock)
             for t, quote in zip(self.dates.tolist(), third, strict=True)
         ]
-        self.bermudan = market.quantlib_payer_swaption(index, 1, self.END, self.STRIKE, True)
+        self.bermudan = market.quantlib_payer_swaption(index, 1, self.END, self.STRIKE, True, clock)
         for each in (*self.helpers, self.bermudan):
             each.setPricingEngine(engine)
 

@@ -11,7 +11,8 @@ import numpy as np
 import QuantLib as ql
 
 import jaxrates as jxr
-from benchmarks.market import CALENDAR, DAY_COUNT, TODAY, YEAR, quantlib_index
+from benchmarks import market
+from benchmarks.market import CALENDAR, MONTHS, TODAY
 
 FILE = "ore_market_2016-02-05.txt"
 _SPAN = r"(\d+)([MY])"
@@ -63,36 +64,30 @@ def read(folder):
     )
 
 
-def months(years):
-    return ql.Period(round(12 * years), ql.Months)
-
-
 def quantlib_curve(swaps, deposits, discount=None):
     """The curve, and its quotes in order of maturity, which rebuild it when they are set."""
     ql.Settings.instance().evaluationDate = TODAY
     quotes = {years: ql.SimpleQuote(rate) for years, rate in (deposits | swaps).items()}
     empty, helpers = ql.YieldTermStructureHandle(), []
     for years, quote in quotes.items():
-        quoted = ql.QuoteHandle(quote), months(years)
+        quoted = ql.QuoteHandle(quote), MONTHS.period(years)
         if years in deposits:
-            terms = (0, CALENDAR, ql.Unadjusted, False, DAY_COUNT)
+            terms = (0, CALENDAR, ql.Unadjusted, False, MONTHS.day_count)
             helpers.append(ql.DepositRateHelper(*quoted, *terms))
         else:
-            fixed = (CALENDAR, ql.Annual, ql.Unadjusted, DAY_COUNT)
-            floating = (quantlib_index(empty), ql.QuoteHandle(), ql.Period(0, ql.Days))
+            fixed = (CALENDAR, ql.Annual, ql.Unadjusted, MONTHS.day_count)
+            index = market.quantlib_index(empty, MONTHS)
+            floating = (index, ql.QuoteHandle(), ql.Period(0, ql.Days))
             helpers.append(ql.SwapRateHelper(*quoted, *fixed, *floating, discount or empty))
-    curve = ql.PiecewiseLogLinearDiscount(TODAY, helpers, DAY_COUNT)
+    curve = ql.PiecewiseLogLinearDiscount(TODAY, helpers, MONTHS.day_count)
     curve.enableExtrapolation()
     return ql.YieldTermStructureHandle(curve), list(quotes.values())
 
 
-def time_factor(expiry):
-    """QuantLib's helpers count a volatility's time in days/365. This undoes that."""
-    return np.sqrt(expiry * 365 / (TODAY + months(expiry) - TODAY))
-
-
-def quantlib_helper(expiry, tenor, quote, index, discount, error):
-    conventions = (YEAR, DAY_COUNT, DAY_COUNT, discount, error, ql.nullDouble(), 1, ql.Normal)
-    return ql.SwaptionHelper(
-        months(expiry), months(tenor), ql.QuoteHandle(quote), index, *conventions
-    )
+def quantlib_fixed_curve(swaps, deposits):
+    """The same curve once it is bootstrapped, on the clock on which QuantLib is quickest."""
+    curve, pillars = quantlib_curve(swaps, deposits)[0], np.array(sorted(deposits | swaps))
+    discounts = np.array([curve.discount(float(years)) for years in pillars])
+    fixed = market.quantlib_curve(-np.log(discounts) / pillars, pillars)
+    fixed.enableExtrapolation()
+    return fixed

@@ -96,7 +96,7 @@ def bermudans(scale):
     count = 1000 * scale
     quantlib = [quantlib_pricer(engine) for engine in (quantlib_differences, quantlib_gaussian)]
     sample = ORES_SAMPLE if scale >= 1 else SAMPLE
-    row = bermudan_peers.against_both(
+    cheapest, by_default = bermudan_peers.against_both(
         "Bermudans to 0.1 bp",
         *our_trades(count),
         _reference(sample),
@@ -107,7 +107,8 @@ def bermudans(scale):
     )
     # Each date has two products and a damping on 64 points, and a payoff of ten flows.
     work = Work(exponentials=9 * (64 + 10 * 5), flops=9 * (4 * 64**2 + 2 * 10 * 64))
-    yield replace(row, work=work)
+    yield cheapest
+    yield replace(by_default, work=work)
 
     def bumped(step):
         return our_trades(count, step)[0]

@@ -20,17 +20,9 @@ TARGETS = {"vasicek": 100, "cir": 60}
 def quantlib_helpers(curve, engine):
     index, helpers = market.quantlib_index(curve), []
     for expiry, tenor, vol in zip(market.EXPIRIES, market.TENORS, market.NORMAL_VOLS, strict=True):
-        # Its helpers count a volatility's time in days/365. This gives them our market prices.
-        days = market.quantlib_date(expiry) - market.TODAY
-        quote = ql.QuoteHandle(ql.SimpleQuote(vol * np.sqrt(expiry * 365 / days)))
-        periods = (ql.Period(int(years), ql.Years) for years in (expiry, tenor))
-        conventions = (market.YEAR, market.DAY_COUNT, market.DAY_COUNT, curve)
+        quote = ql.SimpleQuote(vol * market.DAYS.time_factor(expiry))
         error = ql.BlackCalibrationHelper.RelativePriceError
-        helpers.append(
-            ql.SwaptionHelper(
-                *periods, quote, index, *conventions, error, ql.nullDouble(), 1, ql.Normal
-            )
-        )
+        helpers.append(market.quantlib_helper(expiry, tenor, quote, index, curve, error))
         helpers[-1].setPricingEngine(engine)
     return helpers
 

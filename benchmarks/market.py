@@ -3,6 +3,7 @@
 import os
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import QuantLib as ql
@@ -17,9 +18,30 @@ EXPIRIES, TENORS = (
 )
 NORMAL_VOLS = 0.0105 - 0.0002 * EXPIRIES - 0.00015 * TENORS
 
-# With these conventions, each of QuantLib's years is exactly 1.0.
-TODAY = ql.Date(15, 6, 2020)
-DAY_COUNT, CALENDAR, YEAR = ql.SimpleDayCounter(), ql.NullCalendar(), ql.Period(1, ql.Years)
+TODAY, CALENDAR = ql.Date(15, 6, 2020), ql.NullCalendar()
+
+
+class Clock(NamedTuple):
+    """Conventions under which each of QuantLib's years is exactly 1.0, and each month a twelfth."""
+
+    day_count: ql.DayCounter
+    unit: int
+    units_in_a_year: int
+
+    def period(self, years):
+        return ql.Period(round(float(years) * self.units_in_a_year), self.unit)
+
+    def date(self, years):
+        return TODAY + self.period(years)
+
+    def time_factor(self, expiry):
+        """QuantLib's helpers count a volatility's time in days/365. This undoes that."""
+        return np.sqrt(expiry * 365 / (self.date(expiry) - TODAY))
+
+
+DAYS = Clock(ql.Actual360(), ql.Days, 360)
+MONTHS = Clock(ql.SimpleDayCounter(), ql.Months, 12)
+"""QuantLib prices up to three times as slowly on this one, but its swaps' bootstrap needs it."""
 
 
 def data_folder(name):
@@ -36,32 +58,32 @@ def our_curve():
     return jxr.Curve.from_zero_rates(PILLARS, ZERO_RATES)
 
 
-def quantlib_date(years):
-    return TODAY + ql.Period(int(years), ql.Years)
-
-
-def quantlib_curve(rates=ZERO_RATES):
+def quantlib_curve(rates=ZERO_RATES, pillars=PILLARS):
     ql.Settings.instance().evaluationDate = TODAY
-    dates = [quantlib_date(years) for years in [0, *PILLARS]]
-    discounts = [1.0, *np.exp(-rates * PILLARS)]
-    return ql.YieldTermStructureHandle(ql.DiscountCurve(dates, discounts, DAY_COUNT))
+    dates = [DAYS.date(years) for years in [0, *pillars]]
+    discounts = [1.0, *np.exp(-rates * pillars)]
+    return ql.YieldTermStructureHandle(ql.DiscountCurve(dates, discounts, DAYS.day_count))
 
 
-def quantlib_index(curve):
-    currency = ql.USDCurrency()
-    return ql.IborIndex(
-        "annual", YEAR, 0, currency, CALENDAR, ql.Unadjusted, False, DAY_COUNT, curve
-    )
+def quantlib_index(curve, clock=DAYS):
+    conventions = ql.USDCurrency(), CALENDAR, ql.Unadjusted, False, clock.day_count
+    return ql.IborIndex("annual", clock.period(1), 0, *conventions, curve)
 
 
-def quantlib_payer_swaption(index, start, end, strike, bermudan=False):
-    dates = ql.Schedule([quantlib_date(years) for years in range(start, end + 1)])
-    swap = ql.VanillaSwap(
-        ql.Swap.Payer, 1.0, dates, strike, DAY_COUNT, dates, index, 0.0, DAY_COUNT
-    )
+def quantlib_payer_swaption(index, start, end, strike, bermudan=False, clock=DAYS):
+    dates = ql.Schedule([clock.date(years) for years in range(start, end + 1)])
+    fixed, floating = (dates, strike, clock.day_count), (dates, index, 0.0, clock.day_count)
+    swap = ql.VanillaSwap(ql.Swap.Payer, 1.0, *fixed, *floating)
     if bermudan:
         return ql.Swaption(swap, ql.BermudanExercise(list(dates)[:-1]))
-    return ql.Swaption(swap, ql.EuropeanExercise(quantlib_date(start)))
+    return ql.Swaption(swap, ql.EuropeanExercise(clock.date(start)))
+
+
+def quantlib_helper(expiry, tenor, quote, index, discount, error, clock=DAYS):
+    """An at-the-money swaption with a normal volatility, for a calibration."""
+    periods, days = (clock.period(expiry), clock.period(tenor)), clock.day_count
+    conventions = (clock.period(1), days, days, discount, error, ql.nullDouble(), 1, ql.Normal)
+    return ql.SwaptionHelper(*periods, ql.QuoteHandle(quote), index, *conventions)
 
 
 def our_swaption_grid():

@@ -1,5 +1,6 @@
 """G2: European and Bermudan swaptions, each with its own parameters and strike, and a fit."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
@@ -16,6 +17,8 @@ from tests.references import two_factors
 
 NAMES = "speed1", "sigma1", "speed2", "sigma2", "rho"
 SAMPLE, TOLERANCE = 8, 2e-5
+OUR_POINTS = 32
+"""Like QuantLib, we have the cheapest grid found that prices the Bermudans to 0.2 bp."""
 GUESS = 0.5, 0.01, 0.05, 0.008, -0.7
 
 
@@ -92,17 +95,21 @@ def g2_bermudans(scale):
     rows, quantlib = draw(100 * scale), quantlib_bermudans()
     model, swap = our_model(rows.T[:5]), jxr.Swap.regular(start=1, end=10, fixed_rate=rows[:, 5])
     batch = jxr.Swaption(swap, jxr.Bermudan(list(range(1, 10))))
-    first, single = first_and_single(jxr.price, model, batch)
-    rounds = 2 if scale >= 1 else 1
-    ours, peer = medians(lambda: jxr.price(model, batch), quantlib, rounds=rounds, burst=1)
-    found = jxr.price(model, batch)[:SAMPLE], _values(quantlib)
-    errors = np.abs(np.array(found) - reference()).max(axis=1)
-    assert errors[0] <= errors[1] < TOLERANCE, errors
-    agreement = f"{1e4 * errors[0]:.2g} bp out; QuantLib {1e4 * errors[1]:.2g} bp"
-    case, each = f"{len(rows):,} G2 Bermudans to 0.2 bp", ours / len(rows)
+    engines = {f"{len(rows):,} G2 Bermudans to 0.2 bp": jxr.Quadrature(OUR_POINTS)}
+    engines["the same, on the default grid"] = None
+    pricers = [partial(jxr.price, model, batch, engine) for engine in engines.values()]
+    starts = [first_and_single(jxr.price, model, batch, engine=each) for each in engines.values()]
+    *times, peer = medians(*pricers, quantlib, rounds=3 if scale >= 1 else 1, burst=1)
+    theirs = np.abs(_values(quantlib) - reference()).max()
+    assert np.abs(pricers[0]() - pricers[1]()).max() < TOLERANCE  # on every trade
     # Each date takes 81 × 21 nodes to 41 × 21 frequencies: the waves, and two products with them.
     work = Work(exponentials=9 * (81 + 41) * 21, flops=9 * 41 * 21 * (6 * 62 + 4 * 41 * 21))
-    yield Row(case, each, "QuantLib", peer / SAMPLE, 250, first, single, agreement, work=work)
+    for case, pricer, time, start in zip(engines, pricers, times, starts, strict=True):
+        error = np.abs(pricer()[:SAMPLE] - np.array(reference())).max()
+        assert error <= theirs < TOLERANCE, (error, theirs)
+        agreement = f"{1e4 * error:.2g} bp out; QuantLib {1e4 * theirs:.2g} bp"
+        row = Row(case, time / len(rows), "QuantLib", peer / SAMPLE, 250, *start, agreement)
+        yield row if engines[case] else replace(row, work=work)
 
 
 def g2_fits(scale):
@@ -111,7 +118,7 @@ def g2_fits(scale):
         euro = eur_market.read(folder)
         grid, curve = (
             eur_fits.GridFit(euro, "price"),
-            eur_market.quantlib_curve(euro.swaps, euro.deposits)[0],
+            eur_market.quantlib_fixed_curve(euro.swaps, euro.deposits),
         )
         yield from _fit("euro swaptions", grid.curve, grid.quotes, curve, grid.helpers, scale)
     curve, swaptions = market.our_curve(), market.our_swaption_grid()

@@ -23,7 +23,7 @@ def at_the_money(curve, expiry, end):
 
 def test_the_swaption_grid_gives_quantlibs_parameters_from_any_guess():
     # QuantLib 1.44 minimises relative errors, and counts a volatility's time in days/365.
-    days = np.array([market.quantlib_date(years) - market.TODAY for years in market.EXPIRIES])
+    days = np.array([market.MONTHS.date(years) - market.TODAY for years in market.EXPIRIES])
     vols = market.NORMAL_VOLS * np.sqrt(days / 365 / market.EXPIRIES)
     quotes = jxr.NormalVolQuotes(market.our_swaption_grid(), vols, weights=vols**-2)
     guess = jxr.HullWhite(curve=CURVE, speed=[0.1, 0, 3, -0.2, 9], sigma=[0.01, 0, 1e-4, 0.1, 0.1])
