@@ -76,7 +76,7 @@ _SIZES = {
         american_points=320,
         american_dates=384,
         max_points=_MAX_POINTS,
-        chunks=(128, 256),
+        chunks=(64, 256),
     ),
     2: _Sizes(
         usual_scale=1.25,
