@@ -115,7 +115,7 @@ class ProgramOnCores(Program):
         leaves, run = self.part.compiled(first, *arguments, split=split, **settings)
         parts = _on_threads(run, [leaves, *([start, *leaves[1:]] for start in others)])
         joined, structure = jax.tree.flatten(jax.tree.map(split.joined, *parts))
-        return self.finish(structure.unflatten(placed_together(joined)), *arguments)
+        return self.finish(jax.tree.unflatten(structure, placed_together(joined)), *arguments)
 
     def _split(self, arguments: tuple[PyTree, ...], settings: dict[str, Hashable]) -> _Split:
         """How to share the longest batch axis, so that leaves without it are still shared."""
@@ -149,7 +149,7 @@ def _of_a_part(
 
     leaves, structure = jax.tree.flatten(arguments)
     ranks = (spec.rank for _, spec in leaf_specs(arguments))
-    return function(*structure.unflatten(map(part, leaves, ranks)), **settings)
+    return function(*jax.tree.unflatten(structure, map(part, leaves, ranks)), **settings)
 
 
 def on_cores(function: Callable[[Any], PyTree], items: Sequence[Any]) -> Iterator[PyTree]:

@@ -104,12 +104,21 @@ def _summed_together_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]
     return summed_together(*primals), tuple(each.sum(axis=-1) for each in tangents)
 
 
+def also_reading(terms: Array, result: Array) -> Array:
+    """The `result` of some sums over `stored` terms, as a second reader of those terms.
+
+    JAX 0.12 moves an array that has one reader into that reader's loop, even if it is a quotient.
+    An exponential in the loop of a sum is not vectorised.
+    """
+    return jnp.where(terms[..., 0] < terms[..., 0], 0, result)
+
+
 @jax.custom_jvp
 def quick_sum(terms: Array) -> Array:
     """The sum on the last axis, with the negative and the positive terms `summed_together`."""
     terms = stored(terms)
     parts = summed_together(jnp.where(terms < 0, terms, 0), jnp.where(terms < 0, 0, terms))
-    return parts[0] + parts[1]
+    return also_reading(terms, parts[0] + parts[1])
 
 
 quick_sum.defjvp(lambda primals, tangents: (quick_sum(*primals), tangents[0].sum(axis=-1)))

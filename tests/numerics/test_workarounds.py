@@ -178,3 +178,18 @@ def test_a_concatenation_with_zeros_is_rewritten_unless_it_is_behind_a_barrier()
     whole = rf"\[{len(X) + 4}\]\S* concatenate\("
     assert re.search(whole, ours)
     assert not re.search(whole, plain)
+
+
+@on_a_cpu
+def test_jax_0_12_moves_a_stored_exponential_into_its_only_readers_loop():
+    def is_in_the_sums_loop(read):
+        def sums(x):
+            terms = stored(jnp.exp(x))
+            first, second = workarounds.reduced_together([terms, terms * x])
+            return read(terms, first / second)
+
+        kernels = compiled_text(sums, ROWS).split("\n\n")
+        return any(" exponential(" in each and " reduce(" in each for each in kernels)
+
+    assert is_in_the_sums_loop(lambda _, result: result) == (VERSION == (0, 12))
+    assert not is_in_the_sums_loop(workarounds.also_reading)

@@ -25,7 +25,7 @@ from jaxtyping import Float
 from jaxrates.numerics.solvers.implicit import divide_by_slope, implicit_root
 from jaxrates.numerics.solvers.roots import held_at_a_limit, safeguarded_newton
 from jaxrates.numerics.special import epsilon
-from jaxrates.numerics.workarounds import inside_the_loop, reduced_together, stored
+from jaxrates.numerics.workarounds import also_reading, inside_the_loop, reduced_together, stored
 
 
 class _Terms(NamedTuple):
@@ -55,7 +55,7 @@ def exponential_sum_root(
     return *held_at_a_limit(root, lower, upper), sign
 
 
-def _search(terms: _Terms, lower: Array, upper: Array, accuracy: float) -> tuple[Array, Array]:
+def _search(terms: _Terms, lower: ArrayLike, upper: ArrayLike, accuracy: float) -> tuple[Array, Array]:
     """The root or the limit beyond which it lies, and the sign of the late terms."""
     weights, slopes, offsets = terms
     negative, positive = _groups(weights, slopes, offsets)
@@ -71,7 +71,7 @@ def _search(terms: _Terms, lower: Array, upper: Array, accuracy: float) -> tuple
     # The second step is not guarded against overflow, and is dropped if it fails.
     at_first = stored(weights * jnp.exp(-slopes * first - offsets))
     value, slope = _log_balance(*_groups(at_first, slopes), sign)
-    is_usable = (slope > 0) & jnp.isfinite(value)
+    is_usable = (slope > 0) & jnp.isfinite(also_reading(at_first, value))
     second = jnp.where(is_usable, jnp.clip(first - value / slope, lower, upper), first)
     # Halley's error is step³·(g″²/4g′² − g‴/6g′). If the slopes lie within a span s, then g′ ≤ s,
     # |g″| ≤ s²/4 and |g‴| ≤ s³/5.
@@ -102,7 +102,7 @@ class _Group(NamedTuple):
 def _groups(weights: Array, slopes: Array, *offsets: Array) -> tuple[_Group, _Group]:
     """The negative terms and the positive ones. The means of an empty group are NaN."""
     sizes = jnp.where(weights < 0, -weights, 0), jnp.where(weights < 0, 0, weights)
-    factors = 1, slopes, slopes * slopes, *offsets
+    factors: list[Array | int] = [1, slopes, slopes * slopes, *offsets]
     sums = reduced_together([size * factor for factor in factors for size in sizes])
 
     def group(size: Array, first: Array, second: Array, *offset: Array) -> _Group:
