@@ -98,7 +98,7 @@ def _treasury_row(name, guess, maturities, days, sampled):
         return np.array([scipy_fit(name, bonds, day, start, x_scale="jac") for day in days[sample]])
 
     one = quotes[-1]
-    first = seconds(lambda: jxr.calibrate(guess, one))
+    first = seconds(lambda: jxr.calibrate(guess, quotes))
     (single,) = medians(lambda: jxr.calibrate(guess, one), rounds=10)
     ours, peer = medians(lambda: jxr.calibrate(guess, quotes), scipy, rounds=1, burst=3)
 
