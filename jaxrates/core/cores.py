@@ -9,6 +9,7 @@ This applies to bare calls. Under a JAX transformation the batch stays in one pi
 CPU devices is the way to spread it.
 """
 
+import contextlib
 import functools
 import math
 import os
@@ -191,7 +192,7 @@ def _on_threads(
 ) -> list[PyTree]:
     """Run a compiled program on each list of leaves at once, and give the results on the host."""
     has_x64, device = setting("jax_enable_x64"), setting("jax_default_device")
-    context = traces.context([])
+    context = _context()
 
     def here(leaves: list[AnyArray]) -> PyTree:
         return jax.tree.map(np.asarray, run(leaves))
@@ -200,8 +201,16 @@ def _on_threads(
         # What a `with` statement sets in JAX holds for its own thread alone. Under any that is not
         # copied here, the part is left to the caller.
         with jax.enable_x64(has_x64), jax.default_device(device):
-            return here(leaves) if traces.context([]) == context else None
+            return here(leaves) if _context() == context else None
 
-    others = [_threads(os.getpid()).submit(elsewhere, leaves) for leaves in calls[1:]]
-    results = [here(calls[0]), *(each.result() for each in others)]
-    return [here(call) if x is None else x for x, call in zip(results, calls, strict=True)]
+    others = {}
+    with contextlib.suppress(RuntimeError):  # no thread takes work once the main one has returned
+        for part in range(1, len(calls)):
+            others[part] = _threads(os.getpid()).submit(elsewhere, calls[part])
+    results = {0: here(calls[0])} | {part: each.result() for part, each in others.items()}
+    return [here(x) if results.get(part) is None else results[part] for part, x in enumerate(calls)]
+
+
+def _context() -> tuple[object, ...]:
+    """All of JAX's settings, the mesh and the kind of device, as this thread sees them."""
+    return jax.config.values, traces.context([])

@@ -30,7 +30,12 @@ from jaxrates.core.placing import setting
 
 ENDING = ".traced"
 _DIGEST_BYTES = 32  # of SHA-256
-_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_jit")
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_disable_jit",
+    "jax_threefry_partitionable",
+)
 """The entries of JAX's configuration that change what a trace holds."""
 
 

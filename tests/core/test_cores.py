@@ -66,7 +66,13 @@ def test_the_other_threads_have_the_callers_precision(threads):
 
 
 @pytest.mark.parametrize(
-    "setting", [lambda: jax.default_matmul_precision("highest"), lambda: jax.debug_nans(True)]
+    "setting",
+    [
+        lambda: jax.default_matmul_precision("highest"),
+        lambda: jax.debug_nans(True),
+        lambda: jax.threefry_partitionable(False),
+        lambda: jax.default_prng_impl("rbg"),
+    ],
 )
 def test_under_a_setting_that_other_threads_lack_the_caller_does_it_all(setting, threads):
     model, bond, expected = case((9,), ())
@@ -74,6 +80,14 @@ def test_under_a_setting_that_other_threads_lack_the_caller_does_it_all(setting,
         found = batched(kernel, lambda *_: 4)(model, bond)
     assert set(threads) == {threading.get_ident()}
     assert_close(found["pair"][:, 0], expected, rtol=1e-15)
+
+
+def test_the_caller_does_it_all_once_no_thread_takes_work(threads, monkeypatch):
+    closed = ThreadPoolExecutor(1)
+    closed.shutdown()
+    monkeypatch.setattr(cores, "_threads", lambda _: closed)
+    model, bond, expected = case((9,), ())
+    assert_close(batched(kernel, lambda *_: 4)(model, bond)["pair"][:, 0], expected, rtol=1e-15)
 
 
 def test_many_threads_may_call_at_once(threads):
