@@ -86,7 +86,21 @@ def test_a_trade_that_is_pasted_with_other_separators_is_rejected(file):
 
 def test_a_footnote_or_a_total_is_no_scenario(file):
     text = SCENARIOS + "base case,,,,\nTotal,50,25,,\n\nSource: the risk committee\n"
-    assert list(read_scenarios(file(text))) == ["up", "base case"]
+    with pytest.warns(UserWarning, match="row 4 has figures, but was left out, since 'Total'"):
+        assert list(read_scenarios(file(text))) == ["up", "base case"]
+
+
+@pytest.mark.parametrize(
+    "footnote",
+    [
+        '"Generated on Wednesday, March 12, 2025"',
+        "Source: desk | 2025-03-12 | London",
+        "Notes: rates in %; mid; close",
+    ],
+)
+def test_a_footnote_with_separators_is_not_taken_for_a_pasted_row(footnote, file):
+    assert len(jxr.read_market(file(f"{QUOTES}{footnote}\n")).quotes) == 1
+    assert not read_book(file(f"{TRADES}{footnote}\n")).rejected
 
 
 def test_spaces_around_cells_are_not_taken_for_the_separator(file):

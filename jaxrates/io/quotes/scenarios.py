@@ -59,6 +59,12 @@ def read_scenarios(path: str | os.PathLike[str], **given: Any) -> dict[str, Scen
             if line > first and any(row) and row != rows[first] and not names_nothing(row)
         }
         doubt_widths(rows[first], body, options)
+        for line, row in rows.items():
+            if line > first and line not in body and any(map(cells.is_figure, row[1:])):
+                options.doubts.append(
+                    f"line {line} has figures, but was left out, since {quote(row[0])} marks a "
+                    "comment or a total. Give it another name if it is a scenario."
+                )
         if not 0 < len(body) <= MAX_SCENARIOS:
             raise ValueError(
                 f"it must have 1 to {MAX_SCENARIOS:,} scenarios, but has {len(body):,}."

@@ -8,8 +8,11 @@ from jaxrates.io.tables.text import Rows
 
 # What a spreadsheet shows in place of a value, such as #REF!, #DIV/0!, #NAME? or #N/A.
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]\b.*")
-# Two separators of one kind, or a figure that stands by itself between commas, as in no sentence.
-_CELLS_OF_ITS_OWN = re.compile(r"([;|\t]).*\1|,.*, ?-?\d[\w.%/-]{0,30} ?(,|$)")
+_FIGURE = r" ?-?\d[\w.,%/-]{0,30} ?"
+# Two separators of one kind, and a figure that stands by itself beside them, as in no sentence.
+_CELLS_OF_ITS_OWN = re.compile(rf"([;|\t,]).*\1{_FIGURE}(?:\1|$)|([;|\t]){_FIGURE}\2")
+# What a footnote has that could pass for cells: a label such as "Source:", or "March 12, 2025".
+_PROSE = re.compile(r"^[^\W\d]+: .*|[^\W\d]{3,9}\.? \d\d?(st|nd|rd|th)?, \d{4}")
 _SEARCHED = 300  # characters of a cell, which bounds the time that the pattern takes
 
 
@@ -21,8 +24,8 @@ def is_a_comment(cell: str) -> bool:
 def lone_cell(row: list[str]) -> str:
     """A row's only text, or "" if it has more, or was pasted with other separators."""
     first, *others = filter(None, row)
-    is_pasted = _CELLS_OF_ITS_OWN.search(first[:_SEARCHED]) and not is_a_comment(first)
-    return "" if others or is_pasted else first
+    is_pasted = _CELLS_OF_ITS_OWN.search(_PROSE.sub("", first[:_SEARCHED]))
+    return "" if others or (is_pasted and not is_a_comment(first)) else first
 
 
 def is_a_sentence(row: list[str]) -> bool:

@@ -55,7 +55,9 @@ def exponential_sum_root(
     return *held_at_a_limit(root, lower, upper), sign
 
 
-def _search(terms: _Terms, lower: ArrayLike, upper: ArrayLike, accuracy: float) -> tuple[Array, Array]:
+def _search(
+    terms: _Terms, lower: ArrayLike, upper: ArrayLike, accuracy: float
+) -> tuple[Array, Array]:
     """The root or the limit beyond which it lies, and the sign of the late terms."""
     weights, slopes, offsets = terms
     negative, positive = _groups(weights, slopes, offsets)
