@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, count: int, amounts: AnyArray, *dates: AnyArray) -> "Terms":
-        """Those that have an amount, from tables `[trade, term]` for `count` trades."""
+        """The terms with an amount, from tables `[trade, term]` for `count` trades."""
         tables = np.broadcast_arrays(np.arange(count)[:, None], amounts, *dates)
         is_due = tables[1] != 0
         trades, due, *own_dates = (table[is_due] for table in tables)

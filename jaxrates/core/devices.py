@@ -49,13 +49,13 @@ _pose: Any = jax.make_user_context(None)
 
 
 def hardware() -> Hardware:
-    """The default device's, with regard to `jax.default_device` and to any pose."""
+    """The default device's hardware, with regard to `jax.default_device` and to any pose."""
     return _pose.value or hardware_of(setting("jax_default_device"))
 
 
 @functools.cache
 def hardware_of(device: Device | str | None) -> Hardware:
-    """That of a device, of a named platform's first device, or of the default platform's."""
+    """The hardware of a device, or of the first device of a named or the default platform."""
     device = _resolved(device)
     if device.platform == "cpu":
         return Hardware("cpu", False, None)

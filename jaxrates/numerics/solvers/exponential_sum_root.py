@@ -108,9 +108,10 @@ def _groups(weights: Array, slopes: Array, *offsets: Array) -> tuple[_Group, _Gr
     sums = reduced_together([size * factor for factor in factors for size in sizes])
 
     def group(size: Array, first: Array, second: Array, *offset: Array) -> _Group:
-        mean = first / size
+        # A quotient that is used twice is a kernel, so the variance does not reuse the mean.
+        variance = (second - first * first / size) / size
         mean_offset = offset[0] / jnp.where(size > 0, size, 1) if offset else 0.0
-        return _Group(size, mean, second / size - mean * mean, mean_offset)
+        return _Group(size, first / size, variance, mean_offset)
 
     return group(*sums[::2]), group(*sums[1::2])
 
