@@ -118,8 +118,8 @@ def _groups(weights: Array, slopes: Array, *offsets: Array) -> tuple[_Group, _Gr
 
 def _log_balance(negative: _Group, positive: _Group, sign: Array) -> tuple[Array, Array]:
     """g, and the slope with which a Newton step on it is Halley's."""
-    value = sign * (jnp.log(negative.size / positive.size) - negative.offset + positive.offset)
-    slope = sign * (positive.mean - negative.mean)
+    log_ratio = jnp.log(negative.size / positive.size) - negative.offset + positive.offset
+    value, slope = stored(sign * log_ratio), stored(sign * (positive.mean - negative.mean))
     curvature = sign * (negative.variance - positive.variance)
     # Far from the root Halley's correction can exceed the slope, so it is limited to half of it.
     correction = jnp.clip(value * curvature / (2 * slope * slope), -0.5, 0.5)
