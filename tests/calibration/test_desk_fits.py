@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import QuantLib as ql
 
 import jaxrates as jxr
 from benchmarks import eur_fits, eur_market, market
@@ -125,10 +126,14 @@ def test_the_euro_market_is_fitted_as_well_as_by_quantlib(errors, market_data):
     fits = [case.ours(lowest_speed) for lowest_speed in (0, -0.2)]
     assert all(fit.converged for fit in fits)
     theirs = sum(helper.calibrationError() ** 2 for helper in case.helpers)
-    assert_close(case.loss(*case.theirs()), theirs, rtol=1e-4)  # so the objective is the same
     # Long volatilities are the higher, which asks for a negative speed that QuantLib cannot take.
     positive, negative = (case.loss(fit.model.speed, fit.model.sigma) for fit in fits)
     assert negative < positive <= theirs
+    # The objective is the same. QuantLib's own prices lose their digits as the speed nears zero.
+    sigma = case.theirs()[1]
+    case.model.setParams(ql.Array([0.01, sigma]))
+    objective = sum(helper.calibrationError() ** 2 for helper in case.helpers)
+    assert_close(case.loss(0.01, sigma), objective, rtol=1e-4)
 
 
 @pytest.mark.slow
